@@ -1,0 +1,33 @@
+"""Gaussian processes for functional data in GPyTorch, and gap filling of satellite cubes.
+
+`fill` fills the gaps of an xarray cube, `validate` measures how well that works on it, and
+`kernels` holds the GPyTorch kernels behind them.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from gpfda_torch import kernels
+    from gpfda_torch.eo.filling import fill
+    from gpfda_torch.eo.validation import validate
+
+__version__ = "0.1.0"
+__all__ = ["fill", "kernels", "validate"]
+
+# Names are imported on first use: torch and xarray take seconds to load, and `gpfda --help`
+# needs neither.
+_SUBPACKAGES = {"kernels"}
+_MODULE_OF = {"fill": "eo.filling", "validate": "eo.validation"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f"{__name__}.{name}")
+    if name in _MODULE_OF:
+        return getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

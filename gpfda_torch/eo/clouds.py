@@ -1,0 +1,57 @@
+"""Cloud-shaped patches to hide. Scattered single pixels would be far too easy to fill."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from gpfda_torch.eo.cube import Cube
+
+_N_WAVES = 128
+_N_DONORS = 64
+
+
+def borrowed_clouds(observed: NDArray[np.bool_], rng: np.random.Generator) -> NDArray[np.bool_]:
+    """The `observed` cells, (T, N), that lie under the real gaps of another date.
+
+    Each date takes gaps that hide 5 to 40% of its observations: enough to score, while the cube
+    stays much like itself. A date for which there are none is left clear.
+    """
+    gaps = ~observed[rng.permutation(len(observed))[:_N_DONORS]]
+    overlap = observed.astype(np.float32) @ gaps.T.astype(np.float32)
+    share = overlap / observed.sum(axis=1, keepdims=True).clip(min=1)
+    suitable = (share >= 0.05) & (share <= 0.4)
+    donor = np.where(suitable, rng.random(suitable.shape), -1).argmax(axis=1)
+    return observed & gaps[donor] & suitable.any(axis=1, keepdims=True)
+
+
+def simulated_clouds(
+    cube: Cube, observed: NDArray[np.bool_], cover: float, rng: np.random.Generator
+) -> NDArray[np.bool_]:
+    """The share `cover` of the `observed` cells, (T, N), in smooth blobs that differ by date."""
+    clouds = np.zeros_like(observed)
+    if observed.any():
+        thickness = _smooth_fields(_positions(cube), len(cube.times), rng)[observed]
+        clouds[observed] = thickness >= np.quantile(thickness, 1 - cover)
+    return clouds
+
+
+def _positions(cube: Cube) -> NDArray[np.float64]:
+    """The sites in Euclidean space, so that a cloud can cross the date line or a pole."""
+    if not cube.lonlat:
+        return cube.sites - cube.sites.mean(axis=0)
+    lon, lat = np.radians(cube.sites).T
+    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+
+def _smooth_fields(points: NDArray, count: int, rng: np.random.Generator) -> NDArray[np.float32]:
+    """`count` random fields at the (N, d) points, as sums of plane waves: (count, N)."""
+    distances = KDTree(points).query(points, k=2)[0][:, 1]
+    distances = distances[np.isfinite(distances) & (distances > 0)]
+    spacing = np.median(distances) if distances.size else 1.0
+    # A twentieth of the side of a square image with as many pixels, and always several pixels.
+    size = spacing * max(1.5, np.sqrt(len(points)) / 20)
+
+    frequencies = rng.normal(size=(points.shape[1], _N_WAVES)) / size
+    phases = rng.uniform(0, 2 * np.pi, _N_WAVES)
+    waves = np.cos(points @ frequencies + phases, dtype=np.float32)
+    return rng.standard_normal((count, _N_WAVES), dtype=np.float32) @ waves.T

@@ -1,0 +1,74 @@
+"""Where values are wanted."""
+
+from collections.abc import Hashable
+from typing import Literal, TypeAlias
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+Mask: TypeAlias = xr.DataArray | NDArray[np.bool_] | Literal["all"] | None
+
+
+def wanted_sites(mask: Mask, image: xr.DataArray, default: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """`mask` as (N,) flags for the flattened `image`, which has no length-one dimensions."""
+    if mask is None:
+        return default
+    if isinstance(mask, str):
+        if mask != "all":
+            raise ValueError(f'The mask {mask!r} is unknown. Pass "all", a boolean array or None.')
+        return np.ones(image.size, dtype=bool)
+
+    flags = _aligned(mask.squeeze(), image) if isinstance(mask, xr.DataArray) else np.asarray(mask)
+    if flags.squeeze().shape != image.shape:
+        raise ValueError(
+            f"The mask has shape {flags.shape}, but one image has shape {image.shape}. "
+            f"Pass a mask over {list(image.dims)}, in that order."
+        )
+    if flags.dtype != bool:
+        raise ValueError(
+            f"The mask holds {flags.dtype}, but must be boolean. "
+            "Pass a comparison that is true where values are wanted, such as mask == 1."
+        )
+    if not flags.any():
+        raise ValueError("The mask is false everywhere. Make it true where values are wanted.")
+    return flags.ravel()
+
+
+def _aligned(mask: xr.DataArray, image: xr.DataArray) -> NDArray:
+    """The mask's values in the order of the image's dimensions and labels."""
+    if set(mask.dims) != set(image.dims):
+        raise ValueError(
+            f"The mask has dimensions {list(mask.dims)} and shape {mask.shape}, but one image has "
+            f"{list(image.dims)}. Pass a mask over those alone."
+        )
+    labelled = [dim for dim in image.dims if dim in mask.indexes and dim in image.indexes]
+    mask = mask.isel({dim: _positions(mask, image, dim) for dim in labelled})
+    mask = mask.transpose(*image.dims)
+
+    # Stations and curvilinear grids may have no labels to align by, only positions to compare.
+    for name in image.coords.keys() & mask.coords.keys():
+        ours, theirs = image[name], mask[name]
+        comparable = ours.ndim and ours.dtype.kind == "f" and ours.shape == theirs.shape
+        if comparable and not np.allclose(ours, theirs, rtol=1e-6, atol=0, equal_nan=True):
+            raise _mismatch(name)
+    return mask.values
+
+
+def _positions(mask: xr.DataArray, image: xr.DataArray, dim: Hashable) -> NDArray[np.intp]:
+    offered, needed = mask.indexes[dim], image.indexes[dim]
+    if offered.equals(needed):
+        return np.arange(len(needed))
+    if {offered.dtype.name, needed.dtype.name} == {"float32", "float64"}:
+        # One grid is often stored in single precision in one file and in double in another.
+        offered, needed = offered.astype("float32"), needed.astype("float32")
+    if not offered.is_unique or not needed.isin(offered).all():
+        raise _mismatch(dim)
+    return offered.get_indexer(needed)
+
+
+def _mismatch(name: Hashable) -> ValueError:
+    return ValueError(
+        f"The mask does not match the data in its shape or values along {name!r}. "
+        "Put it on the data's grid, as with mask.reindex_like(data, method='nearest')."
+    )

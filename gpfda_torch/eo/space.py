@@ -1,0 +1,117 @@
+"""Where the pixels or stations of an array are."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+# How each coordinate is recognised: by its name, or by one of these CF attributes.
+_SIGNS = {
+    "lon": {
+        "name": {"lon", "long", "longitude"},
+        "standard_name": {"longitude"},
+        "units": {"degrees_east", "degree_east", "degrees_e", "degree_e", "degreese", "degreee"},
+    },
+    "lat": {
+        "name": {"lat", "latitude"},
+        "standard_name": {"latitude"},
+        "units": {"degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen"},
+    },
+    "x": {
+        "name": {"x", "easting"},
+        "standard_name": {"projection_x_coordinate", "grid_longitude"},
+        "axis": {"x"},
+    },
+    "y": {
+        "name": {"y", "northing"},
+        "standard_name": {"projection_y_coordinate", "grid_latitude"},
+        "axis": {"y"},
+    },
+}
+
+
+@dataclass(frozen=True)
+class Space:
+    """A pair of spatial coordinates, and the dimensions that they span in the data's order."""
+
+    x: xr.DataArray
+    y: xr.DataArray
+    lonlat: bool
+    dims: tuple[Hashable, ...]
+
+    @property
+    def rectilinear(self) -> bool:
+        """Whether this is a grid with one coordinate along each side."""
+        return len(self.dims) == 2 and self.x.ndim == self.y.ndim == 1
+
+    def sites(self) -> NDArray[np.float64]:
+        """The (N, 2) positions, flattened over `dims`: x and y, or lon and lat in degrees."""
+        sizes = {**self.x.sizes, **self.y.sizes}
+        columns = []
+        for coordinate in (self.x, self.y):
+            spread = coordinate.variable.set_dims({dim: sizes[dim] for dim in self.dims})
+            column = spread.values.astype(np.float64).ravel()
+            in_radians = self.lonlat and str(coordinate.attrs.get("units")).startswith("rad")
+            columns.append(np.degrees(column) if in_radians else column)
+        return np.column_stack(columns)
+
+
+def find_space(data: xr.DataArray) -> Space:
+    """The checked spatial coordinates of `data`: lon and lat where it has them, else x and y."""
+    pairs = []
+    for roles in (("lon", "lat"), ("x", "y")):
+        x, y = (_coordinate(data, role) for role in roles)
+        if x is not None and y is not None:
+            dims = tuple(dim for dim in data.dims if dim in x.dims + y.dims)
+            pairs.append(Space(x, y, lonlat=roles == ("lon", "lat"), dims=dims))
+    if not pairs:
+        raise ValueError(
+            f"A spatial coordinate is missing: the data have dimensions {list(data.dims)} and "
+            f"coordinates {list(data.coords)}. Add both lon and lat, or both x and y, with "
+            "assign_coords or rename."
+        )
+    # A projected scene may also carry the lon and lat of its centre, which locate no pixel.
+    space = max(pairs, key=lambda pair: len(pair.dims))
+    _check(space)
+    return space
+
+
+def plays(variable: xr.DataArray, role: str) -> bool:
+    """Whether `variable` is marked as a "lon", "lat", "x" or "y" coordinate."""
+    marks = {**variable.attrs, "name": variable.name}
+    return any(str(marks.get(key)).lower() in signs for key, signs in _SIGNS[role].items())
+
+
+def _coordinate(data: xr.DataArray, role: str) -> xr.DataArray | None:
+    found = [coordinate for coordinate in data.coords.values() if plays(coordinate, role)]
+    return max(found, key=lambda coordinate: coordinate.ndim, default=None)
+
+
+def _check(space: Space) -> None:
+    for coordinate in (space.x, space.y):
+        name = coordinate.name
+        if coordinate.dtype.kind not in "iuf":
+            raise ValueError(
+                f"The coordinate {name!r} holds {coordinate.dtype}, not numbers. "
+                "Convert it with astype(float)."
+            )
+        if not np.isfinite(coordinate.values).all():
+            raise ValueError(
+                f"The coordinate {name!r} has NaN or infinite values. "
+                "Give every pixel a position, or drop those that have none."
+            )
+        # Only a grid's axes must be distinct: two stations may share a place.
+        is_axis = space.rectilinear or coordinate.dims == (name,)
+        if is_axis and np.unique(coordinate.values).size < coordinate.size:
+            raise ValueError(
+                f"The coordinate {name!r} has duplicated values. "
+                "Correct them, or remove the repeats with drop_duplicates."
+            )
+    # The slack lets through a pole that was rounded in single precision.
+    if space.lonlat and np.abs(space.sites()[:, 1]).max() > 90.001:
+        raise ValueError(
+            f"The latitude {space.y.name!r} goes beyond ±90°. Check that lon and lat are not "
+            "swapped, and name projected coordinates x and y."
+        )

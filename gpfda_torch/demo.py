@@ -1,0 +1,42 @@
+"""The demonstration: real sea temperatures, hidden under simulated clouds and filled again."""
+
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from gpfda_torch.eo.clouds import simulated_clouds
+from gpfda_torch.eo.cube import Cube
+from gpfda_torch.eo.filling import fill
+from gpfda_torch.metrics import score
+
+CREDIT = "OSTIA, UK Met Office, under the Open Government Licence"
+_CLOUD_COVER = 0.5
+
+
+def load_ostia() -> xr.DataArray:
+    """54 monthly means of the tropical oceans, named `sst`. Only land is NaN."""
+    try:
+        import iris_sample_data
+    except ImportError as error:
+        raise ValueError(
+            "The demo's data are not installed. Run: pip install iris-sample-data"
+        ) from error
+    path = Path(iris_sample_data.path) / "ostia_monthly.nc"
+    with xr.open_dataset(path, decode_timedelta=False) as dataset:
+        sst = dataset["surface_temperature"].reset_coords(drop=True).load()
+    del sst["time"].attrs["bounds"]  # they stay behind in the file
+    sst.attrs = {"long_name": "Sea surface temperature", "units": "K", "source": CREDIT}
+    return sst.rename("sst")
+
+
+def fill_under_clouds(truth: xr.DataArray) -> tuple[xr.Dataset, dict[str, float]]:
+    """Hide half of `truth` and fill it: the result, and its scores on the hidden values."""
+    cube = Cube.from_array(truth)
+    clouds = simulated_clouds(cube, ~np.isnan(cube.values), _CLOUD_COVER, np.random.default_rng(0))
+    cloudy = truth.where(~cube.to_array(clouds, elsewhere=False))
+    result = fill(cloudy, mask=truth.notnull().any("time"))
+
+    hidden = result.sst_filled.values
+    scores = score(truth.values[hidden], result.sst.values[hidden], result.sst_std.values[hidden])
+    return result, scores

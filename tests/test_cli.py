@@ -1,0 +1,145 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from matplotlib.image import imread
+
+from gpfda_torch import demo
+from gpfda_torch.cli import main
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch, cloudy):
+    """Work in a folder of sample files."""
+    monkeypatch.chdir(tmp_path)
+    cloudy.to_netcdf("in.nc")
+    xr.Dataset({"sst": cloudy, "wind": cloudy * np.nan}).to_netcdf("two.nc")
+    Path("old.nc").write_text("precious")
+    Path("old.png").write_text("precious")
+    Path("link.nc").symlink_to("in.nc")
+    return tmp_path
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_fill_writes_the_result_a_report_and_a_picture(filled, capsys):
+    assert main(["fill", "in.nc", "old.nc", "--plot", "old.png", "--overwrite"]) == 0
+    xr.testing.assert_allclose(xr.load_dataset("old.nc"), filled)
+    assert imread("old.png").std() > 0
+    assert filled.attrs["gpfda_model"] in capsys.readouterr().out
+
+
+def test_fill_keeps_a_providers_metadata(cloudy):
+    time = {"units": "days since 0000-00-00", "calendar": "365_days", "bounds": "time_bnds"}
+    source = xr.Dataset(
+        {
+            "sst": cloudy[:2].drop_vars("time").assign_attrs(grid_mapping="crs"),
+            "sea": xr.ones_like(cloudy[0], dtype="i1").drop_vars("time"),
+            "crs": ((), 0, {"grid_mapping_name": "latitude_longitude"}),
+            "time_bnds": (("time", "bound"), [[0, 30], [30, 60]]),
+        },
+        coords={"time": ("time", [15, 45], time)},
+        attrs={"title": "A provider's file"},
+    )
+    packing = {"dtype": "i2", "scale_factor": 0.01, "_FillValue": -999}
+    source.to_netcdf("packed.nc", encoding={"sst": packing})
+
+    assert main(["fill", "packed.nc", "out.nc", "--mask", "sea", "--plot", "out.png"]) == 0
+    before, after = (xr.load_dataset(name, decode_times=False) for name in ("packed.nc", "out.nc"))
+    for name in ("time", "time_bnds", "crs"):
+        xr.testing.assert_identical(after[name], before[name])
+    xr.testing.assert_identical(after.sst.where(~after.sst_filled), before.sst)
+    assert after.sst.notnull().all()
+    assert after.attrs["title"] == "A provider's file"
+
+
+def test_validate_prints_the_scores(capsys):
+    assert main(["validate", "two.nc", "--var", "sst"]) == 0
+    scores = dict(line.split()[:2] for line in capsys.readouterr().out.splitlines()[-4:])
+    assert list(scores) == ["rmse", "mae", "crps", "coverage"]
+    assert 0 < float(scores["mae"]) < float(scores["rmse"]) < 1
+
+
+def test_demo_on_a_corner_of_its_data(monkeypatch, capsys):
+    pytest.importorskip("iris_sample_data")
+    corner = demo.load_ostia()[:8, :10, 45:65]
+    monkeypatch.setattr(demo, "load_ostia", lambda: corner)
+    assert main(["demo", "--out", "new/demo"]) == 0
+
+    result = xr.load_dataset("new/demo/ostia_filled.nc")
+    assert result.sst_filled.sum() / corner.count() == pytest.approx(0.5, abs=0.01)
+    rmse = np.sqrt(((result.sst - corner).where(result.sst_filled) ** 2).mean())
+    printed = capsys.readouterr().out.split("rmse")[1].split()[0]
+    assert float(printed) == pytest.approx(float(rmse), rel=1e-3)
+    assert imread("new/demo/ostia_filled.png").std() > 0
+
+
+@pytest.mark.usefixtures("no_fit")
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("fill absent.nc out.nc", "There is no file absent.nc"),
+        ("fill old.nc out.nc", "cannot be read as NetCDF"),
+        ("fill two.nc out.nc", "sst, wind. Choose one with --var"),
+        ("fill two.nc out.nc --var ice", "no variable 'ice'"),
+        ("fill two.nc out.nc --var wind", "no finite values"),
+        ("validate two.nc --var wind", "no finite values"),
+        ("fill in.nc old.nc", "--overwrite"),
+        ("fill in.nc out.nc --plot old.png", "--overwrite"),
+        ("fill in.nc in.nc --overwrite", "also an input"),
+        ("fill in.nc link.nc --overwrite", "also an input"),
+        ("fill in.nc two.nc --mask two.nc --overwrite", "also an input"),
+        ("fill in.nc out.png --plot out.png", "names the output"),
+        ("fill in.nc . --overwrite", "is a directory"),
+        ("fill in.nc absent/out.nc", "cannot be written"),
+        ("fill in.nc out.nc --plot absent/out.png", "cannot be written"),
+        ("fill in.nc out.nc --mask sea", "neither a variable of the input nor a file"),
+        ("fill in.nc out.nc --mask two.nc", "has 2 variables"),
+        ("fill two.nc out.nc --mask sst", "other than 0 and 1"),
+        ("fill in.nc out.nc --device abacus", "'abacus' is not available"),
+    ],
+)
+def test_an_error_is_one_line_and_touches_no_file(command, message, folder, capsys):
+    before = contents(folder)
+    assert main(command.split()) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert contents(folder) == before
+
+
+@pytest.mark.parametrize("command", ["", "fill in.nc", "fill in.nc out.nc --plot map.doc"])
+def test_a_usage_error_is_one_line(command, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(command.split())
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "--help" in line
+
+
+@pytest.mark.parametrize(("error", "status"), [(KeyboardInterrupt, 130), (RuntimeError, 1)])
+def test_a_stop_while_writing_leaves_nothing(error, status, filled, folder, monkeypatch, capsys):
+    def stop(self, path, **options):
+        path.write_text("half a file")
+        raise error("over\ntwo lines")
+
+    before = contents(folder)
+    monkeypatch.setattr("gpfda_torch.eo.filling.fill", lambda *args, **kwargs: filled)
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", stop)
+    assert main(["fill", "in.nc", "out.nc"]) == status
+    assert len(capsys.readouterr().err.splitlines()) == 1
+    assert contents(folder) == before
+
+
+@pytest.mark.parametrize(
+    ("module", "unwanted"),
+    [("cli", {"torch", "xarray", "matplotlib"}), ("kernels", {"xarray", "matplotlib"})],
+)
+def test_heavy_libraries_load_only_when_needed(module, unwanted):
+    code = f"import sys, gpfda_torch.{module}; print(*sys.modules)"
+    root = Path(__file__).parents[1]
+    loaded = subprocess.check_output([sys.executable, "-c", code], cwd=root, text=True)
+    assert not unwanted & set(loaded.split())

@@ -1,0 +1,166 @@
+"""Score `fill` beside pyDINEOF and linear interpolation in time, as a Markdown table.
+
+    scripts/setup
+    .venv/bin/python -m pip install --constraint constraints.txt pyDINEOF
+    .venv/bin/python scripts/benchmark_fill.py
+
+The cubes are the NetCDF files of $GPFDA_DATA/data/cubes (by default, GPFDA_DATA is ../shared beside
+the checkout). Each holds `observed`, to fit on, and `withheld`, to score on.
+
+Each method runs alone in a fresh process. Seconds leave out imports and reading; peak memory is the
+whole process's resident set, so it leaves out a GPU's. Cells that a peer leaves empty count as the
+overall mean. The peers give no uncertainty: their CRPS is their mean absolute error.
+"""
+
+import argparse
+import contextlib
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from gpfda_torch.eo.dates import read_times
+from gpfda_torch.metrics import score
+
+# From the observed values and the mask to a mean and, if the method has one, a standard deviation.
+Filler = Callable[[xr.DataArray, xr.DataArray], tuple[xr.DataArray, xr.DataArray | None]]
+
+HEADER = ["Cube", "Method", "RMSE", "CRPS", "Coverage", "Seconds", "Peak memory (GB)"]
+
+
+class NotApplicable(Exception):
+    """The method cannot be used on this cube."""
+
+
+def load_gpfda(device: str | None) -> Filler:
+    from gpfda_torch import fill
+
+    def run(observed, mask):
+        result = fill(observed, mask, device=device, progress=False)
+        return result["observed"], result["observed_std"]
+
+    return run
+
+
+def load_dineof(device: str | None) -> Filler:
+    from pydineof import run_2D
+
+    def run(observed, mask):
+        ncv = 26
+        if observed.sizes["time"] <= ncv:
+            raise NotApplicable(f"needs over {ncv} dates")
+        filled = run_2D(in_days(observed), mask, nev=20, ncv=ncv, seed=0)
+        return filled.assign_coords(time=observed.time), None
+
+    return run
+
+
+def load_linear(device: str | None) -> Filler:
+    def run(observed, mask):
+        if observed.sizes["time"] < 2:
+            raise NotApplicable("needs two dates")
+        days = in_days(observed).time.values
+
+        def interpolate(series):
+            seen = ~np.isnan(series)
+            return np.interp(days, days[seen], series[seen]) if seen.any() else series
+
+        filled = np.apply_along_axis(interpolate, observed.get_axis_num("time"), observed.values)
+        return observed.copy(data=filled), None
+
+    return run
+
+
+METHODS = {"gpfda": load_gpfda, "dineof": load_dineof, "linear": load_linear}
+
+
+def in_days(cube: xr.DataArray) -> xr.DataArray:
+    return cube.assign_coords(time=read_times(cube.time)[0])
+
+
+def measure(path: Path, method: str, device: str | None) -> list[str]:
+    """The figures of one row, measured in this process."""
+    cube = xr.load_dataset(path).sortby("time")
+    observed, withheld = cube["observed"], cube["withheld"]
+    mask = (observed.notnull() | withheld.notnull()).any("time")
+    run = METHODS[method](device)
+
+    start = time.perf_counter()
+    try:
+        mean, std = run(observed, mask)
+    except NotApplicable as reason:
+        return [str(reason)]
+    seconds = time.perf_counter() - start
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    gigabytes = peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+    def at_withheld(array):
+        aligned = array.reindex_like(withheld).transpose(*withheld.dims)
+        return aligned.values[withheld.notnull().values]
+
+    if std is None:
+        mean = mean.fillna(observed.mean())
+    scores = score(at_withheld(withheld), at_withheld(mean), 0 if std is None else at_withheld(std))
+    return [
+        f"{scores['rmse']:.3f}",
+        f"{scores['crps']:.3f}",
+        "" if std is None else f"{scores['coverage']:.1%}",
+        f"{seconds:.1f}",
+        f"{gigabytes:.2f}",
+    ]
+
+
+def measure_apart(cube: str, method: str, device: str | None) -> list[str]:
+    """`measure` in a fresh process, so that no method inherits another's memory or caches."""
+    command = [sys.executable, __file__, "--here", "--cubes", cube, "--methods", method]
+    command += ["--device", device] if device else []
+    child = subprocess.run(command, stdout=subprocess.PIPE, text=True)
+    return ["failed"] if child.returncode else json.loads(child.stdout.splitlines()[-1])
+
+
+def print_row(cells: list[str]) -> None:
+    print("|", " | ".join(cells + [""] * (len(HEADER) - len(cells))), "|", flush=True)
+
+
+def main() -> int:
+    root = os.environ.get("GPFDA_DATA", Path(__file__).resolve().parents[2] / "shared")
+    folder = Path(root) / "data" / "cubes"
+    cubes = sorted(path.stem for path in folder.glob("*.nc"))
+
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--cubes", nargs="+", choices=cubes, default=cubes, metavar="NAME")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--device", help="the torch device for gpfda, such as cuda")
+    parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    if not cubes:
+        sys.exit(f"There are no cubes in {folder}. Set GPFDA_DATA to the folder above data/cubes.")
+
+    if args.here:
+        with contextlib.redirect_stdout(None):  # pyDINEOF prints every iteration
+            figures = measure(folder / f"{args.cubes[0]}.nc", args.methods[0], args.device)
+        print(json.dumps(figures))
+        return 0
+
+    print_row(HEADER)
+    print_row(["---"] * 2 + ["---:"] * 5)
+    failed = False
+    for cube in args.cubes:
+        for method in args.methods:
+            figures = measure_apart(cube, method, args.device)
+            print_row([cube, method, *figures])
+            failed |= figures == ["failed"]
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

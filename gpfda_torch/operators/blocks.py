@@ -1,0 +1,55 @@
+"""Working through large matrices in pieces of bounded size."""
+
+from collections.abc import Callable
+
+import torch
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+# Temporaries this small are recycled by the allocator. Larger ones come fresh from the operating
+# system each time, which costs more than the arithmetic on them.
+_BLOCK_ENTRIES = 2**20
+_INVERSE_BLOCK_ROWS = 256
+
+
+def row_slices(shape: torch.Size, multiple_of: int = 1) -> list[slice]:
+    """Split the rows of a matrix ``(..., n, m)`` into slices: at least one, even with no rows."""
+    entries = shape[:-2].numel() * shape[-1] * multiple_of
+    step = multiple_of * max(_BLOCK_ENTRIES // max(entries, 1), 1)
+    return [slice(start, start + step) for start in range(0, max(shape[-2], 1), step)]
+
+
+def map_rows(
+    function: Callable[[Tensor], Tensor], operator: LinearOperator, multiple_of: int = 1
+) -> Tensor:
+    """Apply ``function``, from ``(..., b, m)`` to ``(..., b, p)``, to a block of rows at a time."""
+    first, *others = row_slices(operator.shape, multiple_of)
+    if not others:
+        return function(operator.to_dense())
+    block = function(operator[..., first, :].to_dense())
+    # Keeping a list of small results between the large temporaries would fragment the heap.
+    result = block.new_empty(*block.shape[:-2], operator.size(-2), block.size(-1))
+    result[..., first, :] = block
+    for rows in others:
+        result[..., rows, :] = function(operator[..., rows, :].to_dense())
+    return result
+
+
+def cholesky_inverse(cholesky: Tensor) -> Tensor:
+    """Return ``(L L')^-1``, growing it block by block from the bottom right corner.
+
+    Nearly all the work is then in matrix products, which CPU libraries run faster than the
+    routine behind ``torch.cholesky_inverse``.
+    """
+    inverse = cholesky.new_empty(cholesky.shape)
+    for start in reversed(range(0, cholesky.size(-1), _INVERSE_BLOCK_ROWS)):
+        new = slice(start, start + _INVERSE_BLOCK_ROWS)
+        done = slice(new.stop, None)
+        corner = cholesky[..., new, new]
+        gain = torch.linalg.solve_triangular(
+            corner, cholesky[..., done, new], upper=False, left=False
+        )
+        below = -(inverse[..., done, done] @ gain)
+        inverse[..., done, new], inverse[..., new, done] = below, below.mT
+        inverse[..., new, new] = torch.cholesky_inverse(corner) - gain.mT @ below
+    return inverse

@@ -1,0 +1,209 @@
+"""The CPACE covariance, with and without noise, as linear operators."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from linear_operator import to_linear_operator
+from linear_operator.operators import DiagLinearOperator, LinearOperator
+from torch import Tensor
+
+from . import score_space
+from .design import Design, dense_covariance
+from .exact import ExactLinearOperator, ExactSumLinearOperator
+
+
+class CPACELinearOperator(ExactLinearOperator):
+    """``scale * sum_k Z_k A_k Z_k'``, where the Z on each side is a :class:`Design`.
+
+    The batch dimensions of the arguments broadcast. A score covariance may be a kernel that is yet
+    to be evaluated: scaling, taking rows or columns, and the diagonal leave it so.
+
+    Args:
+        left_features: The eigenfunctions at the rows' times, ``(..., n, K)``.
+        right_features: The same for the columns, ``(..., m, K)``.
+        scale: A common factor, ``(..., 1, 1)``.
+        *covariances: The K score covariances ``A_k``, each ``(..., N, M)``.
+        indices: The site of each row, ``(n,)``, and of each column, ``(m,)``. As a tuple they are
+            safe from linear_operator, which would cast and batch a tensor argument.
+    """
+
+    def __init__(
+        self,
+        left_features: Tensor,
+        right_features: Tensor,
+        scale: Tensor,
+        *covariances: Tensor | LinearOperator,
+        indices: tuple[Tensor, Tensor],
+    ) -> None:
+        self.covariances = [to_linear_operator(covariance) for covariance in covariances]
+        super().__init__(left_features, right_features, scale, *self.covariances, indices=indices)
+        num_left, num_right = self.covariances[0].matrix_shape
+        self.left = Design(left_features, indices[0].to(scale.device), num_left)
+        self.right = Design(right_features, indices[1].to(scale.device), num_right)
+        self.scale = scale
+
+    def between(
+        self, left: Design, right: Design, covariances: Sequence[LinearOperator] | None = None
+    ) -> CPACELinearOperator:
+        """Return this operator with other designs and, if given, other score covariances."""
+        covariances = self.covariances if covariances is None else covariances
+        args = (left.features, right.features, self.scale, *covariances)
+        return CPACELinearOperator(*args, indices=(left.index, right.index))
+
+    def dense_covariances(self) -> list[Tensor]:
+        """Return each ``scale * A_k`` as a tensor."""
+        return [self.scale * covariance.to_dense() for covariance in self.covariances]
+
+    @property
+    def has_same_sites(self) -> bool:
+        """Whether the rows and the columns are assigned to sites alike."""
+        left, right = self.left, self.right
+        return left.num_sites == right.num_sites and torch.equal(left.index, right.index)
+
+    @property
+    def _args(self) -> tuple[Tensor | LinearOperator, ...]:
+        # `detach`, `to` and the like work through this, and would miss or alter the parameters of
+        # an unevaluated kernel.
+        return *self._args_memo[:3], *(part.evaluate_kernel() for part in self.covariances)
+
+    @_args.setter
+    def _args(self, args: tuple[Tensor | LinearOperator, ...]) -> None:
+        self._args_memo = args
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.left.features.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.left.features.device
+
+    def _size(self) -> torch.Size:
+        batch_shape = torch.broadcast_shapes(*(arg.shape[:-2] for arg in self._args_memo))
+        return torch.Size((*batch_shape, self.left.num_rows, self.right.num_rows))
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        if rhs.dim() == 1:
+            return self._matmul(rhs.unsqueeze(-1)).squeeze(-1)
+        scores = [part @ self.right.collect(k, rhs) for k, part in enumerate(self.covariances)]
+        return self.scale * self.left.spread(scores)
+
+    def _transpose_nonbatch(self) -> CPACELinearOperator:
+        return self.between(self.right, self.left, [part.mT for part in self.covariances])
+
+    def to_dense(self) -> Tensor:
+        return dense_covariance(self.left, self.dense_covariances(), self.right)
+
+    def _diagonal(self) -> Tensor:
+        rows, columns = self.left.index, self.right.index
+        if self.has_same_sites:
+            entries = [part.diagonal()[..., rows] for part in self.covariances]
+        else:
+            entries = [part.to_dense()[..., rows, columns] for part in self.covariances]
+        stacked = torch.stack(torch.broadcast_tensors(*entries), dim=-1)
+        return (self.scale * self.left.features * stacked * self.right.features).sum(-1)
+
+    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+        result = self
+        if not all(_selects_all(index) for index in batch_indices):
+            result = self._map_batch(lambda tensor: tensor[batch_indices])
+        left, right, covariances = result.left, result.right, result.covariances
+        if not _selects_all(row_index):
+            left, sites = left.take(row_index)
+            covariances = [part[..., sites, :] for part in covariances]
+        if not _selects_all(col_index):
+            right, sites = right.take(col_index)
+            covariances = [part[..., :, sites] for part in covariances]
+        return result.between(left, right, covariances)
+
+    def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
+        left = self._broadcast(self.left.features)[(*batch_indices, row_index)]
+        right = self._broadcast(self.right.features)[(*batch_indices, col_index)]
+        sites = (*batch_indices, self.left.index[row_index], self.right.index[col_index])
+        entries = [self._broadcast(part)[sites] for part in self.dense_covariances()]
+        return (left * torch.stack(entries, dim=-1) * right).sum(-1)
+
+    def _with_scale(self, scale: Tensor) -> CPACELinearOperator:
+        features = (self.left.features, self.right.features)
+        return CPACELinearOperator(*features, scale, *self.covariances, **self._kwargs)
+
+    def _mul_constant(self, other: Tensor | float) -> CPACELinearOperator:
+        factor = torch.as_tensor(other, dtype=self.dtype, device=self.device)
+        return self._with_scale(self.scale * factor[..., None, None])
+
+    def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
+        # A batch of output scales on an unbatched kernel arrives here.
+        if other.matrix_shape == (1, 1):
+            return self._mul_constant(other.to_dense()[..., 0, 0])
+        return super()._mul_matrix(other)
+
+    def _expand_batch(self, batch_shape: torch.Size) -> CPACELinearOperator:
+        return self._with_scale(self.scale.expand(*batch_shape, 1, 1))
+
+    def _permute_batch(self, *dims: int) -> CPACELinearOperator:
+        return self._map_batch(lambda tensor: tensor.permute(*dims, -2, -1))
+
+    def _unsqueeze_batch(self, dim: int) -> CPACELinearOperator:
+        return self._map_batch(lambda tensor: tensor.unsqueeze(dim))
+
+    def _broadcast(self, tensor: Tensor) -> Tensor:
+        return tensor.expand(*self.batch_shape, *tensor.shape[-2:])
+
+    def _map_batch(self, function: Callable[[Tensor], Tensor]) -> CPACELinearOperator:
+        args = (function(self._broadcast(arg.to_dense())) for arg in self._args_memo)
+        return CPACELinearOperator(*args, **self._kwargs)
+
+    def __add__(self, other: Tensor | LinearOperator | float) -> LinearOperator:
+        if isinstance(other, DiagLinearOperator) and self.has_same_sites:
+            return NoisyCPACELinearOperator(self, other)
+        return super().__add__(other)
+
+
+class NoisyCPACELinearOperator(ExactSumLinearOperator):
+    """A symmetric :class:`CPACELinearOperator` plus positive diagonal noise, solved in score space.
+
+    Args:
+        signal: The covariance of the latent function, ``(..., n, n)``.
+        noise: The noise variances, ``(..., n, n)``.
+    """
+
+    def __init__(self, signal: CPACELinearOperator, noise: DiagLinearOperator) -> None:
+        super().__init__(signal, noise)
+        self.signal, self.noise = signal, noise
+
+    def whiten(self, missing: Tensor | None = None) -> tuple[Design, Tensor]:
+        """Return the design with unit noise, and the factor ``(..., n, 1)`` that each row took.
+
+        Rows that are ``missing``, ``(..., n, 1)``, take a factor of zero and so count for nothing.
+        """
+        noise = self.noise.diagonal().unsqueeze(-1)
+        if not (noise > 0).all():
+            raise ValueError(
+                f"The noise variance must be positive, but its least value is {noise.min():g}."
+            )
+        factor = noise.rsqrt() if missing is None else noise.rsqrt() * ~missing
+        # The two sides are equal. Their mean shares the gradient out as a dense solver would.
+        features = (self.signal.left.features + self.signal.right.features) / 2
+        return self.signal.left.with_features(features * factor), factor
+
+    def _exact_solve(self, rhs: Tensor) -> Tensor:
+        design, factor = self.whiten()
+        return factor * score_space.solve(design, self.signal.dense_covariances(), factor * rhs)
+
+    def _exact_inv_quad_logdet(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
+        design, factor = self.whiten()
+        covariances = self.signal.dense_covariances()
+        inv_quad, logdet = score_space.inv_quad_logdet(design, covariances, factor * rhs)
+        return inv_quad, logdet - 2 * factor.log().sum((-2, -1))
+
+    def __add__(self, other: Tensor | LinearOperator | float) -> LinearOperator:
+        if isinstance(other, DiagLinearOperator):
+            return NoisyCPACELinearOperator(self.signal, self.noise + other)
+        return super().__add__(other)
+
+
+def _selects_all(index: Any) -> bool:
+    return isinstance(index, slice) and index == slice(None)

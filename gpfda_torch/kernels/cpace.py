@@ -1,0 +1,198 @@
+"""The covariance of curves whose principal component scores are correlated between sites."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import Likelihood
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+from ..operators.cpace import CPACELinearOperator
+from ..operators.cpace_prediction import CPACEPredictionStrategy
+from ..operators.deferred import evaluate_or_defer
+from ..operators.design import distinct_sites
+
+
+class CPACEKernel(Kernel):
+    r"""Correlated principal analysis by conditional expectation (CPACE).
+
+    The curve at site :math:`s` is :math:`\sum_k \xi_k(s) \phi_k(t)`, where the scores
+    :math:`\xi_k` are independent Gaussian processes with covariances :math:`a_k`. So
+
+    .. math::
+        k((s, t), (s', t')) = \sum_{k=1}^K \phi_k(t) \, a_k(s, s') \, \phi_k(t').
+
+    Inputs are ``(..., n, d + 1)``: d site columns, then time. Rows with equal site columns belong
+    to one curve, and may come in any order. In an ``ExactGP``, bare or under ``ScaleKernel``, n
+    rows at N sites need one Cholesky factor of size at most ``min(n, N K)``, and the likelihood,
+    its gradients and the predictions are exact.
+
+    Args:
+        eigenfunctions: The :math:`\phi_k`, from times ``(..., n)`` to values ``(..., n, K)``. Any
+            callable will do, and an ``nn.Module`` is trained with the kernel. They need not be
+            orthonormal. A batch of kernels shares them.
+        score_kernels: The K kernels :math:`a_k`, on the site columns. Wrap each in a
+            ``ScaleKernel`` to learn its eigenvalue.
+        **kwargs: GPyTorch's usual keywords. ``active_dims`` lists the site columns, then time.
+
+    Example:
+        >>> import torch
+        >>> from gpytorch.kernels import MaternKernel, RBFKernel
+        >>> def level_and_slope(t):
+        ...     return torch.stack([torch.ones_like(t), t], dim=-1)
+        >>> kernel = CPACEKernel(level_and_slope, [MaternKernel(), RBFKernel()])
+        >>> x = torch.tensor([[0.0, 1.0], [0.0, 2.0], [50.0, 3.0]])  # site, time
+        >>> kernel(x).to_dense().detach().round()
+        tensor([[ 2.,  3.,  0.],
+                [ 3.,  5.,  0.],
+                [ 0.,  0., 10.]])
+    """
+
+    def __init__(
+        self,
+        eigenfunctions: Callable[[Tensor], Tensor],
+        score_kernels: Iterable[Kernel],
+        **kwargs: Any,
+    ) -> None:
+        if not callable(eigenfunctions):
+            raise TypeError(
+                "eigenfunctions must be one callable from times (..., n) to values (..., n, K), "
+                f"not a {type(eigenfunctions).__name__}."
+            )
+        super().__init__(**kwargs)
+        self.eigenfunctions = eigenfunctions
+        self.score_kernels = _checked_score_kernels(score_kernels)
+
+    def forward(
+        self,
+        x1: Tensor,
+        x2: Tensor,
+        diag: bool = False,
+        last_dim_is_batch: bool = False,
+        **params: Any,
+    ) -> Tensor | LinearOperator:
+        if last_dim_is_batch:
+            raise ValueError("CPACEKernel needs sites and times together: no last_dim_is_batch.")
+        batch_shape = torch.broadcast_shapes(self.batch_shape, x1.shape[:-2], x2.shape[:-2])
+        left = self._features(x1)
+        right = left if x2 is x1 else self._features(x2)
+
+        if diag:
+            sites = [_with_batch(x[..., :-1], batch_shape) for x in (x1, x2)]
+            variances = [kernel(*sites, diag=True, **params) for kernel in self.score_kernels]
+            return (left * torch.stack(torch.broadcast_tensors(*variances), dim=-1) * right).sum(-1)
+
+        sites1, index1 = distinct_sites(x1[..., :-1])
+        sites2, index2 = (sites1, index1) if x2 is x1 else distinct_sites(x2[..., :-1])
+        covariances = [
+            _score_covariance(kernel, sites1, sites2, **params) for kernel in self.score_kernels
+        ]
+        scale = left.new_ones(*batch_shape, 1, 1)
+        return CPACELinearOperator(left, right, scale, *covariances, indices=(index1, index2))
+
+    def _features(self, x: Tensor) -> Tensor:
+        """Check the inputs, and return the eigenfunctions at their times, ``(..., n, K)``."""
+        if x.size(-1) < 2:
+            raise ValueError(
+                "CPACEKernel needs at least one site column followed by a time column, "
+                f"but the inputs have shape {tuple(x.shape)}."
+            )
+        if not x.is_floating_point():
+            raise TypeError(f"The inputs must be floating point, not {x.dtype}.")
+        if not x.isfinite().all():
+            raise ValueError("The inputs hold NaN or infinite sites or times. Drop those rows.")
+
+        times = x[..., -1].contiguous()
+        features = self.eigenfunctions(times)
+        if not isinstance(features, Tensor):
+            raise TypeError(f"eigenfunctions must return a tensor, not {type(features).__name__}.")
+        expected = (*times.shape, len(self.score_kernels))
+        if features.shape != expected:
+            raise ValueError(
+                f"eigenfunctions returned shape {tuple(features.shape)} instead of {expected}: "
+                "a row for each time and a column for each score kernel."
+            )
+        if not features.isfinite().all():
+            raise ValueError("eigenfunctions returned NaN or infinite values at finite times.")
+        return features.to(x.dtype)
+
+    def prediction_strategy(
+        self,
+        train_inputs: list[Tensor],
+        train_prior_dist: MultivariateNormal,
+        train_labels: Tensor,
+        likelihood: Likelihood,
+    ) -> CPACEPredictionStrategy:
+        return CPACEPredictionStrategy(train_inputs, train_prior_dist, train_labels, likelihood)
+
+    def __call__(
+        self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, *args: Any, **params: Any
+    ) -> Tensor | LinearOperator:
+        if diag and x1.dim() > 1:
+            # Or GPyTorch would take the diagonals of a batch of n kernels for one n x n matrix.
+            x1 = _with_batch(x1, self.batch_shape, () if x2 is None else x2.shape[:-2])
+        return super().__call__(x1, x2, diag, *args, **params)
+
+    # GPyTorch's versions of the next two cannot reach into a ModuleList, and treat `active_dims`
+    # as if it had batch dimensions.
+
+    def expand_batch(self, *sizes: Any) -> CPACEKernel:
+        batch_shape = torch.Size(sizes if isinstance(sizes[0], int) else sizes[0])
+        if torch.broadcast_shapes(batch_shape, self.batch_shape) != batch_shape:
+            raise ValueError(
+                f"Cannot expand batch shape {tuple(self.batch_shape)} to {tuple(batch_shape)}."
+            )
+        return self._rebatched(batch_shape, lambda kernel: kernel.expand_batch(batch_shape))
+
+    def __getitem__(self, index: Any) -> CPACEKernel:
+        if not self.batch_shape:
+            return self
+        batch_shape = torch.empty(self.batch_shape, device=self.device)[index].shape
+        return self._rebatched(
+            batch_shape, lambda kernel: kernel.expand_batch(self.batch_shape)[index]
+        )
+
+    def _rebatched(
+        self, batch_shape: torch.Size, function: Callable[[Kernel], Kernel]
+    ) -> CPACEKernel:
+        """Return a copy in which ``function`` has been applied to the batched score kernels."""
+        result = copy.deepcopy(self)
+        result.batch_shape = batch_shape
+        for k, kernel in enumerate(result.score_kernels):
+            if kernel.batch_shape:
+                result.score_kernels[k] = function(kernel)
+        return result
+
+
+def _checked_score_kernels(score_kernels: Iterable[Kernel]) -> torch.nn.ModuleList:
+    # A kernel can be indexed without end, so iterating over one would never stop.
+    if isinstance(score_kernels, Kernel):
+        raise TypeError("score_kernels must be a list with a kernel for each eigenfunction.")
+    kernels = list(score_kernels)
+    if not kernels:
+        raise ValueError("score_kernels is empty. Give a kernel for each eigenfunction.")
+    for k, kernel in enumerate(kernels):
+        if not isinstance(kernel, Kernel):
+            raise TypeError(f"score_kernels[{k}] must be a GPyTorch kernel, not {kernel!r}.")
+    return torch.nn.ModuleList(kernels)
+
+
+def _score_covariance(
+    kernel: Kernel, sites1: Tensor, sites2: Tensor, **params: Any
+) -> LinearOperator:
+    if kernel.num_outputs_per_input(sites1, sites2) != 1:
+        raise ValueError(f"A score kernel must have one output, unlike {type(kernel).__name__}.")
+    # Not all of GPyTorch's kernels broadcast their inputs, least of all when they are sliced.
+    shapes = (kernel.batch_shape, sites1.shape[:-2], sites2.shape[:-2])
+    sites1, sites2 = _with_batch(sites1, *shapes), _with_batch(sites2, *shapes)
+    return evaluate_or_defer(kernel, sites1, sites2, **params)
+
+
+def _with_batch(x: Tensor, *batch_shapes: tuple[int, ...]) -> Tensor:
+    return x.expand(*torch.broadcast_shapes(x.shape[:-2], *batch_shapes), *x.shape[-2:])

@@ -1,0 +1,134 @@
+"""Time one likelihood-and-gradient step of CPACEKernel beside the same kernel written densely.
+
+The data follow scenario B of Austin's thesis (sections 6.1 and 6.3): half of the sites of a
+64 x 48 grid, 6 to 12 noisy readings at each, and two components with exponential covariances.
+The dense side runs with GPyTorch's defaults, under which it is approximate above 800 rows, and
+needs about 8 GB at full size.
+"""
+
+import argparse
+import math
+import statistics
+import time
+
+import gpytorch
+import torch
+from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
+
+from gpfda_torch.kernels import CPACEKernel
+
+EIGENVALUES = (4.0, 1.0)
+LENGTHSCALE = 2.0
+NOISE = 0.25
+GRID = (64, 48)
+NUM_TIMES = 128
+
+
+def eigenfunctions(t):
+    angle = math.pi * t / 10
+    return -torch.stack([angle.cos(), angle.sin()], dim=-1) / math.sqrt(5)
+
+
+def score_kernels():
+    kernels = [ScaleKernel(MaternKernel(nu=0.5)) for _ in EIGENVALUES]
+    for kernel, eigenvalue in zip(kernels, EIGENVALUES, strict=True):
+        kernel.outputscale = eigenvalue
+        kernel.base_kernel.lengthscale = LENGTHSCALE
+    return kernels
+
+
+def midpoints(low, high, count):
+    return low + (high - low) * (torch.arange(count, dtype=torch.float64) + 0.5) / count
+
+
+@torch.no_grad()
+def scenario_b(num_sites):
+    """Return the inputs (n, 3) and the readings (n,), less their known mean t + sin t."""
+    grid = torch.cartesian_prod(*(midpoints(-5, 5, count) for count in GRID))
+    sites = grid[torch.randperm(len(grid))[:num_sites]]
+    roots = [torch.linalg.cholesky(k.double()(sites).to_dense()) for k in score_kernels()]
+    scores = torch.stack([root @ torch.randn_like(root[0]) for root in roots], dim=-1)
+
+    counts = torch.randint(6, 13, (num_sites, 1))
+    site, step = (torch.rand(num_sites, NUM_TIMES).argsort(-1) < counts).nonzero().unbind(-1)
+    t = midpoints(0, 10, NUM_TIMES)[step]
+    y = (scores[site] * eigenfunctions(t)).sum(-1) + math.sqrt(NOISE) * torch.randn_like(t)
+    return torch.column_stack([sites[site], t]), y
+
+
+class DenseCPACEKernel(Kernel):
+    """The formula as one would write it in stock GPyTorch."""
+
+    def __init__(self, eigenfunctions, score_kernels):
+        super().__init__()
+        self.eigenfunctions = eigenfunctions
+        self.score_kernels = torch.nn.ModuleList(score_kernels)
+
+    def forward(self, x1, x2, **params):
+        left, right = self.eigenfunctions(x1[:, -1]), self.eigenfunctions(x2[:, -1])
+        return sum(
+            torch.outer(left[:, k], right[:, k]) * kernel(x1[:, :-1], x2[:, :-1]).to_dense()
+            for k, kernel in enumerate(self.score_kernels)
+        )
+
+
+class Model(gpytorch.models.ExactGP):
+    def __init__(self, x, y, kernel):
+        super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
+        self.likelihood.noise = NOISE
+        self.mean_module = gpytorch.means.ConstantMean()
+        self.covar_module = kernel
+
+    def forward(self, x):
+        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
+def time_step(kernel_class, x, y, repeats):
+    """Return the median seconds of a step, and the log likelihood per observation."""
+    model = Model(x, y, kernel_class(eigenfunctions, score_kernels())).to(x)
+    mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    seconds = []
+    for _ in range(repeats):
+        model.zero_grad()
+        start = time.perf_counter()
+        value = mll(model(x), y)
+        value.backward()
+        value = value.item()  # Waits for the device to finish, and frees the graph.
+        seconds.append(time.perf_counter() - start)
+    return statistics.median(seconds), value
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--sites", type=int, default=1536, help="observed sites (default: 1536)")
+    parser.add_argument("--repeats", type=int, default=3, help="steps to time (default: 3)")
+    parser.add_argument("--skip-dense", action="store_true", help="time CPACEKernel alone")
+    args = parser.parse_args()
+    if not 1 <= args.sites <= math.prod(GRID):
+        parser.error(f"--sites must be between 1 and {math.prod(GRID)}")
+    if args.repeats < 1:
+        parser.error("--repeats must be at least 1")
+
+    torch.manual_seed(0)
+    x, y = scenario_b(args.sites)
+    runs = [(CPACEKernel, "float64"), (CPACEKernel, "float32")]
+    if not args.skip_dense:
+        runs.append((DenseCPACEKernel, "float32"))
+
+    print(f"{len(y)} rows, {args.sites} sites, {args.device}, {torch.get_num_threads()} thread(s)")
+    print(f"{'kernel':<18}{'dtype':<9}{'seconds':>9}{'log likelihood / n':>21}")
+    timings = []
+    for kernel_class, dtype in runs:
+        data = [tensor.to(args.device, getattr(torch, dtype)) for tensor in (x, y)]
+        time_step(kernel_class, *(tensor[:50] for tensor in data), repeats=1)  # Warm up.
+        seconds, value = time_step(kernel_class, *data, args.repeats)
+        timings.append(seconds)
+        print(f"{kernel_class.__name__:<18}{dtype:<9}{seconds:>9.3f}{value:>21.6f}", flush=True)
+    if not args.skip_dense:
+        double, single, dense = timings
+        print(f"Speed-up: {dense / single:.1f} in float32, {dense / double:.1f} in float64")
+
+
+if __name__ == "__main__":
+    main()

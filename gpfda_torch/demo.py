@@ -5,9 +5,10 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from gpfda_torch.eo.clouds import simulated_clouds
+from gpfda_torch.clouds import simulated_clouds
 from gpfda_torch.eo.cube import Cube
 from gpfda_torch.eo.filling import fill
+from gpfda_torch.geometry import euclidean
 from gpfda_torch.metrics import score
 
 CREDIT = "OSTIA, UK Met Office, under the Open Government Licence"
@@ -33,7 +34,8 @@ def load_ostia() -> xr.DataArray:
 def fill_under_clouds(truth: xr.DataArray) -> tuple[xr.Dataset, dict[str, float]]:
     """Hide half of `truth` and fill it: the result, and its scores on the hidden values."""
     cube = Cube.from_array(truth)
-    clouds = simulated_clouds(cube, ~np.isnan(cube.values), _CLOUD_COVER, np.random.default_rng(0))
+    points, observed = euclidean(cube.sites, cube.lonlat), ~np.isnan(cube.values)
+    clouds = simulated_clouds(points, observed, _CLOUD_COVER, np.random.default_rng(0))
     cloudy = truth.where(~cube.to_array(clouds, elsewhere=False))
     result = fill(cloudy, mask=truth.notnull().any("time"))
 

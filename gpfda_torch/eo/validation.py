@@ -5,13 +5,13 @@ import torch
 import xarray as xr
 from numpy.typing import NDArray
 
-from gpfda_torch.eo.clouds import borrowed_clouds, simulated_clouds
+from gpfda_torch.clouds import hide_patches
 from gpfda_torch.eo.cube import Cube
 from gpfda_torch.eo.filling import fit_model
 from gpfda_torch.eo.masks import Mask
+from gpfda_torch.geometry import euclidean
 from gpfda_torch.metrics import score
 
-_SIMULATED_COVER = 0.2
 _MIN_OBSERVED = 5
 
 
@@ -53,7 +53,4 @@ def choose_hidden(cube: Cube, seed: int) -> NDArray[np.bool_]:
             f"There are too few observed values to hide some: {observed.sum()}, where validation "
             f"needs {_MIN_OBSERVED}. Pass more data, or a wider mask."
         )
-    rng = np.random.default_rng(seed)
-    hidden = borrowed_clouds(observed, rng)
-    on_clear_dates = observed & ~hidden.any(axis=1, keepdims=True)
-    return hidden | simulated_clouds(cube, on_clear_dates, _SIMULATED_COVER, rng)
+    return hide_patches(euclidean(cube.sites, cube.lonlat), observed, np.random.default_rng(seed))

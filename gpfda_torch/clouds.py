@@ -2,12 +2,21 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
-from gpfda_torch.eo.cube import Cube
+from gpfda_torch.geometry import spacing
 
 _N_WAVES = 128
 _N_DONORS = 64
+_SIMULATED_COVER = 0.2
+
+
+def hide_patches(
+    points: NDArray, observed: NDArray[np.bool_], rng: np.random.Generator
+) -> NDArray[np.bool_]:
+    """Some of the `observed` cells, (T, N): under real gaps if any suit, else simulated ones."""
+    hidden = borrowed_clouds(observed, rng)
+    on_clear_dates = observed & ~hidden.any(axis=1, keepdims=True)
+    return hidden | simulated_clouds(points, on_clear_dates, _SIMULATED_COVER, rng)
 
 
 def borrowed_clouds(observed: NDArray[np.bool_], rng: np.random.Generator) -> NDArray[np.bool_]:
@@ -25,31 +34,23 @@ def borrowed_clouds(observed: NDArray[np.bool_], rng: np.random.Generator) -> ND
 
 
 def simulated_clouds(
-    cube: Cube, observed: NDArray[np.bool_], cover: float, rng: np.random.Generator
+    points: NDArray, observed: NDArray[np.bool_], cover: float, rng: np.random.Generator
 ) -> NDArray[np.bool_]:
-    """The share `cover` of the `observed` cells, (T, N), in smooth blobs that differ by date."""
+    """The share `cover` of the `observed` cells, (T, N), in smooth blobs that differ by date.
+
+    `points`, (N, d), are the sites in Euclidean space.
+    """
     clouds = np.zeros_like(observed)
     if observed.any():
-        thickness = _smooth_fields(_positions(cube), len(cube.times), rng)[observed]
+        thickness = _smooth_fields(points, len(observed), rng)[observed]
         clouds[observed] = thickness >= np.quantile(thickness, 1 - cover)
     return clouds
 
 
-def _positions(cube: Cube) -> NDArray[np.float64]:
-    """The sites in Euclidean space, so that a cloud can cross the date line or a pole."""
-    if not cube.lonlat:
-        return cube.sites - cube.sites.mean(axis=0)
-    lon, lat = np.radians(cube.sites).T
-    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-
-
 def _smooth_fields(points: NDArray, count: int, rng: np.random.Generator) -> NDArray[np.float32]:
     """`count` random fields at the (N, d) points, as sums of plane waves: (count, N)."""
-    distances = KDTree(points).query(points, k=2)[0][:, 1]
-    distances = distances[np.isfinite(distances) & (distances > 0)]
-    spacing = np.median(distances) if distances.size else 1.0
     # A twentieth of the side of a square image with as many pixels, and always several pixels.
-    size = spacing * max(1.5, np.sqrt(len(points)) / 20)
+    size = spacing(points) * max(1.5, np.sqrt(len(points)) / 20)
 
     frequencies = rng.normal(size=(points.shape[1], _N_WAVES)) / size
     phases = rng.uniform(0, 2 * np.pi, _N_WAVES)

@@ -1,0 +1,1 @@
+"""Functions of the inputs, for kernels and means to use."""

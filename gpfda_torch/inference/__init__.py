@@ -1,0 +1,1 @@
+"""Fitting, likelihoods and neighbour search, shared by the models."""

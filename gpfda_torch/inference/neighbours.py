@@ -1,0 +1,120 @@
+"""Choosing the few observations on which a block of nearby targets is conditioned.
+
+Sets of points are rows of indices, padded with -1.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from gpfda_torch.geometry import spacing
+
+Indices = NDArray[np.intp]
+
+_COARSENING = 2.2  # each scale's cells are this much wider than those of the next finer one
+_FINEST_SHARE = 2.5  # the finest scale gets this many times the neighbours of any other
+_PER_TARGET = 4
+
+
+def compact_blocks(points: NDArray, size: int) -> Indices:
+    """Split n points into ceil(n / size) compact blocks of nearly equal size: (B, size).
+
+    Groups are cut across their longest side again and again, so nearby rows are nearby blocks.
+    """
+    n_points, n_blocks = len(points), -(-len(points) // size)
+    bounds = np.arange(n_blocks + 1) * n_points // n_blocks
+    order, cuts = np.arange(n_points), np.array([0, n_blocks])
+    while len(cuts) <= n_blocks:
+        starts, ordered = bounds[cuts], points[order]
+        group = np.repeat(np.arange(len(cuts) - 1), np.diff(starts))
+        low = np.minimum.reduceat(ordered, starts[:-1])
+        sides = np.maximum.reduceat(ordered, starts[:-1]) - low
+        along = (ordered - low[group])[np.arange(n_points), sides.argmax(axis=1)[group]]
+        order = order[np.argsort(group * (2 * sides.max() + 1) + along)]
+        cuts = np.union1d(cuts, (cuts[:-1] + cuts[1:]) // 2)
+    slots = bounds[:-1, None] + np.arange(size)
+    return np.where(slots < bounds[1:, None], order[slots.clip(max=n_points - 1)], -1)
+
+
+class NeighbourSearch:
+    """Finds neighbours among (N, d) points, whose distances should reflect their correlation."""
+
+    def __init__(self, points: NDArray) -> None:
+        self.points = points
+        order = compact_blocks(points, 1)[:, 0]
+        self.position = np.argsort(order)  # along a path that visits nearby points in turn
+        # Golden-ratio steps along that path rank the points of any small region evenly.
+        self._rank = self.position * (np.sqrt(5) - 1) / 2 % 1
+        self._cells: list[Indices] = []  # for ever coarser grids, the cell of each point
+        coordinates = (points - points.min(axis=0)) / spacing(points)
+        while coordinates.max() >= 1:
+            coordinates = coordinates / _COARSENING
+            cell = np.zeros(len(points), dtype=np.intp)
+            for column in coordinates.astype(np.intp).T:
+                cell = np.unique(cell * (column.max() + 1) + column, return_inverse=True)[1]
+            self._cells.append(cell)
+
+    def blocks(self, targets: Indices, size: int) -> Indices:
+        """The `targets` in compact blocks, (B, size)."""
+        rows = compact_blocks(self.points[targets], size)
+        return np.where(rows >= 0, targets[rows], -1)
+
+    def at_all_scales(self, blocks: Indices, pool: Indices, count: int) -> Indices:
+        """`count` neighbours in `pool` for each block, (B, count), from far to near.
+
+        The nearest points alone would all lie on one edge of a large gap. So some come from ever
+        coarser grids, on which each cell has one point, if it has any. That keeps the lone clear
+        pixels inside a cloud, which tell most and which thinning at random would lose.
+        """
+        pools: list[Indices] = []
+        thinned, share = pool[np.argsort(self._rank[pool])], count
+        for cell in self._cells:
+            finer = len(pools[-1] if pools else pool)
+            if finer <= (2 * share if pools else count):
+                break
+            thinned = thinned[np.sort(np.unique(cell[thinned], return_index=True)[1])]
+            if len(thinned) < finer / 2:
+                pools.append(thinned)
+                share = max(1, int(count / (len(pools) + _FINEST_SHARE)))
+        chosen = blocks[:, :0]
+        for thinned in reversed(pools):
+            candidates = thinned[self._around_centres(self._tree(thinned), blocks, 2 * share)]
+            new = _first_distinct(candidates, min(share, len(thinned)), chosen)
+            chosen = np.hstack([chosen, new])
+        return np.hstack([chosen, self.nearest(blocks, pool, count - chosen.shape[1], chosen)])
+
+    def nearest(self, blocks: Indices, pool: Indices, count: int, taken: Indices) -> Indices:
+        """The `count` points of `pool` nearest each block, (B, count), other than those `taken`.
+
+        Every target's nearest point comes before any target's second nearest.
+        """
+        if not pool.size:
+            return np.full((len(blocks), count), -1)
+        tree, targets = self._tree(pool), self._locate(blocks)
+        ranks = np.arange(min(_PER_TARGET, len(pool))) + 1
+        distance, index = tree.query(targets, ranks)
+        priority = (ranks + distance / (distance.max() + 1)).reshape(len(blocks), -1)
+        own = np.take_along_axis(index.reshape(len(blocks), -1), priority.argsort(axis=1), axis=1)
+        central = self._around_centres(tree, blocks, count + taken.shape[1])
+        return _first_distinct(pool[np.hstack([own, central])], count, taken)
+
+    def _around_centres(self, tree: KDTree, blocks: Indices, count: int) -> Indices:
+        return tree.query(self._locate(blocks).mean(axis=1), np.arange(min(count, tree.n)) + 1)[1]
+
+    def _tree(self, pool: Indices) -> KDTree:
+        return KDTree(self.points[pool], leafsize=24, balanced_tree=False, compact_nodes=False)
+
+    def _locate(self, blocks: Indices) -> NDArray:
+        return self.points[np.where(blocks >= 0, blocks, blocks[:, :1])]
+
+
+def _first_distinct(candidates: Indices, count: int, taken: Indices) -> Indices:
+    """The first `count` candidates of each row that are neither repeats nor `taken`."""
+    rows = np.hstack([taken, candidates, np.full((len(taken), count), -1)])
+    order = rows.argsort(axis=1, kind="stable")
+    repeats = np.diff(np.take_along_axis(rows, order, axis=1), axis=1, prepend=-1) == 0
+    useless = np.empty_like(repeats)
+    np.put_along_axis(useless, order, repeats, axis=1)
+    useless[:, : taken.shape[1]] = True
+    first = useless.argsort(axis=1, kind="stable")[:, :count]
+    return np.take_along_axis(np.where(useless, -1, rows), first, axis=1)

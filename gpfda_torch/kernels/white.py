@@ -1,0 +1,30 @@
+"""The covariance of independent values."""
+
+from typing import Any
+
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+
+class WhiteKernel(Kernel):
+    r"""One between equal inputs and zero otherwise: :math:`k(x, x') = [x = x']`.
+
+    Unlike a likelihood's noise, it is shared by repeated inputs and is part of the prediction. As
+    the score kernel of a ``CPACEKernel`` it makes the curves independent, which is PACE.
+
+    Example:
+        >>> import torch
+        >>> WhiteKernel()(torch.tensor([0.0, 1.0, 0.0])).to_dense()
+        tensor([[1., 0., 1.],
+                [0., 1., 0.],
+                [1., 0., 1.]])
+    """
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        if not diag:
+            x1, x2 = x1[..., :, None, :], x2[..., None, :, :]
+        equal = x1[..., 0] == x2[..., 0]
+        for column in range(1, x1.size(-1)):
+            equal &= x1[..., column] == x2[..., column]
+        ones = x1.new_ones(*self.batch_shape, *[1] * (1 if diag else 2))
+        return ones * equal

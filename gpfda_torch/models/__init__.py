@@ -1,0 +1,1 @@
+"""Models: they check data, assemble kernels and inference, fit and predict."""

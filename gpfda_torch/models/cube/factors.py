@@ -1,0 +1,116 @@
+"""Curves on common dates as a mean, a few components and noise: PACE on a grid, fitted by EM."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+_NOISE_FLOOR = 1e-8  # the curves are standardised
+# A date's noise is shrunk to the overall one as if by so many curves. They are many because
+# the curves are treated as independent, which neighbouring pixels are far from being.
+_NOISE_POOLING = 300
+_ROWS_AT_ONCE = 4096
+
+
+@dataclass
+class FactorModel:
+    """y(t) = mean(t) + loadings(t)' z + ε(t), with K standard normal scores z.
+
+    Curves are rows, (n, T), with NaN where not observed.
+    """
+
+    mean: Tensor  # (T,)
+    loadings: Tensor  # (T, K)
+    noise: Tensor  # (T,): the variance of ε
+
+    def scores(self, curves: Tensor) -> tuple[Tensor, Tensor]:
+        """The conditional mean, (n, K), and covariance, (n, K, K), of each curve's scores."""
+        size = self.loadings.size(1)
+        weights = curves.isfinite() / self.noise
+        precision = (weights @ _outer(self.loadings).flatten(1)).view(len(curves), size, size)
+        precision.diagonal(dim1=1, dim2=2).add_(1)
+        covariance = torch.linalg.inv(precision)
+        projected = (weights * (curves - self.mean).nan_to_num()) @ self.loadings
+        return (covariance @ projected[..., None])[..., 0], covariance
+
+    def residuals(self, curves: Tensor) -> Tensor:
+        """What the mean and the components leave of the curves, (n, T)."""
+        scores = torch.cat([self.scores(rows)[0] for rows in curves.split(_ROWS_AT_ONCE)])
+        return curves - self.mean - scores @ self.loadings.mT
+
+    def log_likelihood(self, curves: Tensor) -> Tensor:
+        """The log density of each curve, (n,), up to a constant that the model does not affect."""
+        scores, covariance = self.scores(curves)
+        misfit = self.residuals(curves).square() / self.noise + self.noise.log()
+        return (torch.logdet(covariance) - scores.square().sum(1) - misfit.nansum(1)) / 2
+
+    def leading_score(self, curves: Tensor) -> Tensor:
+        """Each curve's score, (n,), on the direction in which the curves differ most."""
+        return self.scores(curves)[0] @ self._leading_direction()
+
+    def leading_score_without_each_date(self, curves: Tensor) -> Tensor:
+        """The same, (n, T), had each date in turn not been observed."""
+        direction, result = self._leading_direction(), torch.empty_like(curves)
+        for rows, out in zip(curves.split(_ROWS_AT_ONCE), result.split(_ROWS_AT_ONCE), strict=True):
+            scores, covariance = self.scores(rows)
+            explained = covariance.flatten(1) @ _outer(self.loadings).flatten(1).mT
+            residuals = (rows - self.mean - scores @ self.loadings.mT).nan_to_num()
+            influence = covariance @ direction @ self.loadings.mT
+            change = torch.where(rows.isfinite(), residuals / (self.noise - explained), 0)
+            out.copy_((scores @ direction)[:, None] - influence * change)
+        return result
+
+    def truncated(self, size: int) -> "FactorModel":
+        """The first `size` components, with the variance of the others added to the noise."""
+        dropped = self.loadings[:, size:].square().sum(1)
+        return FactorModel(self.mean, self.loadings[:, :size], self.noise + dropped)
+
+    def _leading_direction(self) -> Tensor:
+        direction = torch.linalg.eigh(self.loadings.mT @ self.loadings)[1][:, -1]
+        return direction * direction[direction.abs().argmax()].sign()
+
+
+def fit_factors(curves: Tensor, shapes: Tensor, free: Tensor, iterations: int) -> FactorModel:
+    """Fit components of the given `shapes`, (T, F), and free ones that start at `free`, (T, K).
+
+    The free ones come last, orthogonal and by falling variance.
+    """
+    observed, values = curves.isfinite().to(curves.dtype), curves.nan_to_num()
+    counts, n_shapes = observed.sum(0), shapes.size(1)
+    mean = values.sum(0) / counts.clamp(min=1)
+    variance = (curves - mean).square().nanmean().clamp(min=_NOISE_FLOOR)
+    loadings = torch.cat([shapes, free / 10], dim=1) * (variance / 2 / n_shapes).sqrt()
+    model = FactorModel(mean, loadings, (variance / 2).expand_as(mean))
+
+    for _ in range(iterations):
+        scores, covariance = model.scores(curves)
+        # Centring the scores hands their average to the mean at once, where EM alone would creep.
+        regressors = torch.nn.functional.pad(scores - scores.mean(0), (0, 1), value=1)
+        moments = _outer(regressors) + torch.nn.functional.pad(covariance, (0, 1, 0, 1))
+        gram = (observed.mT @ moments.flatten(1)).view(-1, *moments.shape[1:])
+        right = values.mT @ regressors
+
+        # Regress each date on the scores. The ridge keeps dates with few observations in bounds.
+        known = model.loadings[:, :n_shapes]
+        system = gram[:, n_shapes:, n_shapes:].clone()
+        system.diagonal(dim1=1, dim2=2)[:, :-1] += 1
+        system[:, -1, -1].clamp_(min=1)
+        unexplained = (
+            right[:, n_shapes:] - (gram[:, n_shapes:, :n_shapes] @ known[..., None])[..., 0]
+        )
+        fitted = torch.cat([known, torch.linalg.solve(system, unexplained)], dim=1)
+
+        squares = values.square().sum(0) - 2 * (fitted * right).sum(1)
+        squares = squares + torch.einsum("ta,tab,tb->t", fitted, gram, fitted)
+        pooled = _NOISE_POOLING * squares.sum() / counts.sum()
+        noise = ((squares + pooled) / (counts + _NOISE_POOLING)).clamp(min=_NOISE_FLOOR)
+        spread = moments.mean(0).diagonal()[:-1].sqrt()
+        model = FactorModel(fitted[:, -1], fitted[:, :-1] * spread, noise)
+
+    basis, lengths, _ = torch.linalg.svd(model.loadings[:, n_shapes:], full_matrices=False)
+    model.loadings[:, n_shapes:] = basis * lengths
+    return model
+
+
+def _outer(rows: Tensor) -> Tensor:
+    return rows[:, :, None] * rows[:, None, :]

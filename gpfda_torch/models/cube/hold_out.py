@@ -1,0 +1,62 @@
+"""Observations set aside to choose between models and to check their intervals."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from gpfda_torch.clouds import hide_patches
+from gpfda_torch.inference.neighbours import compact_blocks
+
+_MAX_DATES = 16
+_MAX_SCORED = 10_000
+_REGION_SIZE = 256
+
+
+class HoldOut(NamedTuple):
+    """Cells, (N, T), that are hidden, and the sample of them that is scored."""
+
+    hidden: NDArray[np.bool_]
+    scored: NDArray[np.bool_]
+
+    def hide(self, curves: Tensor) -> Tensor:
+        """A copy of the curves without the hidden cells."""
+        return curves.masked_fill(torch.as_tensor(self.hidden, device=curves.device), torch.nan)
+
+
+def hold_out_clouds(
+    points: NDArray, observed: NDArray[np.bool_], min_history: int, rng: np.random.Generator
+) -> HoldOut:
+    """Clouds over a third of the dates at most. A scored site keeps `min_history` observations."""
+    seen, busy = observed.any(axis=1), np.flatnonzero(observed.any(axis=0))
+    dates = rng.permutation(busy)[: min(_MAX_DATES, -(-len(busy) // 3))]
+    hidden = np.zeros_like(observed)
+    hidden[np.ix_(seen, dates)] = hide_patches(points[seen], observed[seen].T, rng)[dates].T
+    keeps_history = (observed & ~hidden).sum(axis=1, keepdims=True) >= min_history
+    return HoldOut(hidden, _sample(points, hidden & keeps_history, rng))
+
+
+def hold_out_sites(
+    points: NDArray, observed: NDArray[np.bool_], rng: np.random.Generator
+) -> HoldOut:
+    """Patches of sites on all their dates, to stand for sites that were seldom or never seen."""
+    seen, busy = observed.any(axis=1), np.flatnonzero(observed.any(axis=0))
+    hidden = np.zeros_like(observed)
+    sites = hide_patches(points[seen], np.ones((1, seen.sum()), dtype=bool), rng).T
+    if not sites.all():
+        hidden[seen] = observed[seen] & sites
+    dates = np.isin(np.arange(observed.shape[1]), rng.permutation(busy)[: 3 * _MAX_DATES])
+    return HoldOut(hidden, _sample(points, hidden & dates, rng))
+
+
+def _sample(
+    points: NDArray, cells: NDArray[np.bool_], rng: np.random.Generator
+) -> NDArray[np.bool_]:
+    """About `_MAX_SCORED` of the cells, by whole regions, since nearby targets share their work."""
+    regions = compact_blocks(points, _REGION_SIZE)
+    region = np.empty(len(points), dtype=np.intp)
+    region[regions[regions >= 0]] = np.nonzero(regions >= 0)[0]
+    chosen = rng.random((len(regions), cells.shape[1])) * cells.sum() < _MAX_SCORED
+    return cells & chosen[region]

@@ -1,0 +1,137 @@
+"""The covariance of a cube."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, cast
+
+import torch
+from gpytorch.constraints import GreaterThan
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
+from linear_operator import to_dense
+from torch import Tensor
+
+from gpfda_torch.fields.tabulated import Tabulated
+from gpfda_torch.kernels import AnisotropicKernel, CPACEKernel, VaryingScaleKernel, WhiteKernel
+
+N_RANGES = 4
+_SHORTEST_RANGE = 1.5  # to start from, in typical steps between sites
+
+
+class CubeKernel(Kernel):
+    """CPACE plus a space-time residual, both mixtures over the same few spatial ranges:
+
+        k((s, t), (s', t')) = Σ_j a_j(s, s') [Σ_k λ_jk φ_k(t) φ_k(t') + σ_j(t) σ_j(t') r_j(t, t')]
+
+    a_0 is white and has no residual. The other a_j are anisotropic Matérn 3/2 kernels, and r_j is
+    a sum of white, exponential and Gaussian terms. Site columns come first and time last, both
+    in typical steps. The bracket is a covariance b_j of time alone, so `in_space` and `in_time`
+    give any block of sites by dates from two stacks of small matrices.
+
+    Args:
+        n_site_columns: How many columns describe a site.
+        extent: The size of the domain, from which the longest range starts.
+        eigenfunctions: The φ_k, each of unit mean square.
+        eigenvalues: Their K variances, to start from.
+        date_variance: The relative variance of the residual on each date.
+        residual_variance: To start from.
+    """
+
+    def __init__(
+        self,
+        n_site_columns: int,
+        extent: float,
+        eigenfunctions: Tabulated,
+        eigenvalues: Sequence[float],
+        date_variance: Tabulated,
+        residual_variance: float,
+    ) -> None:
+        super().__init__()
+        ends = math.log10(_SHORTEST_RANGE), math.log10(max(extent / 2, 4 * _SHORTEST_RANGE))
+        starts = torch.logspace(*ends, N_RANGES)
+        matern = _starting_at(MaternKernel, starts, nu=1.5, ard_num_dims=n_site_columns)
+        self.white = WhiteKernel()
+        self.ranges = AnisotropicKernel(matern, n_site_columns, batch_shape=matern.batch_shape)
+
+        shares = torch.full((N_RANGES,), 1 / N_RANGES)
+        starts = torch.tensor(eigenvalues)
+        self.pace = CPACEKernel(eigenfunctions, [_scaled(self.white, v / 50) for v in starts])
+        self.cpace = CPACEKernel(eigenfunctions, [_scaled(self.ranges, v * shares) for v in starts])
+
+        variances = shares * residual_variance
+        lengthscales = torch.full_like(variances, 2.0)
+        in_time = (
+            _scaled(WhiteKernel(), 0.4 * variances)
+            + _scaled(_starting_at(MaternKernel, lengthscales, nu=0.5), 0.4 * variances)
+            + _scaled(_starting_at(RBFKernel, lengthscales), 0.2 * variances)
+        )
+        self.residual_in_time = VaryingScaleKernel(in_time, _DateScale(date_variance))
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.Size()  # the ranges are a batch of kernels, but they are summed
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        independent = to_dense(self.pace(x1, x2, diag=diag))
+        x1, x2 = x1.unsqueeze(-3), x2.unsqueeze(-3)
+        in_space = to_dense(self.ranges(x1[..., :-1], x2[..., :-1], diag=diag))
+        in_time = to_dense(self.residual_in_time(x1[..., -1:], x2[..., -1:], diag=diag))
+        each_range = to_dense(self.cpace(x1, x2, diag=diag)) + in_space * in_time
+        return independent + each_range.sum(-2 if diag else -3)
+
+    def in_space(self, sites1: Tensor, sites2: Tensor | None = None) -> list[Tensor]:
+        """Each a_j between (..., n, d) and (..., m, d) sites: J tensors of (..., n, m)."""
+        sites2 = sites1 if sites2 is None else sites2
+        ranges = to_dense(self.ranges.forward(sites1.unsqueeze(-3), sites2.unsqueeze(-3)))
+        return [self.white.forward(sites1, sites2), *ranges.unbind(-3)]
+
+    def in_time(self, times1: Tensor, times2: Tensor | None = None) -> Tensor:
+        """The b_j between (n,) and (m,) times: (J, n, m)."""
+        times2 = times1 if times2 is None else times2
+        left, right = self.cpace.eigenfunctions(times1), self.cpace.eigenfunctions(times2)
+        scores = (left * self.eigenvalues[:, None, :]) @ right.mT
+        residual = self.residual_in_time.forward(times1[:, None], times2[:, None])
+        return scores + torch.nn.functional.pad(residual, (0, 0, 0, 0, 1, 0))
+
+    @property
+    def eigenvalues(self) -> Tensor:
+        """The λ_jk, (J, K)."""
+        white, ranges = (
+            torch.stack([cast(Tensor, kernel.outputscale) for kernel in part.score_kernels], dim=-1)
+            for part in (self.pace, self.cpace)
+        )
+        return torch.vstack([white, ranges])
+
+    @property
+    def metrics(self) -> Tensor:
+        """The M_j, (J - 1, d, d): range j sees a step Δ as the distance √(Δ' M_j Δ)."""
+        root = self.ranges.stretch / self.ranges.base_kernel.lengthscale
+        return root @ root.mT
+
+
+class _DateScale(torch.nn.Module):
+    """σ_j(t): the variance of date t to a power, which each range learns."""
+
+    def __init__(self, date_variance: Tabulated) -> None:
+        super().__init__()
+        self.date_variance = date_variance
+        self.power = torch.nn.Parameter(torch.full((N_RANGES, 1), 0.5))
+
+    def forward(self, t: Tensor) -> Tensor:
+        return self.date_variance(t[..., 0])[..., 0] ** (self.power / 2)
+
+
+def on_log_scale(least: float = 0.0) -> GreaterThan:
+    """A constraint under which a step of the optimiser changes a value by a factor."""
+    return GreaterThan(least, transform=torch.exp, inv_transform=torch.log)
+
+
+def _starting_at(kind: type[Kernel], lengthscales: Tensor, **settings: Any) -> Kernel:
+    kernel = kind(batch_shape=lengthscales.shape, lengthscale_constraint=on_log_scale(), **settings)
+    kernel.lengthscale = lengthscales[:, None, None].expand_as(kernel.lengthscale)
+    return kernel
+
+
+def _scaled(base: Kernel, variances: Tensor) -> ScaleKernel:
+    kernel = ScaleKernel(base, batch_shape=variances.shape, outputscale_constraint=on_log_scale())
+    kernel.outputscale = variances
+    return kernel

@@ -1,0 +1,145 @@
+"""Learning the covariance from small patches of the cube, at a cost that does not grow with it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from gpytorch.likelihoods import GaussianLikelihood
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from gpfda_torch.geometry import extent
+from gpfda_torch.inference.fitting import minimise_in_batches
+from gpfda_torch.inference.gaussian import log_density
+from gpfda_torch.inference.neighbours import Indices
+from gpfda_torch.models.cube.kernel import CubeKernel
+
+_CELLS_PER_PATCH = 256
+_CELLS_PER_STEP = 512
+_MAX_SITES = 96
+_DATES_PER_PATCH = 12  # when every site is seen on every date; more as they are seen less often
+_LEARNING_RATE = 0.1
+_STRETCH_LEARNING_RATE = 0.03
+# The ranges start evenly spread. Left to move fast, they bunch and leave scales uncovered.
+_RANGE_LEARNING_RATE = 0.015
+_PRIOR_STD = 3.0  # of every raw parameter, about its starting value
+
+
+class PatchSource(NamedTuple):
+    """The data from which patches are cut."""
+
+    points: NDArray  # (N, d)
+    times: Tensor  # (T,)
+    curves: Tensor  # (N, T), of mean zero, NaN in the gaps
+    # From sites (P, S) and a patch's dates (W,) to the sites' inputs (P, S, d), NaN if unknown.
+    site_inputs: Callable[[Tensor, Tensor], Tensor]
+    most_dates: int  # in one patch
+
+
+def fit_to_patches(
+    kernel: CubeKernel,
+    likelihood: GaussianLikelihood,
+    source: PatchSource,
+    steps: int,
+    rng: np.random.Generator,
+    progress: bool | None,
+) -> None:
+    """Maximise the exact likelihood of random patches: dozens of sites on a dozen dates."""
+    points, times, curves, site_inputs, most_dates = source
+    observed = curves.isfinite().cpu().numpy()
+    all_sites, all_dates = _sample_patches(points, observed, most_dates, steps, rng)
+    sites, dates = (torch.as_tensor(a, device=curves.device) for a in (all_sites, all_dates))
+    parameters = [*kernel.parameters(), *likelihood.parameters()]
+    start = torch.nn.utils.parameters_to_vector(parameters).detach()
+    n_cells = min(_CELLS_PER_STEP, int(observed.sum()))
+    n_seen = min(steps * n_cells, int(observed.sum()))
+
+    def loss(step: int) -> Tensor:
+        inputs = site_inputs(sites[step], dates[step])
+        values = curves[sites[step][..., None], dates[step]]
+        usable = (sites[step] >= 0) & inputs.isfinite().all(-1)
+        values = values.where(usable[..., None], torch.nan)
+        fit = patch_log_density(
+            kernel, likelihood.noise, inputs.nan_to_num(), times[dates[step]], values
+        )
+        drift = torch.nn.utils.parameters_to_vector(parameters) - start
+        return drift.square().sum() / (2 * _PRIOR_STD**2 * n_seen) - fit.sum() / n_cells
+
+    rates = dict.fromkeys(parameters, _LEARNING_RATE)
+    rates[kernel.ranges.raw_stretch] = _STRETCH_LEARNING_RATE
+    rates[kernel.ranges.base_kernel.raw_lengthscale] = _RANGE_LEARNING_RATE
+    minimise_in_batches(loss, rates, steps, progress)
+
+
+def patch_log_density(
+    kernel: CubeKernel, noise: Tensor, sites: Tensor, times: Tensor, values: Tensor
+) -> Tensor:
+    """The log density, (P,), of `values`, (P, S, W), at `sites`, (P, S, d), and `times`, (W,).
+
+    NaN marks a gap. Only the first `_CELLS_PER_PATCH` observations of a patch count.
+    """
+    n_dates = values.size(2)
+    cells = values.flatten(1).isnan().argsort(dim=1, stable=True)[:, :_CELLS_PER_PATCH]
+    values, site, date = values.flatten(1).gather(1, cells), cells // n_dates, cells % n_dates
+    patch = torch.arange(len(sites), device=sites.device)[:, None]
+    in_space = torch.stack(kernel.in_space(sites), dim=-1)[patch, site]  # (P, n, S, J)
+    in_time = kernel.in_time(times).transpose(0, 1)[date]  # (P, n, J, W)
+    with_every_cell = (in_space @ in_time).flatten(2)
+    covariance = with_every_cell.gather(2, cells[:, None, :].expand(-1, cells.size(1), -1))
+    covariance = covariance + torch.diag_embed(noise.expand_as(values))
+    return log_density(covariance, values, values.isfinite())
+
+
+def _sample_patches(
+    points: NDArray,
+    observed: NDArray[np.bool_],
+    most_dates: int,
+    steps: int,
+    rng: np.random.Generator,
+) -> tuple[Indices, Indices]:
+    """The sites, (steps, P, S), and the dates, (steps, W), of each step's P patches."""
+    seen, busy = np.flatnonzero(observed.any(axis=1)), np.flatnonzero(observed.any(axis=0))
+    density = observed.sum() / (len(seen) * len(busy))
+    n_dates = min(most_dates, len(busy), round(_DATES_PER_PATCH / density**0.7))
+    n_sites = min(_MAX_SITES, len(seen), round(_CELLS_PER_PATCH / (n_dates * density)))
+    n_patches = round(_CELLS_PER_STEP / min(_CELLS_PER_PATCH, n_sites * n_dates * density))
+    n_patches = min(n_patches, 8, -(-len(seen) // n_sites))
+
+    # Every other step spreads its dates out, to tell slow change from none.
+    spans = np.minimum(len(busy), n_dates * np.where(np.arange(steps) % 2, 3, 1))
+    firsts = (rng.integers(len(busy), size=steps) - spans // 2).clip(0, len(busy) - spans)
+    offsets = np.arange(spans.max())
+    order = np.where(offsets < spans[:, None], rng.random((steps, len(offsets))), 2).argsort(axis=1)
+    dates = busy[firsts[:, None] + np.sort(order[:, :n_dates], axis=1)]
+
+    counts = observed[seen].sum(axis=1)
+    roots = rng.choice(len(seen), steps * n_patches, p=counts / counts.sum())
+    clusters = _grow_clusters(points[seen], roots, n_sites, rng)
+    return np.where(clusters >= 0, seen[clusters], -1).reshape(steps, n_patches, -1), dates
+
+
+def _grow_clusters(points: NDArray, roots: Indices, size: int, rng: np.random.Generator) -> Indices:
+    """A cluster of clusters around each root, (n, size), with -1 in place of repeats.
+
+    Each round, every member gains a partner, at distances that shrink from a good part of the
+    domain to a single step. So every range is seen, and the short ones most often.
+    """
+    if size == len(points):
+        return np.tile(np.arange(size), (len(roots), 1))
+    tree, members = KDTree(points), roots[:, None]
+    log_reach = np.log(max(extent(points) / 3, 2))
+    while (count := members.shape[1]) < size:
+        parents = members[:, : size - count]
+        grown = min(1, np.log(count) / np.log(max(size / 2, 2)))
+        length = np.exp(log_reach * rng.uniform(0.6 * (1 - grown), 1 - 0.7 * grown, parents.shape))
+        direction = rng.standard_normal((*parents.shape, points.shape[1]))
+        direction /= np.linalg.norm(direction, axis=-1, keepdims=True)
+        near = tree.query(points[parents] + length[..., None] * direction, min(4, size))[1]
+        is_member = (near[..., None] == members[:, None, None, :]).any(axis=-1)
+        partners = np.take_along_axis(near, is_member.argmin(axis=-1)[..., None], axis=-1)
+        members = np.hstack([members, partners[..., 0]])
+    # Sorted, so that a patch that is cut short loses whole clusters and keeps its close pairs.
+    members = np.sort(members, axis=1)
+    return np.where(np.diff(members, axis=1, prepend=-1) == 0, -1, members)

@@ -1,0 +1,50 @@
+"""A fitted cube model in words."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from gpfda_torch.models.cube.field import Field
+
+
+@torch.no_grad()
+def describe(fields: Sequence[Field], site_step: float, unit: str) -> str:
+    """A few lines on the first of `fields`, whose sites lie `site_step` `unit` apart."""
+    field = fields[0]
+    anomalies, kernel = field.anomalies, field.kernel
+    (n_sites, n_dates), components = anomalies.curves.shape, anomalies.components
+    n_observed = int(anomalies.curves.isfinite().sum())
+    n_harmonics = components.known.size(1) - 1
+
+    times = anomalies.times[:: 1 + n_dates // 200]
+    variances = kernel.in_time(times).diagonal(dim1=1, dim2=2).mean(1)
+    white, *shares = (variances / variances.sum()).tolist()
+    # An anisotropic range is averaged over the directions in which the sites spread.
+    spread = anomalies.points.T @ anomalies.points + 1e-9 * np.eye(anomalies.points.shape[1])
+    metrics = kernel.metrics[:, :-1, :-1].cpu().numpy()
+    lengths = site_step * np.sqrt(spread.trace() / (metrics * spread).sum(axis=(1, 2)))
+    ranges = [
+        f"{_short(r)} ({share:.0%})" for r, share in sorted(zip(lengths, shares, strict=True))
+    ]
+
+    check = "too few observations to hold any out"
+    if not math.isnan(field.hold_out_rmse):
+        check = f"RMSE {_short(field.hold_out_rmse)} on hidden patches"
+        check += f"; std scaled by {field.inflation:.2f}"
+    kinds = f"level, {n_harmonics} harmonic, {components.n_learned} learned"
+    rows = {
+        "data": f"{n_observed:,} observations in {n_dates:,} dates x {n_sites:,} sites",
+        "components": f"{components.functions.size(1)} ({kinds})",
+        "ranges": f"white ({white:.0%}), {', '.join(ranges)}, in {unit}",
+        "noise std": _short(field.noise_std),
+        "check": check,
+        "approximate": f"fitted on random patches; gaps kriged from {field.n_neighbours} sites",
+    }
+    lines = [f"  {name:<12} {text}" for name, text in rows.items()]
+    return "\n".join(["CPACE with a space-time residual", *lines])
+
+
+def _short(value: float) -> str:
+    return f"{float(f'{value:.3g}'):g}"

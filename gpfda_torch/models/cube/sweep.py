@@ -1,0 +1,162 @@
+"""Working through all the gaps of a cube, a block at a time and in bounded memory."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from gpfda_torch.inference.neighbours import Indices, NeighbourSearch
+from gpfda_torch.models.cube.kernel import CubeKernel
+from gpfda_torch.models.cube.kriging import Neighbours, history_weights, krige, local_roughness
+
+BLOCK_SIZE = 48
+_MAX_BLOCK_SIZE = 256
+_SAME_DATE = 64  # neighbours; each also brings its history
+_SAME_DATE_IN_IMAGE = 512  # with no histories to compute, and in blocks of the largest size
+_HISTORY_ONLY = 56  # the targets' own sites, or the nearest that were ever observed
+_OBSERVATIONS_PER_HISTORY = 24
+_DENSE = 0.3  # share of the dates on which a site is seen
+_WINDOW_LIMITS = 32, 128
+_BLOCKS_PER_TILE = 2048
+_ENTRIES_AT_ONCE = 2**17  # of the neighbours' correlations; more would leave the cache
+_SITES_AT_ONCE = 256
+
+
+class Blocks(NamedTuple):
+    """B blocks of targets with their neighbours, as sites padded with -1."""
+
+    date: Indices  # (B,)
+    targets: Indices  # (B, b)
+    neighbours: Indices  # (B, S): those observed on the date, then those with a history only
+
+
+class Predicted(NamedTuple):
+    """Predictions at n cells."""
+
+    sites: Tensor
+    dates: Tensor
+    mean: Tensor
+    variance: Tensor  # of a measurement
+
+
+def neighbour_counts(observed: NDArray[np.bool_]) -> tuple[int, int]:
+    """How many neighbours of a block are seen on its date, and how many bring a history only."""
+    seen = observed[observed.any(axis=1)]
+    if observed.shape[1] == 1:
+        return min(_SAME_DATE_IN_IMAGE, len(seen)), 0
+    # Where few sites are seen on any one date, those at a distance have little to add.
+    same_date = round(_SAME_DATE * np.clip(seen.mean() / _DENSE, 0.4, 1))
+    return min(same_date, len(seen)), min(_HISTORY_ONLY, len(seen))
+
+
+@dataclass
+class Sweep:
+    """Local kriging of the zero-mean `curves`, (N, T), which are NaN in the gaps."""
+
+    kernel: CubeKernel
+    noise: Tensor
+    search: NeighbourSearch
+    points: Tensor  # (N, d)
+    times: Tensor  # (T,)
+    curves: Tensor
+    covariate: Tensor  # (N, T): the last site column, as seen from each date
+    offset_variance: Tensor  # (T,)
+
+    def __post_init__(self) -> None:
+        self._observed = self.curves.isfinite().cpu().numpy()
+        self._seen = np.flatnonzero(self._observed.any(axis=1))
+        self._n_same_date, self._n_history_only = neighbour_counts(self._observed)
+
+    def predict(self, wanted: NDArray[np.bool_]) -> Iterator[tuple[Predicted, Tensor]]:
+        """Predict the `wanted` cells, (N, T): batches, each with its `local_roughness`."""
+        # Where targets outnumber the observed sites around them, more can share their neighbours.
+        crowding = wanted.sum(axis=0).max() / len(self._seen)
+        size = int(np.clip(BLOCK_SIZE * crowding, BLOCK_SIZE, _MAX_BLOCK_SIZE))
+        size = min(size if self._n_history_only else _MAX_BLOCK_SIZE, wanted.sum(axis=0).max())
+        for dates, window in self._windows(np.flatnonzero(wanted.any(axis=0))):
+            each_date = [
+                self._blocks(date, np.flatnonzero(wanted[:, date]), size) for date in dates
+            ]
+            blocks = Blocks(*map(np.concatenate, zip(*each_date, strict=True)))
+            # Blocks at one place share sites from date to date, and so the work on their histories.
+            order = np.argsort(self.search.position[blocks.targets[:, 0]], kind="stable")
+            for tile in np.array_split(order, -(-len(order) // _BLOCKS_PER_TILE)):
+                yield from self._predict_tile(Blocks(*(part[tile] for part in blocks)), window)
+
+    def _windows(self, dates: Indices) -> Iterator[tuple[Indices, Indices]]:
+        """Groups of `dates`, each with the window of the dates most correlated with it."""
+        width = int(
+            np.clip(_OBSERVATIONS_PER_HISTORY / self._observed[self._seen].mean(), *_WINDOW_LIMITS)
+        )
+        if len(self.times) <= width:
+            yield dates, np.arange(len(self.times))
+            return
+        for first in np.unique(dates // (width // 3)) * (width // 3):
+            group = np.arange(first, min(first + width // 3, len(self.times)))
+            covariance = self.kernel.in_time(self.times[group], self.times)
+            closeness = covariance.sum(0).amax(0).cpu().numpy()
+            closeness[~self._observed.any(axis=0)] = -np.inf
+            closeness[group] = np.inf
+            yield np.intersect1d(dates, group), np.sort(np.argsort(-closeness)[:width])
+
+    def _blocks(self, date: int, targets: Indices, size: int) -> Blocks:
+        blocks, clear = self.search.blocks(targets, size), np.flatnonzero(self._observed[:, date])
+        neighbours = self.search.at_all_scales(blocks, clear, self._n_same_date)
+        if self._n_history_only:
+            others = self.search.nearest(blocks, self._seen, self._n_history_only, neighbours)
+            neighbours = np.hstack([neighbours, others])
+        return Blocks(np.full(len(blocks), date), blocks, neighbours)
+
+    def _predict_tile(self, tile: Blocks, window: Indices) -> Iterator[tuple[Predicted, Tensor]]:
+        sites, site_rows = np.unique(tile.neighbours, return_inverse=True)
+        dates, date_rows = np.unique(np.searchsorted(window, tile.date), return_inverse=True)
+        in_time = self.kernel.in_time(self.times[window])
+        curves = self.curves[self._tensor(sites)[:, None], self._tensor(window)]
+        curves[self._tensor(sites < 0)] = torch.nan
+        weights = self._history_weights(in_time, curves.isfinite(), self._tensor(dates))
+
+        columns = (*tile, site_rows, date_rows, dates[date_rows])
+        at_once = -(-_ENTRIES_AT_ONCE // tile.neighbours.shape[1] ** 2)
+        batches = (self._tensor(column).split(at_once) for column in columns)
+        for date, targets, neighbours, rows, date_row, in_window in zip(*batches, strict=True):
+            values = curves[rows[:, : self._n_same_date], in_window[:, None]]
+            history = weights[rows, date_row[:, None]].to(curves.dtype)
+            sources, goals = self._inputs(neighbours, date), self._inputs(targets, date)
+            mean, variance, innovations = krige(
+                self.kernel.in_space(sources),
+                self.kernel.in_space(sources, goals),
+                in_time,
+                self.noise,
+                in_window,
+                self.offset_variance[date],
+                Neighbours(values, curves[rows].nan_to_num(), history),
+            )
+            distances = torch.cdist(goals[..., :-1], sources[:, : self._n_same_date, :-1])
+            distances.masked_fill_(values.isnan()[:, None], torch.inf)
+            results = targets, date[:, None].expand_as(targets), mean, variance + self.noise
+            real = targets >= 0
+            roughness = local_roughness(innovations, distances)
+            yield Predicted(*(result[real] for result in results)), roughness[real]
+
+    def _history_weights(self, in_time: Tensor, observed: Tensor, dates: Tensor) -> Tensor:
+        covariance = in_time.sum(0)
+        covariance.diagonal().add_(self.noise)
+        # Any weights give a valid predictor with an exact variance, so float32 loses nothing.
+        weights = covariance.new_empty(
+            len(observed), len(dates), len(covariance), dtype=torch.float32
+        )
+        for rows, out in zip(
+            observed.split(_SITES_AT_ONCE), weights.split(_SITES_AT_ONCE), strict=True
+        ):
+            out.copy_(history_weights(covariance, rows, dates))
+        return weights
+
+    def _inputs(self, sites: Tensor, date: Tensor) -> Tensor:
+        return torch.cat([self.points[sites], self.covariate[sites, date[:, None], None]], dim=-1)
+
+    def _tensor(self, array: NDArray) -> Tensor:
+        return torch.as_tensor(array, device=self.curves.device)

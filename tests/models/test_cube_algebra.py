@@ -1,0 +1,207 @@
+"""The cube model's fast paths against dense float64 computations."""
+
+import numpy as np
+import pytest
+import torch
+from torch.distributions import MultivariateNormal
+
+from gpfda_torch.fields.tabulated import Tabulated
+from gpfda_torch.inference.neighbours import NeighbourSearch
+from gpfda_torch.models.cube import sweep as sweep_module
+from gpfda_torch.models.cube.factors import FactorModel, fit_factors
+from gpfda_torch.models.cube.kernel import CubeKernel
+from gpfda_torch.models.cube.kriging import history_weights, local_roughness
+from gpfda_torch.models.cube.patches import patch_log_density
+from gpfda_torch.models.cube.sweep import Sweep
+from gpfda_torch.models.cube.trend import smooth_trend
+
+NOISE = torch.tensor(0.05, dtype=torch.float64)
+
+
+def normal(*shape, seed=0):
+    return torch.tensor(np.random.default_rng(seed).normal(size=shape))
+
+
+def gappy(*shape, share=0.4, seed=1):
+    return normal(*shape, seed=seed).where(
+        normal(*shape, seed=seed + 1) > 2.5 * share - 1.25, np.nan
+    )
+
+
+def make_kernel(times):
+    functions = Tabulated(times, normal(len(times), 2))
+    variance = Tabulated(times, normal(len(times), 1, seed=3).exp())
+    kernel = CubeKernel(3, 20.0, functions, times.new_tensor([1.0, 0.3]), variance, 0.5)
+    with torch.no_grad():
+        for seed, parameter in enumerate(kernel.parameters()):
+            parameter += 0.3 * normal(*parameter.shape, seed=seed)
+    return kernel
+
+
+def cells(sites, times):
+    """Every site on every date, site by site."""
+    return torch.cat([sites.repeat_interleave(len(times), 0), times.repeat(len(sites))[:, None]], 1)
+
+
+def dense(kernel, x):
+    """The formula of CubeKernel's docstring, written out."""
+    step, lag = x[:, None, :-1] - x[:, :-1], (x[:, None, -1] - x[:, -1]).abs()
+    phi = kernel.cpace.eigenfunctions(x[:, -1])
+    white, exponential, gaussian = kernel.residual_in_time.base_kernel.kernels
+    scale = kernel.residual_in_time.scale_fn
+    total = (step == 0).all(-1) * ((phi * kernel.eigenvalues[0]) @ phi.T)
+    for j, metric in enumerate(kernel.metrics):
+        r = (3 * ((step @ metric) * step).sum(-1) + 1e-300).sqrt()
+        sigma = scale.date_variance(x[:, -1])[:, 0] ** (scale.power[j] / 2)
+        in_time = white.outputscale[j] * (lag == 0)
+        in_time += (
+            exponential.outputscale[j] * (-lag / exponential.base_kernel.lengthscale[j]).exp()
+        )
+        bell = (-((lag / gaussian.base_kernel.lengthscale[j]) ** 2) / 2).exp()
+        in_time = (in_time + gaussian.outputscale[j] * bell) * sigma[:, None] * sigma
+        total = total + (1 + r) * (-r).exp() * ((phi * kernel.eigenvalues[j + 1]) @ phi.T + in_time)
+    return total
+
+
+def test_kernel_is_cpace_plus_the_residual():
+    times = torch.tensor([0.0, 1.0, 2.5, 6.0]).double()
+    kernel, x = make_kernel(times), cells(3 * normal(5, 3), times)
+    torch.testing.assert_close(kernel(x).to_dense(), dense(kernel, x))
+    torch.testing.assert_close(kernel(x, diag=True), dense(kernel, x).diagonal())
+
+
+def test_patch_likelihood_and_gradients_equal_dense(monkeypatch):
+    times = torch.tensor([0.0, 1.0, 2.5, 6.0]).double()
+    kernel, sites, values = make_kernel(times), 3 * normal(2, 7, 3), gappy(2, 7, 4)
+    monkeypatch.setattr(
+        CubeKernel, "forward", lambda *a, **k: pytest.fail("evaluated cell by cell")
+    )
+    ours = patch_log_density(kernel, NOISE, sites, times, values)
+
+    expected = []
+    for patch, y in zip(sites, values.flatten(1), strict=True):
+        x, y = cells(patch, times)[y.isfinite()], y[y.isfinite()]
+        covariance = dense(kernel, x) + NOISE * torch.eye(len(y))
+        expected.append(MultivariateNormal(0 * y, covariance).log_prob(y))
+    torch.testing.assert_close(ours, torch.stack(expected))
+    gradients = (torch.autograd.grad(sum(v), list(kernel.parameters())) for v in (ours, expected))
+    for got, wanted in zip(*gradients, strict=True):
+        torch.testing.assert_close(got, wanted, rtol=1e-6, atol=1e-6)
+
+
+def test_history_is_the_conditional_mean_given_the_other_dates():
+    root, observed = normal(6, 6), gappy(9, 6).isfinite()
+    covariance = root @ root.T + torch.eye(6)
+    weights = history_weights(covariance, observed, torch.arange(6))
+    for site, date in np.ndindex(9, 6):
+        others = observed[site] & (torch.arange(6) != date)
+        expected = torch.zeros(6).double()
+        expected[others] = torch.linalg.solve(
+            covariance[others][:, others], covariance[others, date]
+        )
+        torch.testing.assert_close(weights[site, date], expected)
+
+
+@torch.no_grad()
+def swept(kernel, points, times, curves):
+    search, zeros = NeighbourSearch(points.numpy()), torch.zeros_like(curves)
+    sweep = Sweep(kernel, NOISE, search, points, times, curves, zeros, zeros[0])
+    mean, variance = torch.full_like(curves, np.nan), torch.full_like(curves, np.nan)
+    for batch, _ in sweep.predict(curves.isnan().numpy()):
+        mean[batch.sites, batch.dates], variance[batch.sites, batch.dates] = batch[2:]
+    return mean[curves.isnan()], variance[curves.isnan()]
+
+
+def joint(kernel, points, times):
+    x = cells(torch.nn.functional.pad(points, (0, 1)), times)
+    return dense(kernel, x).detach() + NOISE * torch.eye(len(x))
+
+
+def exact(covariance, curves):
+    seen = curves.flatten().isfinite()
+    gain = torch.linalg.solve(covariance[seen][:, seen], covariance[seen][:, ~seen])
+    variance = covariance.diagonal()[~seen] - (gain * covariance[seen][:, ~seen]).sum(0)
+    return gain.T @ curves.flatten()[seen], variance
+
+
+@pytest.mark.parametrize("n_dates", [1, 2])
+def test_sweep_is_exact_when_histories_lose_nothing(n_dates):
+    times = torch.arange(n_dates).double()
+    kernel, points, curves = make_kernel(times), 4 * normal(40, 2), gappy(40, n_dates)
+    expected = exact(joint(kernel, points, times), curves)
+    torch.testing.assert_close(swept(kernel, points, times, curves), expected, rtol=1e-6, atol=1e-6)
+
+
+def test_sweep_reports_the_true_variance_of_its_approximate_predictor(monkeypatch):
+    """The predictor is linear, so its weights can be read off and its error found densely."""
+    for name, value in [("_SAME_DATE", 5), ("_HISTORY_ONLY", 4), ("BLOCK_SIZE", 3)]:
+        monkeypatch.setattr(sweep_module, name, value)
+    monkeypatch.setattr(sweep_module, "_WINDOW_LIMITS", (4, 4))
+    monkeypatch.setattr(sweep_module, "_BLOCKS_PER_TILE", 2)
+    times = torch.tensor([0.0, 1.0, 2.0, 4.0, 5.0]).double()
+    kernel, points, curves = make_kernel(times), 3 * normal(12, 2), gappy(12, 5)
+    curves[:, 2] = curves[3] = np.nan
+    seen, covariance = curves.flatten().isfinite(), joint(kernel, points, times)
+
+    units = torch.eye(60).double()
+    impulses = [(0 * curves + unit.view(12, 5)) for unit in units[seen]]
+    weights = torch.stack([swept(kernel, points, times, y)[0] for y in impulses], dim=1)
+    errors = units[~seen] - weights @ units[seen]
+    variance = swept(kernel, points, times, curves)[1]
+    torch.testing.assert_close(variance, (errors @ covariance @ errors.T).diagonal())
+    best = exact(covariance, curves)[1]
+    assert (variance >= best - 1e-9).all()
+    assert (variance > best + 1e-4).any()
+
+
+def test_roughness_follows_the_nearby_innovations():
+    innovations = torch.tensor([[3.0] * 10 + [0.1] * 10])
+    near_first = torch.tensor([1.0] * 10 + [99.0] * 10)
+    distances = torch.stack([near_first, near_first.flip(0), near_first * np.inf])[None]
+    rough, calm, alone = local_roughness(innovations, distances)[0]
+    assert rough > 4
+    assert calm < 0.5
+    assert alone == 1
+
+
+@pytest.fixture
+def factors():
+    return FactorModel(normal(7), normal(7, 3, seed=1), 0.1 + normal(7, seed=2).square())
+
+
+def test_factor_likelihood_equals_dense(factors):
+    curves, covariance = gappy(5, 7), factors.loadings @ factors.loadings.T + factors.noise.diag()
+    for curve, ours in zip(curves, factors.log_likelihood(curves), strict=True):
+        seen = curve.isfinite()
+        expected = MultivariateNormal(factors.mean[seen], covariance[seen][:, seen])
+        constant = seen.sum() * np.log(2 * np.pi) / 2
+        assert ours - constant == pytest.approx(expected.log_prob(curve[seen]))
+
+
+def test_left_out_scores_equal_scores_without_the_date(factors):
+    curves = gappy(5, 7)
+    ours = factors.leading_score_without_each_date(curves)
+    for date in range(7):
+        without = curves.index_fill(1, torch.tensor(date), np.nan)
+        torch.testing.assert_close(ours[:, date], factors.leading_score(without))
+
+
+def test_em_recovers_a_mean_and_a_component_through_gaps():
+    t = torch.linspace(0, 6, 15).double()
+    curves = t + 2 * normal(3000, 1) + normal(3000, 1, seed=5) * t.sin() + 0.2 * gappy(3000, 15)
+    model = fit_factors(curves, torch.ones(15, 1).double(), normal(15, 1), iterations=30)
+    truth = 4 + t.sin()[:, None] * t.sin()
+    torch.testing.assert_close(model.loadings @ model.loadings.T, truth, rtol=0, atol=0.25)
+    torch.testing.assert_close(model.mean, t, rtol=0, atol=0.15)
+    assert model.noise.mean() == pytest.approx(0.04, rel=0.1)
+
+
+def test_trend_bridges_empty_dates_and_distrusts_poor_ones():
+    t = torch.arange(40).double()
+    truth, errors = (t / 5).sin(), torch.full_like(t, 1e-6)
+    estimates = truth.clone()
+    estimates[10], errors[10] = 0, np.inf
+    estimates[20], errors[20] = 3, 25
+    mean, variance = smooth_trend(t, estimates, errors, torch.ones(40, 1).double(), NOISE / 10)
+    torch.testing.assert_close(mean, truth, rtol=0, atol=0.03)
+    assert variance[[10, 20]].min() > 100 * variance[5]

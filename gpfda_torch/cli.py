@@ -1,6 +1,7 @@
 """The `gpfda` command. Each subcommand imports what it needs, so that `--help` is quick."""
 
 import argparse
+import os
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -14,6 +15,9 @@ _PICTURE_SUFFIXES = (".png", ".jpg", ".pdf", ".svg")
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status. Any error is one line on standard error."""
     args = _parser().parse_args(argv)
+    if argv is None:  # the process is ours, and GPyTorch's import of KeOps would talk of CUDA
+        os.environ.setdefault("PYKEOPS_VERBOSE", "0")
+        os.environ.setdefault("KEOPS_VERBOSE", "0")
     try:
         args.run(args)
     except KeyboardInterrupt:

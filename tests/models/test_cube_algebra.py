@@ -31,7 +31,7 @@ def gappy(*shape, share=0.4, seed=1):
 def make_kernel(times):
     functions = Tabulated(times, normal(len(times), 2))
     variance = Tabulated(times, normal(len(times), 1, seed=3).exp())
-    kernel = CubeKernel(3, 20.0, functions, times.new_tensor([1.0, 0.3]), variance, 0.5)
+    kernel = CubeKernel(3, 20.0, functions, [1.0, 0.3], variance, 0.5).double()
     with torch.no_grad():
         for seed, parameter in enumerate(kernel.parameters()):
             parameter += 0.3 * normal(*parameter.shape, seed=seed)

@@ -110,14 +110,15 @@ AWKWARD = {
     "no change in time": lambda v: 0 * v + np.arange(v.shape[1]) % 7,
     "no change in space": lambda v: 0 * v + np.arange(len(v))[:, None] ** 2,
     "an outlier": lambda v: np.where(v == np.nanmax(v), 1e9, v),
-    "mostly zero": lambda v: (v - 0.3).clip(min=0),
+    "mostly zero": lambda v: (v - np.nanquantile(v, 0.9)).clip(min=0),
 }  # fmt: skip
 
 
 @pytest.mark.usefixtures("quick")
 @pytest.mark.parametrize("case", AWKWARD)
 def test_awkward_cubes_fill_with_finite_values(case):
-    times, truth, clouds = crops(np.random.default_rng(2), side=8, n_dates=8)
+    times, truth, _ = crops(np.random.default_rng(2), side=8, n_dates=8)
+    clouds = np.random.default_rng(0).random(truth.shape) < 0.3
     clouds[1, 0], clouds[2:4, 0] = True, False
     values = AWKWARD[case](np.where(clouds, np.nan, truth))
     fitted, mean, std = fill(grid(8)[: values.shape[1]], times[: len(values)], values)

@@ -12,6 +12,7 @@ from gpfda_torch.models.cube.factors import FactorModel, fit_factors
 from gpfda_torch.models.cube.trend import smooth_trend
 
 _MAX_CURVES = 6000  # for EM; all of them then refine the mean
+_N_CLEAR_DATES = 32
 
 
 @dataclass
@@ -48,8 +49,10 @@ def find_anomalies(
 
     sample = values[rng.permutation(seen)[:_MAX_CURVES]]
     factors = fit_factors(sample, components.functions, components.functions[:, :0], iterations=12)
-    estimates = factors.mean + factors.residuals(values).nanmean(0).nan_to_num()
-    errors = factors.noise / observed.sum(0)
+    residuals = factors.residuals(values)
+    estimates = factors.mean + residuals.nanmean(0).nan_to_num()
+    errors = factors.noise / observed.sum(0) + _sampling_error(residuals)
+    del residuals
     least_variance = factors.noise.mean() / 10
     trend, trend_variance = smooth_trend(times, estimates, errors, components.known, least_variance)
 
@@ -71,3 +74,18 @@ def find_anomalies(
         components=components,
         factors=factors,
     )
+
+
+def _sampling_error(residuals: Tensor) -> Tensor:
+    """The variance, (T,), that each date's clouds add to the mean of its `residuals`, (N, T).
+
+    Weather is correlated, so this far exceeds what the count of pixels suggests. It is measured
+    by laying the date's clouds over the clearest other dates.
+    """
+    observed = residuals.isfinite().to(residuals.dtype)
+    clear = observed.sum(0).argsort(descending=True, stable=True)[:_N_CLEAR_DATES]
+    centred = (residuals[:, clear] - residuals[:, clear].nanmean(0)).nan_to_num()
+    overlap = observed.mT @ observed[:, clear]
+    overlap[clear, torch.arange(len(clear), device=clear.device)] = 0
+    shifts = observed.mT @ centred / overlap.clamp(min=1)
+    return (overlap * shifts.square()).sum(1) / overlap.sum(1).clamp(min=1)

@@ -1,7 +1,7 @@
 """A fitted covariance for the anomalies of a cube, with its calibrated predictions."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -18,12 +18,12 @@ from gpfda_torch.models.cube.anomalies import Anomalies
 from gpfda_torch.models.cube.hold_out import HoldOut
 from gpfda_torch.models.cube.kernel import CubeKernel, on_log_scale
 from gpfda_torch.models.cube.patches import PatchSource, fit_to_patches
-from gpfda_torch.models.cube.sweep import BLOCK_SIZE, Predicted, Sweep, neighbour_counts
+from gpfda_torch.models.cube.sweep import Predicted, Sweep, neighbour_counts
 
 _NOISE_FLOOR = 1e-8
 _POOLED_SITES = 16  # whose residuals give the variability of a place
 _POOLED_PRIOR = 8  # residuals of average size that are added to them
-_TRUST = 20  # held-out blocks at which half of the correction that they ask for is made
+_TRUST = 500  # hidden values at which they earn half of the belief that they can
 
 
 class Field:
@@ -56,7 +56,11 @@ class Field:
         self.inflation, self.hold_out_rmse = 1.0, math.nan
 
     def fit(
-        self, hold_out: HoldOut, steps: int, rng: np.random.Generator, progress: bool | None
+        self,
+        hold_outs: Sequence[HoldOut],
+        steps: int,
+        rng: np.random.Generator,
+        progress: bool | None,
     ) -> "Field":
         """Learn the covariance, then check its intervals on values that are hidden from it."""
         times, points = self.anomalies.times, self.anomalies.points
@@ -65,7 +69,8 @@ class Field:
         fit_to_patches(self.kernel, self.likelihood, source, steps, rng, progress)
         with torch.no_grad():
             self._search = NeighbourSearch(self._stretched_points(rng))
-            self._check(hold_out)
+            if hold_outs:
+                self._check(hold_outs)
         return self
 
     @property
@@ -149,18 +154,20 @@ class Field:
         jitter = rng.uniform(-0.01, 0.01, self.anomalies.points.shape)
         return (self.anomalies.points + jitter) @ np.linalg.cholesky(metric)
 
-    def _check(self, hold_out: HoldOut) -> None:
+    def _check(self, hold_outs: Sequence[HoldOut]) -> None:
         """Predict hidden values: note the error, and widen or narrow the intervals to suit it."""
-        if not hold_out.scored.any():
-            return
-        curves = self._curves()
-        errors, variances = [], []
-        for batch in self._predict(hold_out.hide(curves), hold_out.scored):
-            errors.append(curves[batch.sites, batch.dates] - batch.mean)
-            variances.append(batch.variance)
-        error, std = torch.cat(errors), torch.cat(variances).sqrt()
-        self.hold_out_rmse = self.anomalies.scale * float(error.square().mean().sqrt())
-        needed = float((error.abs() / std).quantile(0.95)) / ndtri(0.975)
-        # A few clouds are a noisy witness, so they never get more than an equal say with the model.
-        n_blocks = len(error) / BLOCK_SIZE
-        self.inflation = float(np.clip(needed, 0.25, 4) ** (n_blocks / (n_blocks + _TRUST) / 2))
+        curves, errors, ratios = self._curves(), [], []
+        for hold_out in hold_outs:
+            batches = zip(*self._predict(hold_out.hide(curves), hold_out.scored), strict=True)
+            sites, dates, mean, variance = map(torch.cat, batches)
+            errors.append(curves[sites, dates] - mean)
+            ratios.append(errors[-1].abs() / variance.sqrt())
+        # Only the first draw was kept from the components, so it alone can judge them.
+        self.hold_out_rmse = self.anomalies.scale * float(errors[0].square().mean().sqrt())
+
+        ratio = torch.cat(ratios)
+        needed = np.clip(float(ratio.quantile(0.95)) / ndtri(0.975), 0.25, 4)
+        # A few clouds are a noisy witness, and a flattering one, since the covariance was fitted
+        # with them. So they are believed in part, and less when they ask for narrower intervals.
+        belief = (0.8 if needed > 1 else 0.4) * len(ratio) / (len(ratio) + _TRUST)
+        self.inflation = float(needed**belief)

@@ -10,6 +10,7 @@ from torch import Tensor
 from gpfda_torch.clouds import hide_patches
 from gpfda_torch.inference.neighbours import compact_blocks
 
+_MAX_DRAWS = 6
 _MAX_DATES = 16
 _MAX_SCORED = 10_000
 _REGION_SIZE = 256
@@ -26,10 +27,29 @@ class HoldOut(NamedTuple):
         return curves.masked_fill(torch.as_tensor(self.hidden, device=curves.device), torch.nan)
 
 
-def hold_out_clouds(
+def hold_outs(
+    points: NDArray, observed: NDArray[np.bool_], min_history: int, rng: np.random.Generator
+) -> list[HoldOut]:
+    """As many draws as give enough values to score, up to a few. The list may be empty.
+
+    A scored site keeps `min_history` observations. With zero, sites are hidden on all their dates.
+    """
+    draws: list[HoldOut] = []
+    for _ in range(_MAX_DRAWS):
+        if sum(draw.scored.sum() for draw in draws) < _MAX_SCORED / 2:
+            draw = (
+                _clouds(points, observed, min_history, rng)
+                if min_history
+                else _sites(points, observed, rng)
+            )
+            draws += [draw] if draw.scored.any() else []
+    return draws
+
+
+def _clouds(
     points: NDArray, observed: NDArray[np.bool_], min_history: int, rng: np.random.Generator
 ) -> HoldOut:
-    """Clouds over a third of the dates at most. A scored site keeps `min_history` observations."""
+    """Clouds over a third of the dates at most."""
     seen, busy = observed.any(axis=1), np.flatnonzero(observed.any(axis=0))
     dates = rng.permutation(busy)[: min(_MAX_DATES, -(-len(busy) // 3))]
     hidden = np.zeros_like(observed)
@@ -38,9 +58,7 @@ def hold_out_clouds(
     return HoldOut(hidden, _sample(points, hidden & keeps_history, rng))
 
 
-def hold_out_sites(
-    points: NDArray, observed: NDArray[np.bool_], rng: np.random.Generator
-) -> HoldOut:
+def _sites(points: NDArray, observed: NDArray[np.bool_], rng: np.random.Generator) -> HoldOut:
     """Patches of sites on all their dates, to stand for sites that were seldom or never seen."""
     seen, busy = observed.any(axis=1), np.flatnonzero(observed.any(axis=0))
     hidden = np.zeros_like(observed)

@@ -11,7 +11,7 @@ from gpfda_torch.geometry import euclidean, spacing
 from gpfda_torch.models.cube.anomalies import find_anomalies
 from gpfda_torch.models.cube.components import candidate_components
 from gpfda_torch.models.cube.field import Field
-from gpfda_torch.models.cube.hold_out import hold_out_clouds, hold_out_sites
+from gpfda_torch.models.cube.hold_out import HoldOut, hold_outs
 from gpfda_torch.models.cube.report import describe
 from gpfda_torch.progress import progress_bar
 
@@ -99,29 +99,35 @@ class CubeModel:
         rng, observed = np.random.default_rng(self.seed), values.isfinite().cpu().numpy()
         has_history = _has_history(observed)
         by_likeness = bool(has_history.any())
-        hold_out = (
-            hold_out_clouds(points, observed & has_history[:, None], _MIN_HISTORY, rng)
-            if by_likeness
-            else hold_out_sites(points, observed, rng)
-        )
+        sites = has_history if by_likeness else ~has_history
+        checks = hold_outs(points, observed & sites[:, None], _MIN_HISTORY * by_likeness, rng)
+        visible = checks[0].hide(values) if checks else values
 
-        # Learned components halve the error on some cubes and mislead on others, so the models
+        # Learned components halve the error on some cubes and mislead on others. So the models
         # with and without them compete on values that the components have not seen.
-        rivals = []
-        for components in candidate_components(points, times, hold_out.hide(values), cycles, rng):
-            anomalies = find_anomalies(points, times, values, components, rng)
-            field = Field(anomalies, has_history if by_likeness else ~has_history, by_likeness)
-            rivals.append(field.fit(hold_out, _STEPS, rng, self.progress))
-        best = min(rivals, key=lambda field: field.hold_out_rmse)
-        if best.sites.all():
+        best, *rivals = (
+            Field(find_anomalies(points, times, values, components, rng), sites, by_likeness).fit(
+                checks, _STEPS, rng, self.progress
+            )
+            for components in candidate_components(points, times, visible, cycles, rng)
+        )
+        if rivals and checks and _clearly_better(rivals[0], best, checks[0]):
+            best = rivals[0]
+        if sites.all():
             return [best]
 
-        rest = Field(best.anomalies, ~best.sites, by_likeness=False)
+        rest = Field(best.anomalies, ~sites, by_likeness=False)
         steps = _STEPS if rest.sites.mean() > 0.1 else _MINOR_STEPS
-        return [best, rest.fit(hold_out_sites(points, observed, rng), steps, rng, self.progress)]
+        return [best, rest.fit(hold_outs(points, observed, 0, rng), steps, rng, self.progress)]
 
     def _tensor(self, array: NDArray) -> Tensor:
         return torch.tensor(np.ascontiguousarray(array), dtype=torch.float64, device=self.device)
+
+
+def _clearly_better(field: Field, other: Field, hold_out: HoldOut) -> bool:
+    """Whether `field` wins by more than luck would give it on so few hidden values."""
+    margin = 2 / np.sqrt(hold_out.scored.sum())
+    return bool(field.hold_out_rmse * (1 + margin) < other.hold_out_rmse)
 
 
 def _has_history(observed: NDArray[np.bool_]) -> NDArray[np.bool_]:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
 from gpfda_torch.eo.masks import Mask
@@ -47,7 +48,34 @@ def read_variable(dataset: xr.Dataset, name: str | None, mask: str | None = None
     if name not in ndims:
         names = ", ".join(ndims)
         raise ValueError(f"The file has no variable {name!r}. Give --var one of: {names}.")
-    return dataset[name].load()
+    return _within_valid_range(dataset[name].load())
+
+
+def _within_valid_range(data: xr.DataArray) -> xr.DataArray:
+    """`data` with gaps where it is outside its valid range, which CF defines as missing."""
+    packing = {"scale_factor": 1, "add_offset": 0, **data.encoding}
+    scale, offset = packing["scale_factor"], packing["add_offset"]
+    limits = {"valid_min": data.attrs.get("valid_min"), "valid_max": data.attrs.get("valid_max")}
+    if np.size(data.attrs.get("valid_range", ())) == 2:
+        limits = dict(zip(limits, data.attrs["valid_range"], strict=True))
+
+    invalid = np.zeros(data.shape, dtype=bool)
+    for key, limit in limits.items():
+        limit, values = np.asarray(limit), data.values
+        if limit.size != 1 or limit.dtype.kind not in "iuf" or values.dtype.kind not in "iuf":
+            continue  # absent, or free text
+        if limit.dtype.kind != "f" and (scale, offset) != (1, 0):  # integer limits are packed too
+            values = np.round((values - offset) / scale)
+        if limit.dtype.kind == "i" and packing.get("_Unsigned") == "true":
+            limit = limit.astype(f"u{limit.dtype.itemsize}")
+        if limit.dtype.kind == values.dtype.kind == "f":
+            limit = limit.astype(values.dtype)  # or a value at the limit could round to beyond it
+        invalid |= values < limit if key == "valid_min" else values > limit
+    if not invalid.any():
+        return data
+    valid = data.where(~invalid)
+    valid.attrs, valid.encoding = data.attrs, data.encoding
+    return valid
 
 
 def read_mask(dataset: xr.Dataset, source: str | None) -> Mask:

@@ -54,6 +54,7 @@ def fill(
         >>> list(result), int(result.sst_filled.sum()), int(result.sst.isnull().sum())
         (['sst', 'sst_std', 'sst_filled'], 4, 0)
     """
+    check_settings(seed, device)
     cube = Cube.from_array(data, mask)
     name = "value" if data.name is None else str(data.name)
     if taken := {name, f"{name}_std", f"{name}_filled"} & {*data.coords, *data.dims}:
@@ -94,6 +95,14 @@ def fit_model(
     progress: bool | None,
 ) -> CubeModel:
     """The model fitted to (T, N) `values` at the cube's dates and sites."""
+    model = CubeModel(seed=seed, device=device, progress=progress)
+    return model.fit(cube.sites, cube.times, values, lonlat=cube.lonlat, cycles=cube.cycles)
+
+
+def check_settings(seed: int, device: str | torch.device | None) -> None:
+    """Refuse a seed or a device that would fail later, and less clearly."""
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise ValueError(f"The seed must be a whole number from 0 up, not {seed!r}.")
     try:
         torch.zeros(1, device=device)
     except (RuntimeError, AssertionError, ImportError) as error:  # it varies with the back end
@@ -101,8 +110,6 @@ def fit_model(
             f"The device '{device}' is not available. Use 'cpu', or one that this build of torch "
             "and this machine support."
         ) from error
-    model = CubeModel(seed=seed, device=device, progress=progress)
-    return model.fit(cube.sites, cube.times, values, lonlat=cube.lonlat, cycles=cube.cycles)
 
 
 def _attributes_still_true(data: xr.DataArray, values: xr.DataArray) -> dict[str, Any]:

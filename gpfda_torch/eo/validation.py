@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from gpfda_torch.clouds import hide_patches
 from gpfda_torch.eo.cube import Cube
-from gpfda_torch.eo.filling import fit_model
+from gpfda_torch.eo.filling import check_settings, fit_model
 from gpfda_torch.eo.masks import Mask
 from gpfda_torch.geometry import euclidean
 from gpfda_torch.metrics import score
@@ -38,6 +38,7 @@ def validate(
         >>> list(validate(xr.DataArray(np.add.outer(x, x), coords={"y": x, "x": x})))
         ['rmse', 'mae', 'crps', 'coverage']
     """
+    check_settings(seed, device)
     cube = Cube.from_array(data, mask)
     hidden = choose_hidden(cube, seed)
     model = fit_model(cube, np.where(hidden, np.nan, cube.values), seed, device, progress)

@@ -83,3 +83,9 @@ def test_unknown_device(cloudy):
 def test_too_little_to_validate(truth):
     with pytest.raises(ValueError, match="too few observed values"):
         gf.validate(truth[0, :2, :2])
+
+
+@pytest.mark.parametrize("function", [gf.fill, gf.validate])
+def test_negative_seed(cloudy, function):
+    with pytest.raises(ValueError, match=r"seed must be .* not -1"):
+        function(cloudy, seed=-1)

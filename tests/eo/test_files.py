@@ -32,3 +32,25 @@ def test_a_mask_comes_from_a_variable_or_a_file(cloudy, tmp_path):
     xr.Dataset({"water": sea.where(sea)}).to_netcdf(tmp_path / "mask.nc")
     xr.testing.assert_equal(files.read_mask(dataset, "sea"), sea)
     xr.testing.assert_equal(files.read_mask(dataset, str(tmp_path / "mask.nc")), sea)
+
+
+@pytest.mark.parametrize(
+    ("stored", "attrs"),
+    [
+        (np.array([-999, 0.1, 5], "f4"), {"valid_range": np.array([-5, 5], "f4")}),
+        (np.array([9, 0.1, 0], "f4"), {"valid_max": 0.1}),
+        (
+            np.array([-1, 0, 7], "i2"),
+            {"valid_min": np.int16(0), "scale_factor": 0.1, "add_offset": 273.15},
+        ),
+        (np.array([900, 10, 20], "i2"), {"valid_max": np.float32(3), "scale_factor": 0.1}),
+        (
+            np.array([-2, -6, 0], "i1"),
+            {"valid_range": np.array([0, -6], "i1"), "_Unsigned": "true"},
+        ),
+    ],
+)
+def test_values_outside_the_valid_range_are_gaps(tmp_path, stored, attrs):
+    xr.Dataset({"v": ("x", stored, attrs)}).to_netcdf(tmp_path / "in.nc")
+    with files.open_netcdf(tmp_path / "in.nc") as dataset:
+        assert files.read_variable(dataset, "v").isnull().values.tolist() == [True, False, False]

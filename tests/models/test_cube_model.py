@@ -159,3 +159,22 @@ def test_the_callers_torch_modes_do_not_reach_the_fit(context):
     with context():
         fitted = CubeModel(device="cpu").fit(grid(8), times, values)
         np.testing.assert_array_equal(fitted.predict(clouds)[0], expected)
+
+
+@pytest.mark.usefixtures("quick")
+@pytest.mark.parametrize("seen", [np.eye(8, 64, dtype=bool), np.arange(8)[:, None] == 2])
+def test_what_the_data_cannot_show_is_not_taken_as_certain(seen):
+    """One value a date, then a single date."""
+    values = np.where(seen, np.random.default_rng(0).normal(size=(8, 64)), np.nan)
+    fitted, _, std = fill(grid(8), np.arange(8.0), values)
+    assert np.nanmin(std) > np.nanstd(values)
+    assert "caution" in fitted.summary()
+
+
+@pytest.mark.usefixtures("quick")
+def test_tiny_values_do_not_underflow():
+    values = np.where(np.eye(6, 16), np.nan, np.random.default_rng(0).normal(size=(6, 16)))
+    mean = fill(grid(4), np.arange(6.0), values)[1]
+    np.testing.assert_allclose(
+        fill(grid(4), np.arange(6.0), 1e-170 * values)[1] * 1e170, mean, 1e-4
+    )

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpfda_torch.models.cube.components import Components
-from gpfda_torch.models.cube.factors import FactorModel, fit_factors
+from gpfda_torch.models.cube.factors import FactorModel, fit_factors, root_mean_square
 from gpfda_torch.models.cube.trend import smooth_trend
 
 _MAX_CURVES = 6000  # for EM; all of them then refine the mean
@@ -24,6 +24,7 @@ class Anomalies:
     curves: Tensor  # (N, T), NaN in the gaps
     trend: Tensor  # (T,)
     trend_variance: Tensor  # (T,), in the units of the curves
+    unseen_variance: Tensor  # (T,), likewise: what so few data could not have shown
     scale: float
     components: Components
     factors: FactorModel  # of the curves
@@ -43,8 +44,9 @@ def find_anomalies(
     """
     observed = values.isfinite()
     centre = values.nanmean()
-    spread = (values - centre).square().nanmean().sqrt()
-    values = (values - centre).div_(spread)
+    values = values - centre
+    spread = root_mean_square(values)
+    values /= spread
     seen = np.flatnonzero(observed.any(1).cpu().numpy())
 
     sample = values[rng.permutation(seen)[:_MAX_CURVES]]
@@ -70,10 +72,23 @@ def find_anomalies(
         curves=curves.div_(scale),
         trend=centre + spread * trend,
         trend_variance=trend_variance / scale**2,
+        unseen_variance=_unseen_share(observed).to(trend) / scale**2,
         scale=float(spread) * scale,
         components=components,
         factors=factors,
     )
+
+
+def _unseen_share(observed: Tensor) -> Tensor:
+    """The share of the data's variance, (T,), that stands in for variation they cannot reveal.
+
+    One value a date says nothing of how sites differ, and one date nothing of how dates do. A fit
+    would then find no variance at all. The share starts at one, and a few data wear it away.
+    """
+    busy = observed.any(0)
+    contrasts = (observed.sum() - busy.sum()).double()
+    between_sites = (1 + contrasts / 3) ** -3 * (len(observed) > 1)
+    return between_sites + ~busy * busy.sum().double() ** -3
 
 
 def _sampling_error(residuals: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gpfda_torch.fields.tabulated import Tabulated
 from gpfda_torch.inference.neighbours import compact_blocks
-from gpfda_torch.models.cube.factors import FactorModel, fit_factors
+from gpfda_torch.models.cube.factors import FactorModel, fit_factors, root_mean_square
 
 _HARMONICS = 2
 _MAX_LEARNED = 8
@@ -58,7 +58,7 @@ def candidate_components(
     if enough.sum() < 2 or held_out.all() or not held_out.any():
         return [Components(known, 0, torch.ones_like(times))]
 
-    differences = differences / differences.square().nanmean().sqrt().clamp(min=1e-12)
+    differences = differences / root_mean_square(differences)
     n_known = known.size(1)
     plain = fit_factors(differences, known, known[:, :0], iterations=10)
     candidates = [Components(known, 0, _relative(plain.noise))]

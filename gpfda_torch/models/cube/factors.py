@@ -112,5 +112,11 @@ def fit_factors(curves: Tensor, shapes: Tensor, free: Tensor, iterations: int) -
     return model
 
 
+def root_mean_square(values: Tensor) -> Tensor:
+    """Of the finite values, or one if all are zero. No square underflows, whatever their unit."""
+    largest = values.nan_to_num().abs_().max()
+    return torch.where(largest > 0, largest * (values / largest).square_().nanmean().sqrt(), 1)
+
+
 def _outer(rows: Tensor) -> Tensor:
     return rows[:, :, None] * rows[:, None, :]

@@ -86,8 +86,9 @@ class Field:
     def predict(self, wanted: NDArray[np.bool_]) -> Iterator[Predicted]:
         """Batches of predictions at the `wanted` cells, (N, T), in the data's units."""
         trend, scale = self.anomalies.trend, self.anomalies.scale
+        unseen = self.anomalies.unseen_variance
         for sites, dates, mean, variance in self._predict(self._curves(), wanted):
-            variance = (scale * self.inflation) ** 2 * variance
+            variance = scale**2 * (self.inflation**2 * variance + unseen[dates])
             yield Predicted(sites, dates, trend[dates] + scale * mean, variance)
 
     def _predict(self, curves: Tensor, wanted: NDArray[np.bool_]) -> Iterator[Predicted]:

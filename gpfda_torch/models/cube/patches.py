@@ -19,6 +19,7 @@ from gpfda_torch.models.cube.kernel import CubeKernel
 _CELLS_PER_PATCH = 256
 _CELLS_PER_STEP = 512
 _MAX_SITES = 96
+_MAX_DATES = 64
 _DATES_PER_PATCH = 12  # when every site is seen on every date; more as they are seen less often
 _LEARNING_RATE = 0.1
 _STRETCH_LEARNING_RATE = 0.03
@@ -102,7 +103,7 @@ def _sample_patches(
     """The sites, (steps, P, S), and the dates, (steps, W), of each step's P patches."""
     seen, busy = np.flatnonzero(observed.any(axis=1)), np.flatnonzero(observed.any(axis=0))
     density = observed.sum() / (len(seen) * len(busy))
-    n_dates = min(most_dates, len(busy), round(_DATES_PER_PATCH / density**0.7))
+    n_dates = min(most_dates, _MAX_DATES, len(busy), round(_DATES_PER_PATCH / density**0.7))
     n_sites = min(_MAX_SITES, len(seen), round(_CELLS_PER_PATCH / (n_dates * density)))
     n_patches = round(_CELLS_PER_STEP / min(_CELLS_PER_PATCH, n_sites * n_dates * density))
     n_patches = min(n_patches, 8, -(-len(seen) // n_sites))

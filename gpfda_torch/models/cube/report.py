@@ -8,6 +8,8 @@ import torch
 
 from gpfda_torch.models.cube.field import Field
 
+_FEW = 3
+
 
 @torch.no_grad()
 def describe(fields: Sequence[Field], site_step: float, unit: str) -> str:
@@ -15,7 +17,8 @@ def describe(fields: Sequence[Field], site_step: float, unit: str) -> str:
     field = fields[0]
     anomalies, kernel = field.anomalies, field.kernel
     (n_sites, n_dates), components = anomalies.curves.shape, anomalies.components
-    n_observed = int(anomalies.curves.isfinite().sum())
+    counts = anomalies.curves.isfinite().sum(0)
+    n_observed, n_busy = int(counts.sum()), int(counts.count_nonzero())
     n_harmonics = components.known.size(1) - 1
 
     times = anomalies.times[:: 1 + n_dates // 200]
@@ -42,6 +45,8 @@ def describe(fields: Sequence[Field], site_step: float, unit: str) -> str:
         "check": check,
         "approximate": f"fitted on random patches; gaps kriged from {field.n_neighbours} sites",
     }
+    if n_observed < n_busy + _FEW or n_busy < min(n_dates, _FEW):
+        rows["caution"] = "too few sites or dates to learn how they differ; the std is a guess"
     lines = [f"  {name:<12} {text}" for name, text in rows.items()]
     return "\n".join(["CPACE with a space-time residual", *lines])
 

@@ -1,10 +1,30 @@
-"""Tiny synthetic cubes. Each test gets its own copy, but a fit is made once and shared."""
+"""Reference results, and tiny synthetic cubes: a copy for each test, but one shared fit."""
+
+import json
+import os
+from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
 
 import gpfda_torch as gf
+
+pytest.register_assert_rewrite("tests.kernels.contract")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """`reference("kernels")` loads the R packages' results, or skips the test without them."""
+    folder = Path(os.environ.get("GPFDA_DATA", Path(__file__).parents[2] / "shared"))
+
+    def load(name):
+        path = folder / "reference" / f"{name}.json"
+        if not path.exists():
+            pytest.skip(f"reference/{name}.json is not under $GPFDA_DATA")
+        return json.loads(path.read_text())
+
+    return load
 
 
 def make_truth() -> xr.DataArray:

@@ -1,8 +1,5 @@
 """The covariance of curves whose principal component scores are correlated between sites."""
 
-from __future__ import annotations
-
-import copy
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -17,9 +14,10 @@ from ..operators.cpace import CPACELinearOperator
 from ..operators.cpace_prediction import CPACEPredictionStrategy
 from ..operators.deferred import evaluate_or_defer
 from ..operators.design import distinct_sites
+from .base import BaseKernel, with_batch
 
 
-class CPACEKernel(Kernel):
+class CPACEKernel(BaseKernel):
     r"""Correlated principal analysis by conditional expectation (CPACE).
 
     The curve at site :math:`s` is :math:`\sum_k \xi_k(s) \phi_k(t)`, where the scores
@@ -84,7 +82,7 @@ class CPACEKernel(Kernel):
         right = left if x2 is x1 else self._features(x2)
 
         if diag:
-            sites = [_with_batch(x[..., :-1], batch_shape) for x in (x1, x2)]
+            sites = [with_batch(x[..., :-1], batch_shape) for x in (x1, x2)]
             variances = [kernel(*sites, diag=True, **params) for kernel in self.score_kernels]
             return (left * torch.stack(torch.broadcast_tensors(*variances), dim=-1) * right).sum(-1)
 
@@ -131,44 +129,6 @@ class CPACEKernel(Kernel):
     ) -> CPACEPredictionStrategy:
         return CPACEPredictionStrategy(train_inputs, train_prior_dist, train_labels, likelihood)
 
-    def __call__(
-        self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, *args: Any, **params: Any
-    ) -> Tensor | LinearOperator:
-        if diag and x1.dim() > 1:
-            # Or GPyTorch would take the diagonals of a batch of n kernels for one n x n matrix.
-            x1 = _with_batch(x1, self.batch_shape, () if x2 is None else x2.shape[:-2])
-        return super().__call__(x1, x2, diag, *args, **params)
-
-    # GPyTorch's versions of the next two cannot reach into a ModuleList, and treat `active_dims`
-    # as if it had batch dimensions.
-
-    def expand_batch(self, *sizes: Any) -> CPACEKernel:
-        batch_shape = torch.Size(sizes if isinstance(sizes[0], int) else sizes[0])
-        if torch.broadcast_shapes(batch_shape, self.batch_shape) != batch_shape:
-            raise ValueError(
-                f"Cannot expand batch shape {tuple(self.batch_shape)} to {tuple(batch_shape)}."
-            )
-        return self._rebatched(batch_shape, lambda kernel: kernel.expand_batch(batch_shape))
-
-    def __getitem__(self, index: Any) -> CPACEKernel:
-        if not self.batch_shape:
-            return self
-        batch_shape = torch.empty(self.batch_shape, device=self.device)[index].shape
-        return self._rebatched(
-            batch_shape, lambda kernel: kernel.expand_batch(self.batch_shape)[index]
-        )
-
-    def _rebatched(
-        self, batch_shape: torch.Size, function: Callable[[Kernel], Kernel]
-    ) -> CPACEKernel:
-        """Return a copy in which ``function`` has been applied to the batched score kernels."""
-        result = copy.deepcopy(self)
-        result.batch_shape = batch_shape
-        for k, kernel in enumerate(result.score_kernels):
-            if kernel.batch_shape:
-                result.score_kernels[k] = function(kernel)
-        return result
-
 
 def _checked_score_kernels(score_kernels: Iterable[Kernel]) -> torch.nn.ModuleList:
     # A kernel can be indexed without end, so iterating over one would never stop.
@@ -190,9 +150,5 @@ def _score_covariance(
         raise ValueError(f"A score kernel must have one output, unlike {type(kernel).__name__}.")
     # Not all of GPyTorch's kernels broadcast their inputs, least of all when they are sliced.
     shapes = (kernel.batch_shape, sites1.shape[:-2], sites2.shape[:-2])
-    sites1, sites2 = _with_batch(sites1, *shapes), _with_batch(sites2, *shapes)
+    sites1, sites2 = with_batch(sites1, *shapes), with_batch(sites2, *shapes)
     return evaluate_or_defer(kernel, sites1, sites2, **params)
-
-
-def _with_batch(x: Tensor, *batch_shapes: tuple[int, ...]) -> Tensor:
-    return x.expand(*torch.broadcast_shapes(x.shape[:-2], *batch_shapes), *x.shape[-2:])

@@ -1,0 +1,125 @@
+"""What every kernel of the package shares: GPyTorch's `Kernel`, with its batch handling mended."""
+
+import copy
+from typing import Any, Self
+
+import torch
+from gpytorch.kernels import Kernel
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+
+class BaseKernel(Kernel):
+    """A `Kernel` that can be indexed, expanded and asked for its diagonal whatever it holds.
+
+    A subclass keeps to these rules:
+
+    - Its own parameters start with ``batch_shape``. Its buffers do not: a batch shares them.
+    - Kernels may be nested anywhere, in a ``ModuleList`` too. Any other module, such as a field,
+      is shared by the batch, unless it has a ``batch_shape`` with which its parameters start.
+    - ``forward`` returns the whole broadcast batch shape, also with ``diag=True``, because
+      ``ScaleKernel`` and lazy tensors call it directly. `with_batch` does that to an input.
+    """
+
+    _placement: Tensor
+
+    def __init__(self, **kwargs: Any) -> None:
+        if kwargs.get("batch_shape") is not None:
+            kwargs["batch_shape"] = torch.Size(kwargs["batch_shape"])
+        super().__init__(**kwargs)
+        # Follows `.to()`, so that a kernel without parameters knows its dtype and device too.
+        self.register_buffer("_placement", torch.empty(0), persistent=False)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return super().dtype if list(self.parameters()) else self._placement.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return super().device or self._placement.device
+
+    def _set_lengthscale(self, value: Tensor | float) -> None:
+        if self.has_lengthscale:
+            value = positive("lengthscale", value, like=self.raw_lengthscale)
+        super()._set_lengthscale(value)
+
+    def __call__(
+        self,
+        x1: Tensor,
+        x2: Tensor | None = None,
+        diag: bool = False,
+        last_dim_is_batch: bool = False,
+        **params: Any,
+    ) -> Tensor | LinearOperator:
+        if last_dim_is_batch:
+            raise ValueError(f"{type(self).__name__} does not support last_dim_is_batch.")
+        if diag:
+            # Or GPyTorch would take the diagonals of a batch of n kernels for one n x n matrix.
+            same = x2 is None or x2 is x1
+            x1 = x1[:, None] if x1.dim() == 1 else x1
+            x1 = with_batch(x1, self.batch_shape, () if x2 is None else x2.shape[:-2])
+            x2 = None if same else x2
+        return super().__call__(x1, x2, diag=diag, **params)
+
+    # GPyTorch's versions of the next two cannot reach into a ModuleList, treat `active_dims` and
+    # other buffers as if they had batch dimensions, and miss kernels without parameters.
+
+    def expand_batch(self, *sizes: Any) -> Self:
+        batch_shape = torch.Size(sizes if isinstance(sizes[0], int) else sizes[0])
+        if batch_shape == self.batch_shape:
+            return self
+        try:
+            members = self._members().expand(batch_shape)
+        except RuntimeError:
+            raise ValueError(
+                f"Cannot expand batch shape {tuple(self.batch_shape)} to {tuple(batch_shape)}."
+            ) from None
+        return self._select(members)
+
+    def __getitem__(self, index: Any) -> Self:
+        return self._select(self._members()[index]) if self.batch_shape else self
+
+    def _members(self) -> Tensor:
+        """Number the kernels of the batch."""
+        return torch.arange(self.batch_shape.numel(), device=self.device).view(self.batch_shape)
+
+    def _select(self, members: Tensor) -> Self:
+        """Return a copy whose batch consists of these members of the present one."""
+        result = copy.deepcopy(self)
+        batched = [(module, _batch_shape(module)) for module in result.modules()]
+        for module, own_shape in batched:
+            if not own_shape:
+                continue
+            for tensor in _batched_tensors(module):
+                shape = tensor.shape[len(own_shape) :]
+                whole = tensor.data.expand((*self.batch_shape, *shape))
+                tensor.data = whole.reshape(self.batch_shape.numel(), *shape)[members].clone()
+            module.batch_shape = members.shape
+        result.batch_shape = members.shape
+        return result
+
+
+def _batch_shape(module: torch.nn.Module) -> tuple[int, ...]:
+    is_prior = isinstance(module, torch.distributions.Distribution)
+    return () if is_prior else getattr(module, "batch_shape", ())
+
+
+def _batched_tensors(module: torch.nn.Module) -> list[Tensor]:
+    tensors: list[Tensor] = list(module.parameters(recurse=False))
+    if isinstance(module, Kernel) and not isinstance(module, BaseKernel):
+        tensors += [b for name, b in module.named_buffers(recurse=False) if name != "active_dims"]
+    return tensors
+
+
+def with_batch(x: Tensor, *batch_shapes: tuple[int, ...]) -> Tensor:
+    """A view of ``(..., n, d)`` inputs, broadcast against the batch shapes."""
+    return x.expand(*torch.broadcast_shapes(x.shape[:-2], *batch_shapes), *x.shape[-2:])
+
+
+def positive(name: str, value: Tensor | float, like: Tensor) -> Tensor:
+    """The setting as a tensor of ``like``'s dtype and device, if it is positive and finite."""
+    tensor = torch.as_tensor(value, dtype=like.dtype, device=like.device)
+    if not ((tensor > 0) & tensor.isfinite()).all():
+        shown = value.tolist() if isinstance(value, Tensor) else value
+        raise ValueError(f"{name} must be positive and finite, not {shown}.")
+    return tensor

@@ -1,23 +1,24 @@
 """Gaussian processes for functional data in GPyTorch, and gap filling of satellite cubes.
 
 `fill` fills the gaps of an xarray cube, `validate` measures how well that works on it, and
-`kernels` holds the GPyTorch kernels behind them.
+`kernels` holds the GPyTorch kernels behind them. `means` holds GPyTorch means, `fields` the
+functions that nonstationary kernels take, and `basis` the bases that both are expanded in.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gpfda_torch import kernels
+    from gpfda_torch import basis, fields, kernels, means
     from gpfda_torch.eo.filling import fill
     from gpfda_torch.eo.validation import validate
 
 __version__ = "0.1.0"
-__all__ = ["fill", "kernels", "validate"]
+__all__ = ["basis", "fields", "fill", "kernels", "means", "validate"]
 
 # Names are imported on first use: torch and xarray take seconds to load, and `gpfda --help`
 # needs neither.
-_SUBPACKAGES = {"kernels"}
+_SUBPACKAGES = {"basis", "fields", "kernels", "means"}
 _MODULE_OF = {"fill": "eo.filling", "validate": "eo.validation"}
 
 

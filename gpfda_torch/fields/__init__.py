@@ -1,1 +1,7 @@
-"""Functions of the inputs, for kernels and means to use."""
+"""Trainable functions of the inputs: length scales, scales, anisotropy and eigenfunctions."""
+
+from .mlp import MLPField
+from .spherical import SphericalAnisotropy
+from .spline import SplineField
+
+__all__ = ["MLPField", "SphericalAnisotropy", "SplineField"]

@@ -1,0 +1,87 @@
+"""What all bases on an interval share: the domain, and penalties by exact quadrature."""
+
+import math
+from abc import ABC, abstractmethod
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class Basis(ABC):
+    """`size` functions on the interval `domain`.
+
+    A basis is a setting and holds no tensors, so casting a model to float32 cannot move its knots.
+    Subclasses work on the unit interval, in float64.
+    """
+
+    def __init__(self, domain: tuple[float, float], size: int, periodic: bool) -> None:
+        self.domain = checked_interval(domain)
+        self.size = checked_count("size", size)
+        self.periodic = periodic
+
+    def __call__(self, t: Tensor, derivative: int = 0) -> Tensor:
+        """Evaluate the functions, or a derivative of them: from ``(...,)`` to ``(..., size)``."""
+        checked_count("derivative", derivative, least=0)
+        check_floating(t)
+        lower, upper = self.domain
+        position = (t.double() - lower) / (upper - lower)
+        if self.periodic:
+            values = self._on_unit_interval(position % 1, derivative)
+        else:
+            outside = (position < 0) | (position > 1)
+            position = torch.where(outside, position.detach().clamp(0, 1), position)
+            values = self._on_unit_interval(position, derivative)
+            if derivative:
+                values = values.masked_fill(outside[..., None], 0)
+        return (values / (upper - lower) ** derivative).to(t.dtype)
+
+    def penalty(self, derivative: int = 2) -> Tensor:
+        r"""Return :math:`\int B_i^{(m)}(t) B_j^{(m)}(t) \, dt` over the domain, exactly.
+
+        The result is ``(size, size)``, in float64 on the CPU. With m = 0 it is the Gram matrix.
+        """
+        root = self._unit_penalty_root(derivative)
+        return root.T @ root * (self.domain[1] - self.domain[0]) ** (1 - 2 * derivative)
+
+    def _unit_penalty_root(self, derivative: int) -> Tensor:
+        """Return a square R for which R'R is the penalty of the basis moved to [0, 1]."""
+        checked_count("derivative", derivative, least=0)
+        nodes, weights = self._exact_rule()
+        weighted = weights.sqrt()[:, None] * self._on_unit_interval(nodes, derivative)
+        return torch.linalg.qr(weighted, mode="r").R
+
+    @abstractmethod
+    def _on_unit_interval(self, u: Tensor, derivative: int) -> Tensor:
+        """From positions in [0, 1], ``(...,)``, to ``(..., size)``."""
+
+    @abstractmethod
+    def _exact_rule(self) -> tuple[Tensor, Tensor]:
+        """Return nodes and weights on [0, 1] that integrate products of two functions exactly."""
+
+    @abstractmethod
+    def _coefficients_of_one(self) -> Tensor:
+        """Return the ``(size,)`` coefficients of the constant function 1."""
+
+
+def checked_interval(domain: Any) -> tuple[float, float]:
+    try:
+        lower, upper = map(float, domain)
+    except (TypeError, ValueError):
+        raise ValueError(f"domain must be a pair (lower, upper), not {domain!r}.") from None
+    if not -math.inf < lower < upper < math.inf:
+        raise ValueError(f"domain must be finite with lower < upper, not {(lower, upper)}.")
+    return lower, upper
+
+
+def checked_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_floating(x: Tensor) -> None:
+    if not isinstance(x, Tensor) or not x.is_floating_point():
+        found = x.dtype if isinstance(x, Tensor) else type(x).__name__
+        raise TypeError(f"The inputs must be a floating point tensor, not {found}.")

@@ -1,20 +1,23 @@
 """A covariance whose standard deviation changes over the inputs."""
 
-from collections.abc import Callable
 from typing import Any
 
 from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor
 
+from .base import BaseKernel, with_batch
+from .input_functions import InputFunction, checked_function, evaluate
 
-class VaryingScaleKernel(Kernel):
-    r"""The covariance :math:`\sigma(x) \, \sigma(x') \, k(x, x')`.
+
+class VaryingScaleKernel(BaseKernel):
+    r"""The covariance :math:`\sigma(x) \, \sigma(x') \, k(x, x')`, as a dense matrix.
 
     Args:
         base_kernel: The kernel :math:`k`.
         scale_fn: :math:`\sigma`, from inputs ``(..., n, d)`` to ``(..., n)``. Any callable will
-            do, and an ``nn.Module`` is trained with the kernel.
+            do, and an ``nn.Module`` is trained with the kernel. It sees all of this kernel's
+            columns, whatever the base kernel's ``active_dims``, so it can depend on covariates.
         **kwargs: GPyTorch's usual keywords.
 
     Example:
@@ -25,16 +28,27 @@ class VaryingScaleKernel(Kernel):
         tensor([1., 9.])
     """
 
-    def __init__(
-        self, base_kernel: Kernel, scale_fn: Callable[[Tensor], Tensor], **kwargs: Any
-    ) -> None:
+    def __init__(self, base_kernel: Kernel, scale_fn: InputFunction, **kwargs: Any) -> None:
+        if not isinstance(base_kernel, Kernel):
+            raise TypeError(f"base_kernel must be a GPyTorch kernel, not {base_kernel!r}.")
         super().__init__(**kwargs)
         self.base_kernel = base_kernel
-        self.scale_fn = scale_fn
+        self.scale_fn = checked_function("scale_fn", scale_fn)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        left = self.scale_fn(x1)
-        right = left if x2 is x1 else self.scale_fn(x2)
+        left = self._scale(x1)
+        right = left if x2 is x1 else self._scale(x2)
         if not diag:
             left, right = left[..., :, None], right[..., None, :]
+        # Not all of GPyTorch's kernels broadcast inputs against their own batch.
+        shapes = self.batch_shape, x1.shape[:-2], x2.shape[:-2]
+        x1, x2 = with_batch(x1, *shapes), with_batch(x2, *shapes)
         return left * to_dense(self.base_kernel(x1, x2, diag=diag, **params)) * right
+
+    def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
+        return self.base_kernel.num_outputs_per_input(x1, x2)
+
+    def _scale(self, x: Tensor) -> Tensor:
+        """σ for each row of the base kernel's matrix."""
+        scale = evaluate("scale_fn", self.scale_fn, x, self.batch_shape, ())
+        return scale.repeat_interleave(self.num_outputs_per_input(x, x), dim=-1)

@@ -1,0 +1,64 @@
+"""A squared-exponential covariance whose length scales change over the inputs."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .input_functions import InputFunction, checked_function, evaluate, require
+from .pairwise import Column, PairwiseKernel, Point
+
+
+class GibbsKernel(PairwiseKernel):
+    r"""Gibbs's correlation, with a length scale :math:`\ell_q(x)` along each axis:
+
+    .. math::
+        k(x, x') = \prod_q \sqrt{\frac{2 \ell_q(x) \ell_q(x')}{\ell_q(x)^2 + \ell_q(x')^2}}
+            \exp\left(-\frac{(x_q - x'_q)^2}{\ell_q(x)^2 + \ell_q(x')^2}\right).
+
+    With constant length scales it is ``RBFKernel``. Its variance is one. For a mixture, add
+    several, each under a ``ScaleKernel``.
+
+    Args:
+        lengthscale_fn: :math:`\ell`, from inputs ``(..., n, d)`` to positive values
+            ``(..., n, d)``, or ``(..., n, 1)`` for the same along every axis. Any callable will
+            do, and an ``nn.Module`` is trained with the kernel.
+        **kwargs: GPyTorch's usual keywords.
+
+    Example:
+        >>> kernel = GibbsKernel(lambda x: 1 + x)
+        >>> x = torch.tensor([0.0, 9.0])  # a unit step matters less where the length scale is long
+        >>> kernel(x, x + 1, diag=True)
+        tensor([0.7323, 0.9932])
+    """
+
+    def __init__(self, lengthscale_fn: InputFunction, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.lengthscale_fn = checked_function("lengthscale_fn", lengthscale_fn)
+
+    def _features(self, x: Tensor) -> tuple[Tensor, ...]:
+        shapes = (x.size(-1),), (1,)
+        lengthscale = evaluate("lengthscale_fn", self.lengthscale_fn, x, self.batch_shape, *shapes)
+        require(lengthscale > 0, lengthscale, "lengthscale_fn must return positive values")
+        return tuple(torch.broadcast_tensors(x, lengthscale))
+
+    def _formula(self, left: Point, right: Point) -> Column:
+        (x1, lengthscales1), (x2, lengthscales2) = left, right
+        steps = [a - b for a, b in zip(x1, x2, strict=True)]
+        return gibbs(steps, lengthscales1, lengthscales2)
+
+
+def gibbs(
+    steps: Sequence[Column], lengthscales1: Sequence[Column], lengthscales2: Sequence[Column]
+) -> Column:
+    """Gibbs's correlation, from the step and the length scales at its two ends on each axis."""
+    overlaps: list[Column] = []
+    exponents: list[Column] = []
+    for step, a, b in zip(steps, lengthscales1, lengthscales2, strict=True):
+        total = a * a + b * b
+        overlaps.append((2 * a * b / total).sqrt())
+        exponents.append(step * step / total)
+    exponent: Column = sum(exponents[1:], start=exponents[0])
+    return math.prod(overlaps, start=(-exponent).exp())

@@ -4,6 +4,7 @@ import operator
 from collections.abc import Iterable
 
 import torch
+from gpytorch import settings
 from torch import Tensor
 
 from ..basis.interval import check_floating
@@ -42,7 +43,8 @@ class Columns:
                 f"Expected {self.count} input column(s), but the inputs have shape "
                 f"{tuple(x.shape)}. Choose the columns with {self.name}."
             )
-        if not x.isfinite().all():
+        # Reading a value makes the host wait for a GPU, so GPyTorch's switch turns this off.
+        if settings.debug.on() and not x.isfinite().all():
             raise ValueError(f"The inputs hold {x[~x.isfinite()][0].item()}. Drop those rows.")
         return x
 

@@ -128,6 +128,6 @@ def _correlation_root(given: float | Sequence[Sequence[float]] | Tensor, d: int)
 
 def _angles(root: Tensor) -> Tensor:
     """Return the spherical angles of the rows of a lower triangular matrix, row by row."""
-    row, column = torch.tril_indices(*root.shape, -1, device=root.device)
+    row, column = torch.tril_indices(len(root), len(root), -1, device=root.device)
     remaining = root.square().flip(-1).cumsum(-1).flip(-1).sqrt()
     return torch.atan2(remaining[row, column + 1], root[row, column])

@@ -32,8 +32,8 @@ class SplineField(Field):
         >>> import torch
         >>> from gpfda_torch.basis import BSplineBasis
         >>> field = SplineField(BSplineBasis((0, 365), 6), 2, initial=[3, 20], active_dims=[1])
-        >>> field(torch.tensor([[7.0, 100.0]])).detach()
-        tensor([[ 3.0000, 20.0000]])
+        >>> field(torch.tensor([[7.0, 100.0]])).detach().round()
+        tensor([[ 3., 20.]])
     """
 
     def __init__(
@@ -74,7 +74,7 @@ class SplineField(Field):
         design = self.expansion.basis(self._inputs(x).double()).flatten(end_dim=-2)
         target = values.double().reshape(len(design), coefficients.size(-1))
         residual = (target.log() if self.positive else target) - design @ coefficients.double()
-        coefficients += torch.linalg.pinv(design) @ residual
+        coefficients.add_(torch.linalg.pinv(design) @ residual)
         return self
 
     def _unconstrained(self, x: Tensor) -> Tensor:

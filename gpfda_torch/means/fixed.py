@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 
+import gpytorch
 import torch
 from torch import Tensor
 
@@ -29,10 +30,10 @@ class FixedMean(AdditiveMean):
     def __init__(self, function: float | Callable[[Tensor], Tensor]) -> None:
         super().__init__()
         if isinstance(function, torch.nn.Module):
-            function = copy.deepcopy(function).requires_grad_(False)
+            function = _frozen_copy(function)
         elif not callable(function):
             function = checked_constants("A fixed mean", function, 1).item()
-        self.function = function
+        self.function: float | Callable[[Tensor], Tensor] = function
 
     def forward(self, x: Tensor) -> Tensor:
         check_floating(x)
@@ -89,3 +90,12 @@ class TabulatedMean(AdditiveMean):
     def forward(self, x: Tensor) -> Tensor:
         t = self._columns(x)[..., 0]
         return self.table(t.to(self.table.grid.dtype))[..., 0].to(x.dtype)
+
+
+def _frozen_copy(module: torch.nn.Module) -> torch.nn.Module:
+    frozen = copy.deepcopy(module).requires_grad_(False)
+    # Priors on what is now known would only shift the reported likelihood.
+    for part in frozen.modules():
+        if isinstance(part, gpytorch.Module):
+            part._priors.clear()
+    return frozen

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 import torch
+from gpytorch import settings
 from gpytorch.means import Mean
 from torch import Tensor
 
@@ -35,7 +36,7 @@ class PerOutputMean(AdditiveMean):
             )
         index = x[..., -1]
         chosen = index[..., None] == torch.arange(len(self.means), device=x.device)
-        if (unknown := ~chosen.any(-1)).any():
+        if settings.debug.on() and (unknown := ~chosen.any(-1)).any():
             raise ValueError(
                 f"The last column must be an output index from 0 to {len(self.means) - 1}, "
                 f"not {index[unknown][0].item()}."

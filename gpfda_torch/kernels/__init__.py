@@ -1,8 +1,29 @@
 """Covariance functions, each usable alone in a stock GPyTorch model."""
 
 from .anisotropic import AnisotropicKernel
+from .convolution import ConvolutionKernel
 from .cpace import CPACEKernel
+from .functional import FunctionalKernel
+from .geocentric import GeocentricKernel
+from .gibbs import GibbsKernel
+from .matern import GeneralMaternKernel
+from .nonstationary import NonstationaryKernel
+from .powered_exponential import PoweredExponentialKernel
+from .taper import TaperKernel
 from .varying_scale import VaryingScaleKernel
 from .white import WhiteKernel
 
-__all__ = ["AnisotropicKernel", "CPACEKernel", "VaryingScaleKernel", "WhiteKernel"]
+__all__ = [
+    "AnisotropicKernel",
+    "CPACEKernel",
+    "ConvolutionKernel",
+    "FunctionalKernel",
+    "GeneralMaternKernel",
+    "GeocentricKernel",
+    "GibbsKernel",
+    "NonstationaryKernel",
+    "PoweredExponentialKernel",
+    "TaperKernel",
+    "VaryingScaleKernel",
+    "WhiteKernel",
+]

@@ -1,10 +1,12 @@
 """What every kernel of the package shares: GPyTorch's `Kernel`, with its batch handling mended."""
 
 import copy
+from functools import partial
 from typing import Any, Self
 
 import torch
 from gpytorch.kernels import Kernel
+from gpytorch.priors import Prior
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
@@ -42,6 +44,14 @@ class BaseKernel(Kernel):
         if self.has_lengthscale:
             value = positive("lengthscale", value, like=self.raw_lengthscale)
         super()._set_lengthscale(value)
+
+    def _register_prior_on(self, attribute: str, prior: Prior | None, name: str) -> None:
+        """Put a prior on a settable attribute. GPyTorch's own closures cannot be pickled."""
+        if prior is None:
+            return
+        if not isinstance(prior, Prior):
+            raise TypeError(f"{name} must be a GPyTorch prior, not {prior!r}.")
+        self.register_prior(name, prior, partial(_read, attribute), partial(_write, attribute))
 
     def __call__(
         self,
@@ -88,15 +98,22 @@ class BaseKernel(Kernel):
         result = copy.deepcopy(self)
         batched = [(module, _batch_shape(module)) for module in result.modules()]
         for module, own_shape in batched:
-            if not own_shape:
+            if not own_shape and module is not result:
                 continue
             for tensor in _batched_tensors(module):
                 shape = tensor.shape[len(own_shape) :]
                 whole = tensor.data.expand((*self.batch_shape, *shape))
                 tensor.data = whole.reshape(self.batch_shape.numel(), *shape)[members].clone()
             module.batch_shape = members.shape
-        result.batch_shape = members.shape
         return result
+
+
+def _read(attribute: str, kernel: Kernel) -> Tensor:
+    return getattr(kernel, attribute)
+
+
+def _write(attribute: str, kernel: Kernel, value: Tensor) -> None:
+    kernel.initialize(**{attribute: value})
 
 
 def _batch_shape(module: torch.nn.Module) -> tuple[int, ...]:

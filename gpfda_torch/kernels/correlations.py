@@ -60,6 +60,21 @@ def distance_power(squared_distance: Tensor, gamma: float) -> Tensor:
     return squared_distance.sign() * (squared_distance.abs() + _TINY) ** (gamma / 2)
 
 
+def wendland(squared_distance: Tensor, smoothness: int, num_dims: int) -> Tensor:
+    """The polynomial of least degree on r < 1 that is valid in ``num_dims`` dimensions.
+
+    >>> import torch
+    >>> wendland(torch.tensor([0.0, 0.25, 4.0]), smoothness=0, num_dims=2)
+    tensor([1.0000, 0.2500, 0.0000])
+    """
+    r = squared_distance.clamp(_TINY, 1.0).sqrt()
+    power = num_dims // 2 + 2 * smoothness + 1
+    if smoothness == 0:
+        return (1 - r) ** power
+    curvature = (power**2 - 1) / 3 if smoothness == 2 else 0
+    return (1 - r) ** power * (1 + r * (power + curvature * r))
+
+
 def checked_nu(nu: float) -> float:
     """The Matérn smoothness as a float, if it is valid."""
     if not 0 < nu < math.inf:

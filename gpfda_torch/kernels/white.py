@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from .base import BaseKernel
 
-class WhiteKernel(Kernel):
+
+class WhiteKernel(BaseKernel):
     r"""One between equal inputs and zero otherwise: :math:`k(x, x') = [x = x']`.
 
     Unlike a likelihood's noise, it is shared by repeated inputs and is part of the prediction. As
@@ -19,6 +20,8 @@ class WhiteKernel(Kernel):
                 [0., 1., 0.],
                 [1., 0., 1.]])
     """
+
+    is_stationary = True
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if not diag:

@@ -141,6 +141,7 @@ class KernelContract:
         assert_close(kernel[1:](x).to_dense(), whole[1:])
         assert_close(kernel.expand_batch(2, 3)(x).to_dense(), whole.expand(2, 3, 4, 4))
         assert_close(kernel[0].expand_batch(torch.Size([2]))(x).to_dense(), whole[[0, 0]])
+        assert_close(kernel[0].expand_batch(2)[1](x).to_dense(), whole[0])
 
     def test_copies_agree(self):
         kernel, loaded, x = self.kernel(), self.kernel(), self.make_inputs(5)

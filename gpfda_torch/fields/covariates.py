@@ -25,7 +25,7 @@ class WithCovariates(Module):
     Example:
         >>> import torch
         >>> from gpfda_torch.fields import MLPField
-        >>> from gpfda_torch.kernels.gibbs import GibbsKernel
+        >>> from gpfda_torch.kernels import GibbsKernel
         >>> by_depth = MLPField((0, 500), num_outputs=1, active_dims=[1])
         >>> kernel = GibbsKernel(WithCovariates(by_depth, num_dims=1))
         >>> kernel(torch.tensor([[3.0, 10.0], [3.0, 400.0]])).to_dense().detach()  # time, depth

@@ -42,7 +42,7 @@ def integrated_products(reference, derivative):
         values = reference(np.float64(t), derivative)
         return np.outer(values, values)
 
-    return quad_vec(products, *DOMAIN, points=KNOTS)[0]
+    return quad_vec(products, *DOMAIN, points=KNOTS, epsabs=1e-11)[0]
 
 
 @pytest.mark.parametrize("order", [1, 2, 3, 4, 6])

@@ -6,9 +6,7 @@ from torch.testing import assert_close
 
 from gpfda_torch.basis import BSplineBasis
 from gpfda_torch.fields import MLPField, SphericalAnisotropy, SplineField, WithCovariates
-from gpfda_torch.kernels import CPACEKernel, VaryingScaleKernel
-from gpfda_torch.kernels.gibbs import GibbsKernel
-from gpfda_torch.kernels.nonstationary import NonstationaryKernel
+from gpfda_torch.kernels import CPACEKernel, GibbsKernel, NonstationaryKernel, VaryingScaleKernel
 from tests.fields.function_contract import (
     FunctionContract,
     assert_trains,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -12,10 +12,11 @@ from torch import Tensor
 
 from . import score_space
 from .design import Design, dense_covariance
-from .exact import ExactLinearOperator, ExactSumLinearOperator
+from .exact import ExactSumLinearOperator
+from .sitewise import SitewiseLinearOperator, positive_variances, selects_all
 
 
-class CPACELinearOperator(ExactLinearOperator):
+class CPACELinearOperator(SitewiseLinearOperator):
     """``scale * sum_k Z_k A_k Z_k'``, where the Z on each side is a :class:`Design`.
 
     The batch dimensions of the arguments broadcast. A score covariance may be a kernel that is yet
@@ -63,27 +64,8 @@ class CPACELinearOperator(ExactLinearOperator):
         left, right = self.left, self.right
         return left.num_sites == right.num_sites and torch.equal(left.index, right.index)
 
-    @property
-    def _args(self) -> tuple[Tensor | LinearOperator, ...]:
-        # `detach`, `to` and the like work through this, and would miss or alter the parameters of
-        # an unevaluated kernel.
-        return *self._args_memo[:3], *(part.evaluate_kernel() for part in self.covariances)
-
-    @_args.setter
-    def _args(self, args: tuple[Tensor | LinearOperator, ...]) -> None:
-        self._args_memo = args
-
-    @property
-    def dtype(self) -> torch.dtype:
-        return self.left.features.dtype
-
-    @property
-    def device(self) -> torch.device:
-        return self.left.features.device
-
     def _size(self) -> torch.Size:
-        batch_shape = torch.broadcast_shapes(*(arg.shape[:-2] for arg in self._args_memo))
-        return torch.Size((*batch_shape, self.left.num_rows, self.right.num_rows))
+        return self._size_with(self.left.num_rows, self.right.num_rows)
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         if rhs.dim() == 1:
@@ -107,14 +89,12 @@ class CPACELinearOperator(ExactLinearOperator):
         return (self.scale * self.left.features * stacked * self.right.features).sum(-1)
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
-        result = self
-        if not all(_selects_all(index) for index in batch_indices):
-            result = self._map_batch(lambda tensor: tensor[batch_indices])
+        result = self._index_batch(batch_indices)
         left, right, covariances = result.left, result.right, result.covariances
-        if not _selects_all(row_index):
+        if not selects_all(row_index):
             left, sites = left.take(row_index)
             covariances = [part[..., sites, :] for part in covariances]
-        if not _selects_all(col_index):
+        if not selects_all(col_index):
             right, sites = right.take(col_index)
             covariances = [part[..., :, sites] for part in covariances]
         return result.between(left, right, covariances)
@@ -125,36 +105,6 @@ class CPACELinearOperator(ExactLinearOperator):
         sites = (*batch_indices, self.left.index[row_index], self.right.index[col_index])
         entries = [self._broadcast(part)[sites] for part in self.dense_covariances()]
         return (left * torch.stack(entries, dim=-1) * right).sum(-1)
-
-    def _with_scale(self, scale: Tensor) -> CPACELinearOperator:
-        features = (self.left.features, self.right.features)
-        return CPACELinearOperator(*features, scale, *self.covariances, **self._kwargs)
-
-    def _mul_constant(self, other: Tensor | float) -> CPACELinearOperator:
-        factor = torch.as_tensor(other, dtype=self.dtype, device=self.device)
-        return self._with_scale(self.scale * factor[..., None, None])
-
-    def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
-        # A batch of output scales on an unbatched kernel arrives here.
-        if other.matrix_shape == (1, 1):
-            return self._mul_constant(other.to_dense()[..., 0, 0])
-        return super()._mul_matrix(other)
-
-    def _expand_batch(self, batch_shape: torch.Size) -> CPACELinearOperator:
-        return self._with_scale(self.scale.expand(*batch_shape, 1, 1))
-
-    def _permute_batch(self, *dims: int) -> CPACELinearOperator:
-        return self._map_batch(lambda tensor: tensor.permute(*dims, -2, -1))
-
-    def _unsqueeze_batch(self, dim: int) -> CPACELinearOperator:
-        return self._map_batch(lambda tensor: tensor.unsqueeze(dim))
-
-    def _broadcast(self, tensor: Tensor) -> Tensor:
-        return tensor.expand(*self.batch_shape, *tensor.shape[-2:])
-
-    def _map_batch(self, function: Callable[[Tensor], Tensor]) -> CPACELinearOperator:
-        args = (function(self._broadcast(arg.to_dense())) for arg in self._args_memo)
-        return CPACELinearOperator(*args, **self._kwargs)
 
     def __add__(self, other: Tensor | LinearOperator | float) -> LinearOperator:
         if isinstance(other, DiagLinearOperator) and self.has_same_sites:
@@ -179,11 +129,7 @@ class NoisyCPACELinearOperator(ExactSumLinearOperator):
 
         Rows that are ``missing``, ``(..., n, 1)``, take a factor of zero and so count for nothing.
         """
-        noise = self.noise.diagonal().unsqueeze(-1)
-        if not (noise > 0).all():
-            raise ValueError(
-                f"The noise variance must be positive, but its least value is {noise.min():g}."
-            )
+        noise = positive_variances(self.noise)
         factor = noise.rsqrt() if missing is None else noise.rsqrt() * ~missing
         # The two sides are equal. Their mean shares the gradient out as a dense solver would.
         features = (self.signal.left.features + self.signal.right.features) / 2
@@ -203,7 +149,3 @@ class NoisyCPACELinearOperator(ExactSumLinearOperator):
         if isinstance(other, DiagLinearOperator):
             return NoisyCPACELinearOperator(self.signal, self.noise + other)
         return super().__add__(other)
-
-
-def _selects_all(index: Any) -> bool:
-    return isinstance(index, slice) and index == slice(None)

@@ -95,10 +95,12 @@ def distinct_sites(coordinates: Tensor) -> tuple[Tensor, Tensor]:
         return coordinates, rows
 
     # Refining a column at a time is many times faster than torch.unique(dim=...).
-    index, num_sites = torch.zeros_like(rows), 1
+    index, representatives = torch.zeros_like(rows), rows[:1]
     for column in coordinates.mT.reshape(-1, num_rows):
+        # Most columns of a wide input, such as a sampled curve, split no site and need no sort.
+        if torch.equal(column[representatives][index], column):
+            continue
         values, rank = column.unique(return_inverse=True)
         labels, index = (index * len(values) + rank).unique(return_inverse=True)
-        num_sites = len(labels)
-    representatives = rows.new_zeros(num_sites).scatter_(0, index, rows)
+        representatives = rows.new_zeros(len(labels)).scatter_(0, index, rows)
     return coordinates.index_select(-2, representatives), index

@@ -20,6 +20,7 @@ from torch import Tensor
 
 from .blocks import cholesky_inverse, row_slices
 from .design import Design, dense_covariance
+from .first_order import first_order, refuse_second_derivatives
 from .site_basis import SiteBasis
 
 
@@ -88,11 +89,6 @@ def inv_quad_logdet(
     return _InvQuadLogdet.apply(design, design.features, rhs, *covariances)
 
 
-def first_order(tensor: Tensor) -> Tensor:
-    """Return ``tensor``, refusing to have its gradient differentiated again."""
-    return _FirstOrder.apply(tensor)
-
-
 class _InvQuadLogdet(torch.autograd.Function):
     """With ``x = C^-1 rhs`` and ``w = Z' x``, the gradients are
 
@@ -119,7 +115,7 @@ class _InvQuadLogdet(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad_quad: Tensor, grad_logdet: Tensor) -> tuple[Tensor | None, ...]:
-        _refuse_second_derivatives()
+        refuse_second_derivatives()
         cholesky, solution, *covariances = ctx.saved_tensors
         grad_quad, grad_logdet = grad_quad[..., None, :], grad_logdet[..., None, None]
         inverse = cholesky_inverse(cholesky)
@@ -156,24 +152,3 @@ def _logdet_gradients(
         of_covariance.index_add_(-2, index[rows], features[..., rows, None] * half)
         of_features.append((half * covariance.index_select(-2, index[rows])).sum(-1))
     return of_covariance, torch.cat(of_features, dim=-1)
-
-
-class _FirstOrder(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, tensor: Tensor) -> Tensor:
-        return tensor.clone()
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        _refuse_second_derivatives()
-        return grad
-
-
-def _refuse_second_derivatives() -> None:
-    # torch's `once_differentiable` lets the Hessian of a scalar loss through, with terms missing.
-    if torch.is_grad_enabled():
-        raise RuntimeError(
-            "The CPACE score-space solver has first derivatives only, so create_graph=True is not "
-            "supported. For second derivatives of the likelihood, compute it densely inside "
-            "gpytorch.settings.fast_computations(log_prob=False)."
-        )

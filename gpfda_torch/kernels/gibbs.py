@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .input_functions import InputFunction, checked_function, evaluate, require
+from ..basis.interval import checked_count
+from .input_functions import InputFunction, checked_function, coordinates, evaluate, require
 from .pairwise import Column, PairwiseKernel, Point
 
 
@@ -25,6 +26,8 @@ class GibbsKernel(PairwiseKernel):
         lengthscale_fn: :math:`\ell`, from inputs ``(..., n, d)`` to positive values
             ``(..., n, d)``, or ``(..., n, 1)`` for the same along every axis. Any callable will
             do, and an ``nn.Module`` is trained with the kernel.
+        num_dims: d, if the inputs have further columns after the d coordinates. Those are
+            covariates: ``lengthscale_fn`` sees them, but they do not count towards distance.
         **kwargs: GPyTorch's usual keywords.
 
     Example:
@@ -34,15 +37,19 @@ class GibbsKernel(PairwiseKernel):
         tensor([0.7323, 0.9932])
     """
 
-    def __init__(self, lengthscale_fn: InputFunction, **kwargs: Any) -> None:
+    def __init__(
+        self, lengthscale_fn: InputFunction, *, num_dims: int | None = None, **kwargs: Any
+    ) -> None:
         super().__init__(**kwargs)
         self.lengthscale_fn = checked_function("lengthscale_fn", lengthscale_fn)
+        self.num_dims = None if num_dims is None else checked_count("num_dims", num_dims)
 
     def _features(self, x: Tensor) -> tuple[Tensor, ...]:
-        shapes = (x.size(-1),), (1,)
+        position = coordinates(x, self.num_dims)
+        shapes = (position.size(-1),), (1,)
         lengthscale = evaluate("lengthscale_fn", self.lengthscale_fn, x, self.batch_shape, *shapes)
         require(lengthscale > 0, lengthscale, "lengthscale_fn must return positive values")
-        return tuple(torch.broadcast_tensors(x, lengthscale))
+        return tuple(torch.broadcast_tensors(position, lengthscale))
 
     def _formula(self, left: Point, right: Point) -> Column:
         (x1, lengthscales1), (x2, lengthscales2) = left, right

@@ -16,6 +16,13 @@ def checked_function(name: str, function: InputFunction) -> InputFunction:
     return function
 
 
+def coordinates(x: Tensor, num_dims: int | None) -> Tensor:
+    """Return the columns that count towards distance: the first ``num_dims``, or all."""
+    if num_dims is not None and num_dims > x.size(-1):
+        raise ValueError(f"num_dims is {num_dims}, but the inputs have {x.size(-1)} columns.")
+    return x[..., :num_dims]
+
+
 def evaluate(
     name: str, function: InputFunction, x: Tensor, batch_shape: torch.Size, *shapes: tuple[int, ...]
 ) -> Tensor:

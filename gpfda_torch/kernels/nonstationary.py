@@ -7,8 +7,9 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from ..basis.interval import checked_count
 from .correlations import checked_gamma, checked_nu, matern, powered_exponential
-from .input_functions import InputFunction, checked_function, evaluate, require
+from .input_functions import InputFunction, checked_function, coordinates, evaluate, require
 from .pairwise import Column, PairwiseKernel, Point
 
 _CORRELATIONS = ("matern", "powered_exponential")
@@ -36,6 +37,8 @@ class NonstationaryKernel(PairwiseKernel):
             :math:`\sqrt{2 \nu} r`, and ``"powered_exponential"`` is :math:`\exp(-r^\gamma)`.
         nu: The Matérn's smoothness, any positive number.
         gamma: The powered exponential's power, in (0, 2].
+        num_dims: d, if the inputs have further columns after the d coordinates. Those are
+            covariates: both functions see them, but they do not count towards distance.
         **kwargs: GPyTorch's usual keywords.
 
     Example:
@@ -54,6 +57,8 @@ class NonstationaryKernel(PairwiseKernel):
         correlation: Literal["matern", "powered_exponential"] = "matern",
         nu: float = 1.5,
         gamma: float = 2.0,
+        *,
+        num_dims: int | None = None,
         **kwargs: Any,
     ) -> None:
         if correlation not in _CORRELATIONS:
@@ -64,9 +69,11 @@ class NonstationaryKernel(PairwiseKernel):
         self.correlation = correlation
         self.nu = checked_nu(nu)
         self.gamma = checked_gamma(gamma)
+        self.num_dims = None if num_dims is None else checked_count("num_dims", num_dims)
 
     def _features(self, x: Tensor) -> tuple[Tensor, ...]:
-        size = x.size(-1)
+        position = coordinates(x, self.num_dims)
+        size = position.size(-1)
         matrices = evaluate("covariance_fn", self.covariance_fn, x, self.batch_shape, (size, size))
         require(_is_symmetric(matrices), matrices, "covariance_fn must return symmetric matrices")
         rows, columns = torch.triu_indices(size, size, device=x.device)
@@ -80,7 +87,7 @@ class NonstationaryKernel(PairwiseKernel):
             scale = x.new_ones(x.shape[:-1])
         else:
             scale = evaluate("scale_fn", self.scale_fn, x, self.batch_shape, ())
-        return x, triangle / 2, pivots.sqrt(), scale.unsqueeze(-1)
+        return position, triangle / 2, pivots.sqrt(), scale.unsqueeze(-1)
 
     def _formula(self, left: Point, right: Point) -> Column:
         (x1, half1, roots1, (scale1,)), (x2, half2, roots2, (scale2,)) = left, right

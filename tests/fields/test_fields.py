@@ -8,7 +8,7 @@ from scipy.interpolate import BSpline
 from torch.testing import assert_close
 
 from gpfda_torch.basis import BSplineBasis, FourierBasis
-from gpfda_torch.fields import MLPField, SphericalAnisotropy, SplineField, WithCovariates
+from gpfda_torch.fields import MLPField, SphericalAnisotropy, SplineField
 from tests.fields.function_contract import FunctionContract, draw, log_prior, shaken
 
 UNIT = (0, 1)
@@ -151,8 +151,6 @@ X = torch.ones(4, 2)
         (lambda: spherical(2, correlation=[[2, 0], [0, 1]]), r"\[\[2, 0\]"),
         (lambda: SphericalAnisotropy(MLPField(UNIT, 3), 2), "positive=False, not 3 and True"),
         (lambda: SphericalAnisotropy(torch.sin, 2)(X), r"3\), not \(4, 2\)"),
-        (lambda: WithCovariates(torch.exp, 2)(X), r"num_dims=2.*\(4, 2\)"),
-        (lambda: WithCovariates(torch.exp, 1)(X), r"not \(4, 2\)"),
     ],
 )
 def test_errors_name_the_value(make, message):

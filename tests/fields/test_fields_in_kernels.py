@@ -5,15 +5,9 @@ from gpytorch.means import ZeroMean
 from torch.testing import assert_close
 
 from gpfda_torch.basis import BSplineBasis
-from gpfda_torch.fields import MLPField, SphericalAnisotropy, SplineField, WithCovariates
+from gpfda_torch.fields import MLPField, SphericalAnisotropy, SplineField
 from gpfda_torch.kernels import CPACEKernel, GibbsKernel, NonstationaryKernel, VaryingScaleKernel
-from tests.fields.function_contract import (
-    FunctionContract,
-    assert_trains,
-    draw,
-    shaken,
-    stock_model,
-)
+from tests.fields.function_contract import assert_trains, draw, shaken, stock_model
 
 CUBIC = BSplineBasis((0, 1), 5)
 X = draw(24, 2)
@@ -31,7 +25,7 @@ def mlp(*args, **kwargs):
 KERNELS = {
     "gibbs": lambda field: GibbsKernel(field(2, initial=0.3)),
     "isotropic gibbs": lambda field: GibbsKernel(field(1, initial=0.3)),
-    "covariate": lambda field: GibbsKernel(WithCovariates(field(1, initial=0.3), 1)),
+    "covariate": lambda field: GibbsKernel(field(1, initial=0.3), num_dims=1),
     "nonstationary": lambda field: NonstationaryKernel(
         SphericalAnisotropy(field(3, positive=False), 2), field()
     ),
@@ -85,21 +79,8 @@ def test_a_covariate_is_no_distance_axis(kernel, dtype):
     sigma = shaken(SphericalAnisotropy(field, 2)).to(dtype)
     function = sigma.lengthscale if kernel is GibbsKernel else sigma
     x = (draw(8, 3) * torch.tensor([1, 1, 1e6])).to(dtype).requires_grad_()
-    found = kernel(WithCovariates(function, 2))(x).to_dense()
+    found = kernel(function, num_dims=2)(x).to_dense()
     expected = kernel(lambda _: function(x))(x[:, :2]).to_dense()
     assert_close(found, expected)
     leaves = [x, field.expansion.coefficients]
     assert_close(*(torch.autograd.grad(k.sum(), leaves) for k in (found, expected)))
-
-
-class Inverted(WithCovariates):
-    """Keeps the very long length scale, which differs by dtype, out of the comparisons."""
-
-    def forward(self, x):
-        return 1 / super().forward(x)
-
-
-class TestWithCovariates(FunctionContract):
-    @pytest.fixture
-    def make(self):
-        return lambda: Inverted(SplineField([CUBIC] * 2, 1, active_dims=[1, 2], penalty=1), 1)

@@ -207,6 +207,19 @@ def test_the_scale_may_follow_a_covariate():
     assert_close(kernel(x).to_dense(), x[:, 1].outer(x[:, 1]) * base(x).to_dense())
 
 
+def test_functions_see_the_covariates_that_active_dims_selects():
+    x1, x2 = points(5, 4), points(4, 4)
+    kernel = NonstationaryKernel(
+        lambda x: torch.diag_embed(1 + x[..., 1:]),
+        lambda x: x[..., 2],
+        num_dims=2,
+        active_dims=[3, 0, 1],
+    )
+    sigmas = (torch.diag_embed(1 + x[:, [0, 1]]) for x in (x1, x2))
+    unit = paciorek(x1[:, [3, 0]], x2[:, [3, 0]], *sigmas, matern32)
+    assert_close(kernel(x1, x2).to_dense(), x1[:, 1].outer(x2[:, 1]) * unit)
+
+
 def test_the_scale_applies_to_every_task():
     x, base = points(3, 1), MultitaskKernel(RBFKernel(), num_tasks=2).double()
     scale = x[[0, 0, 1, 1, 2, 2], 0]
@@ -227,6 +240,11 @@ def constant(matrix):
         (lambda: GibbsKernel(lambda x: x[..., 0]), r"\(4,\) instead of \(4, 2\) or \(4, 1\)"),
         (lambda: GibbsKernel(lambda x: x.numpy()), "lengthscale_fn must return a tensor"),
         (lambda: GibbsKernel(0.5), r"lengthscale_fn must be a function .* 0\.5"),
+        (lambda: GibbsKernel(torch.exp, num_dims=0), "num_dims .* 0"),
+        (lambda: GibbsKernel(torch.exp, num_dims=3), "num_dims is 3, .* 2 columns"),
+        (lambda: GibbsKernel(torch.exp, num_dims=1), r"\(4, 2\) instead of \(4, 1\)"),
+        (lambda: NonstationaryKernel(identity, num_dims=1.5), r"num_dims .* 1\.5"),
+        (lambda: NonstationaryKernel(identity, num_dims=3), "num_dims is 3, .* 2 columns"),
         (lambda: NonstationaryKernel(lambda x: x), r"\(4, 2\) instead of \(4, 2, 2\)"),
         (lambda: NonstationaryKernel(constant([[1, 2], [2, 1]])), r"definite .* \[\[1.0, 2.0\]"),
         (lambda: NonstationaryKernel(constant([[0, 0], [0, 1]])), "positive definite"),

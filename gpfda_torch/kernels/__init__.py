@@ -9,6 +9,7 @@ from .gibbs import GibbsKernel
 from .matern import GeneralMaternKernel
 from .nonstationary import NonstationaryKernel
 from .powered_exponential import PoweredExponentialKernel
+from .separable import SeparableKernel
 from .taper import TaperKernel
 from .varying_scale import VaryingScaleKernel
 from .white import WhiteKernel
@@ -23,6 +24,7 @@ __all__ = [
     "GibbsKernel",
     "NonstationaryKernel",
     "PoweredExponentialKernel",
+    "SeparableKernel",
     "TaperKernel",
     "VaryingScaleKernel",
     "WhiteKernel",

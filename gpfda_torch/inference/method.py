@@ -1,0 +1,109 @@
+"""What an estimator asks of an inference method.
+
+An estimator calls, in this order::
+
+    model.covar_module = method.wrap(model.covar_module, groups, seed)
+    objective = method.objective(model, groups, seed)  # maximised by the fitting loop
+    method.predict(model, groups, x_new, seed)  # under no_grad, any number of times
+
+By the time of `wrap` the kernel has sensible values, from the data or from an exact fit to a
+subset. Data and model are float64, on one device and in the user's units, so any jitter or
+tolerance must be relative. Randomness comes from `seed` alone. A method signals a matrix that it
+cannot factorise by `torch.linalg.LinAlgError`, `NotPSDError` or a value that is not finite, and
+the fitting loop steps back.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import NamedTuple
+
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from .model import GPModel, Replicates
+
+__all__ = ["GPModel", "Latent", "Method", "Objective", "Replicates", "check_count"]
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A log likelihood as a function of the model's present parameters.
+
+    Attributes:
+        log_likelihood: Returns the scalar sum over all observations of all groups. Without
+            `estimate` it is deterministic and differentiable, and L-BFGS maximises it. With
+            `estimate` it is called only under `no_grad`, for the value that the user is shown.
+        estimate: Given the step's number, returns an unbiased, differentiable estimate of that
+            same sum from a mini-batch, at a cost that does not grow with the data. Adam uses it.
+        steps: How many steps Adam takes.
+        tolerance: L-BFGS stops when the gain per observation in a step falls below this. An
+            objective that comes from an iterative solver should ask for no more than it can give.
+    """
+
+    log_likelihood: Callable[[], Tensor]
+    estimate: Callable[[int], Tensor] | None = None
+    steps: int = 300
+    tolerance: float = 1e-9
+
+
+class Latent(NamedTuple):
+    """The posterior of f, without the mean function and the noise, at m points for one group."""
+
+    mean: Tensor  # (R, m)
+    variance: Tensor  # (m,), never negative: replicates share it
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    """A way to compute likelihoods and predictions.
+
+    A subclass is a frozen dataclass of settings, which gives it a repr, equality, pickling and
+    cloning. It checks them in `__post_init__`, and keeps no state: what is learned lives in the
+    kernel that `wrap` returns, and what is set up for a fit in the closures of the `Objective`.
+    """
+
+    @abstractmethod
+    def describe(self) -> str:
+        """Say whether and how results are approximate, as in "approximate: each point is ..."."""
+
+    def wrap(self, kernel: Kernel, groups: Sequence[Replicates], seed: int) -> Kernel:
+        """The kernel for the model to hold: `kernel` itself, or one that contains it.
+
+        Its parameters that require a gradient are trained. One named `inducing_points`, (m, d),
+        is moved in steps proportional to the spread of each input column.
+        """
+        return kernel
+
+    @abstractmethod
+    def objective(self, model: GPModel, groups: Sequence[Replicates], seed: int) -> Objective:
+        """Do the set-up, such as finding neighbours, and return what to maximise."""
+
+    @abstractmethod
+    def latent(self, model: GPModel, data: Replicates, x: Tensor, seed: int) -> Latent:
+        """Predict at `x`, (m, d), from `model.residuals(data)`, in memory linear in m.
+
+        `data` need not be what the model was fitted to: it may hold new curves.
+        """
+
+    def joint(
+        self, model: GPModel, data: Replicates, x: Tensor, seed: int
+    ) -> tuple[Tensor, Tensor]:
+        """The mean of `latent`, (R, m), and the full covariance, (m, m), for posterior draws."""
+        raise NotImplementedError(
+            f"{self!r} gives no joint covariance, so it cannot draw from the posterior. "
+            'Use inference="exact" or SubsetOfData.'
+        )
+
+    def predict(
+        self, model: GPModel, groups: Sequence[Replicates], x: Tensor, seed: int
+    ) -> list[Latent]:
+        """`latent` for each group. A method that can batch many small groups overrides this."""
+        return [self.latent(model, data, x, seed) for data in groups]
+
+
+def check_count(name: str, value: object) -> None:
+    """Refuse a setting that is not a positive whole number."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a positive whole number, not {value!r}.")

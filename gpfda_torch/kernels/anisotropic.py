@@ -127,7 +127,9 @@ class AnisotropicKernel(WarpedKernel):
             raise ValueError(
                 f"num_dims is {self.num_dims}, but the inputs have {x1.size(-1)} columns."
             )
+        if not x1.is_floating_point():
+            raise TypeError(f"The inputs must be floating point, not {x1.dtype}.")
         x1, x2 = self._recentred(x1, x2)
-        stretch = self.stretch
+        stretch = self.stretch.to(x1.dtype)
         left = x1 @ stretch
         return left, left if x2 is x1 else x2 @ stretch

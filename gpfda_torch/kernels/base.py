@@ -1,6 +1,7 @@
 """What every kernel of the package shares: GPyTorch's `Kernel`, with its batch handling mended."""
 
 import copy
+import warnings
 from functools import partial
 from typing import Any, Self
 
@@ -28,6 +29,13 @@ class BaseKernel(Kernel):
     def __init__(self, **kwargs: Any) -> None:
         if kwargs.get("batch_shape") is not None:
             kwargs["batch_shape"] = torch.Size(kwargs["batch_shape"])
+        for name in ("lengthscale_prior", "lengthscale_constraint"):
+            if kwargs.get(name) is not None and not self.has_lengthscale:
+                warnings.warn(
+                    f"{type(self).__name__} has no length scale of its own, so {name} has no "
+                    "effect. Give it to the kernel inside, or give the field a penalty.",
+                    stacklevel=3,
+                )
         super().__init__(**kwargs)
         # Follows `.to()`, so that a kernel without parameters knows its dtype and device too.
         self.register_buffer("_placement", torch.empty(0), persistent=False)

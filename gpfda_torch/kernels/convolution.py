@@ -88,6 +88,7 @@ class ConvolutionKernel(PairwiseKernel):
         # Every coordinate has length scales of its own, and GPyTorch would count the index too.
         if (ard_num_dims := kwargs.pop("ard_num_dims", None)) not in (None, num_dims):
             raise ValueError(f"ard_num_dims must equal num_dims={num_dims}, not {ard_num_dims}.")
+        prior, constraint = (kwargs.pop(f"lengthscale_{key}", None) for key in _OPTIONS)
         super().__init__(**kwargs)
         self.num_outputs = int(num_outputs)
         self.num_dims = int(num_dims)
@@ -101,7 +102,6 @@ class ConvolutionKernel(PairwiseKernel):
         shared = torch.tensor([0.9] + [0.2] * (num_outputs - 1))
         register("shared_scale", shared)
         register("private_scale", (1 - shared**2).sqrt(), constraint=Positive())
-        prior, constraint = (kwargs.get(f"lengthscale_{key}") for key in _OPTIONS)
         lengthscales = torch.full((num_outputs, num_dims), 0.7)
         for name in ("shared_lengthscale", "private_lengthscale"):
             register(name, lengthscales, prior=prior, constraint=constraint or Positive())

@@ -19,6 +19,7 @@ from gpytorch.kernels import ScaleKernel
 from gpytorch.test.base_kernel_test_case import BaseKernelTestCase
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
@@ -216,6 +217,12 @@ class KernelContract:
             assert_close(model(new[:1]).variance, variance[:1])
             assert_close(pickle.loads(pickle.dumps(model))(new).variance, variance)
 
+    def test_prior_variances_take_linear_memory(self):
+        kernel, x = ScaleKernel(self.kernel()).double(), self.make_inputs(2000)
+        with torch.no_grad(), _LargestTensor() as largest:
+            assert kernel(x, diag=True).shape == kernel(x).diagonal().shape == (len(x),)
+        assert len(x) <= largest.size < len(x) ** 2 / 2
+
     @pytest.mark.parametrize("device", DEVICES)
     def test_trains_in_a_variational_gp(self, device):
         x, y = (tensor.to(device) for tensor in self._draw(20))
@@ -237,6 +244,16 @@ def _assert_trains(model, objective, x, y):
         if parameter.requires_grad:
             assert parameter.grad is not None, name
             assert parameter.grad.isfinite().all(), name
+
+
+class _LargestTensor(TorchFunctionMode):
+    size = 0
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor):
+            self.size = max(self.size, result.untyped_storage().nbytes() // result.element_size())
+        return result
 
 
 class _ZeroMean:

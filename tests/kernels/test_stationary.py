@@ -82,6 +82,11 @@ class TestWhite(KernelContract):
     def dense(self, kernel, x1, x2):
         return np.array([[float(a == b) for b in x2.tolist()] for a in x1.tolist()])
 
+    def test_labels_may_be_integers_but_not_nan(self):
+        assert_close(WhiteKernel()(torch.tensor([2**40, 2**40 + 1])).to_dense(), torch.eye(2))
+        with pytest.raises(ValueError, match="finite, but got nan"):
+            WhiteKernel()(torch.tensor([0, torch.nan])).to_dense()
+
     def test_every_column_must_agree(self):
         x = torch.tensor([[0.0, 0.0], [0.0, 0.0], [1.0, 2.0], [1.0, 0.0]])
         assert WhiteKernel()(x).to_dense().equal(torch.block_diag(torch.ones(2, 2), torch.eye(2)))

@@ -1,6 +1,7 @@
 import math
 import pickle
 
+import gpytorch
 import numpy as np
 import pytest
 import torch
@@ -63,6 +64,17 @@ class TestAnisotropic(KernelContract):
         terms = [prior.log_prob(read(m)).sum() for _, m, prior, read, _ in kernel.named_priors()]
         assert len(terms) == 2
         assert torch.autograd.grad(sum(terms), kernel.raw_stretch)[0].isfinite().all()
+
+    def test_the_result_has_the_dtype_of_the_inputs(self):
+        assert self.kernel().float()(self.make_inputs(3)).to_dense().dtype == torch.float64
+
+    def test_integer_inputs_are_named(self):
+        with pytest.raises(TypeError, match=r"floating point, not torch\.int64"):
+            self.kernel()(torch.arange(6).view(3, 2)).to_dense()
+
+    def test_a_prior_meant_for_the_base_kernel_is_not_dropped_in_silence(self):
+        with pytest.warns(UserWarning, match="AnisotropicKernel .* lengthscale_prior"):
+            self.kernel(lengthscale_prior=gpytorch.priors.GammaPrior(2.0, 2.0))
 
     def test_a_batch_reaches_nested_stock_kernels(self):
         scaled = ScaleKernel(RBFKernel(active_dims=(1,)), batch_shape=torch.Size([3]))

@@ -21,7 +21,8 @@ class PairwiseKernel(BaseKernel):
 
     ``_features`` does the work on single points, in torch. ``_formula`` combines two points by
     arithmetic and methods such as ``exp`` and ``sqrt``, and never looks at a shape, so it serves
-    for a matrix, for a diagonal and for symbolic arrays alike.
+    for a matrix, for a diagonal and for symbolic arrays alike. It must treat its two points
+    alike, even in features that all points share: KeOps differentiates it on one side only.
     """
 
     @abstractmethod

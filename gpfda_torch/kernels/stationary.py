@@ -30,8 +30,8 @@ class StationaryKernel(PairwiseKernel):
     @staticmethod
     def _squared_steps(left: Point, right: Point) -> list[Column]:
         # Subtracting before scaling loses nothing to a large offset, and keeps zeros exact.
-        columns = zip(left[0], right[0], left[1], strict=True)
-        return [(a - b) ** 2 * rate**2 for a, b, rate in columns]
+        columns = zip(left[0], right[0], left[1], right[1], strict=True)
+        return [(a - b) ** 2 * (rate1 * rate2) for a, b, rate1, rate2 in columns]
 
 
 class RadialKernel(StationaryKernel):

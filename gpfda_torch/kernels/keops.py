@@ -1,0 +1,168 @@
+"""Any kernel, without ever storing its matrix."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, Literal
+
+import torch
+from gpytorch import settings
+from gpytorch.kernels import Kernel
+from linear_operator import to_dense
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+from ..operators.keops import KeOpsLinearOperator
+from ..operators.keops_prediction import MatrixFreePredictionStrategy
+from ..operators.keops_products import Entries
+from ..operators.keops_reductions import missing_requirement
+from .base import BaseKernel, with_batch
+from .keops_formulas import NoFormulaError, formula_of
+
+Backend = Literal["auto", "keops", "torch"]
+
+
+class KeOpsKernel(BaseKernel):
+    r"""``base_kernel``, with products :math:`\sum_j k(x_i, x'_j) v_j` in memory linear in n.
+
+    Entries are computed as they are needed, by a formula that KeOps compiles or else by torch, a
+    tile at a time. Inputs are the base kernel's, ``(..., n, d)``.
+
+    Above GPyTorch's ``max_cholesky_size`` rows, an ``ExactGP`` with this kernel solves by conjugate
+    gradients with a Nyström preconditioner, to a relative residual of 1e-8 (1e-4 in float32). It
+    warns if that fails, and that the log-determinant is an estimate.
+
+    Args:
+        base_kernel: Any kernel with one output. Put sums and products inside the wrapper.
+        backend: ``"keops"`` raises an error that names what is missing: pykeops, a C++ compiler
+            or a formula for the kernel. ``"auto"`` then uses ``"torch"``. See :meth:`backend_for`.
+        **kwargs: GPyTorch's usual keywords.
+
+    Example:
+        >>> from gpytorch.kernels import PeriodicKernel
+        >>> kernel = KeOpsKernel(PeriodicKernel().initialize(period_length=1.0))
+        >>> x = torch.arange(3.0)
+        >>> (kernel(x) @ torch.ones(3)).detach()
+        tensor([3., 3., 3.])
+        >>> kernel.backend_for(x), kernel.why_not_keops(x)
+        ('torch', 'PeriodicKernel has no KeOps formula')
+    """
+
+    def __init__(self, base_kernel: Kernel, backend: Backend = "auto", **kwargs: Any) -> None:
+        if not isinstance(base_kernel, Kernel):
+            raise TypeError(f"base_kernel must be a GPyTorch kernel, not {base_kernel!r}.")
+        super().__init__(**kwargs)
+        self.base_kernel = base_kernel
+        self.backend = checked_backend(backend)
+
+    @property
+    def is_stationary(self) -> bool:
+        return self.base_kernel.is_stationary
+
+    def backend_for(self, x: Tensor) -> Literal["keops", "torch"]:
+        """Return the back end that computes products on inputs like ``x``."""
+        return "keops" if self._accepts(self.why_not_keops(x)) else "torch"
+
+    def why_not_keops(self, x: Tensor) -> str | None:
+        """Return what keeps KeOps from being used on inputs like ``x``, or None if it is used."""
+        x = (x[:, None] if x.dim() == 1 else x)[..., :1, :]
+        if self.active_dims is not None:
+            x = x.index_select(-1, self.active_dims)
+        try:
+            formula_of(self.base_kernel, x)
+        except NoFormulaError as error:
+            return str(error)
+        return self._obstacle(x)
+
+    def _obstacle(self, x: Tensor) -> str | None:
+        if self.backend == "torch":
+            return 'backend="torch" was asked for'
+        if x.dtype not in (torch.float32, torch.float64):
+            return f"KeOps needs float32 or float64 inputs, not {x.dtype}"
+        return missing_requirement(x.device)
+
+    def _accepts(self, obstacle: str | None) -> bool:
+        """Whether to use KeOps. It is an error not to, if KeOps was asked for."""
+        if obstacle is not None and self.backend == "keops":
+            raise RuntimeError(f'Cannot use backend="keops": {obstacle}. Or use backend="auto".')
+        return obstacle is None
+
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any
+    ) -> Tensor | LinearOperator:
+        if not x1.is_floating_point() or x1.dtype != x2.dtype:
+            raise TypeError(f"The inputs need one floating dtype, not {x1.dtype} and {x2.dtype}.")
+        if self.base_kernel.num_outputs_per_input(x1, x2) != 1:
+            name = type(self.base_kernel).__name__
+            raise ValueError(f"base_kernel must have one output, unlike {name}.")
+        batch_shape = torch.broadcast_shapes(self.batch_shape, x1.shape[:-2], x2.shape[:-2])
+        if diag:
+            x1, x2 = with_batch(x1, batch_shape), with_batch(x2, batch_shape)
+            return self.base_kernel(x1, x2, diag=True, **params)
+
+        try:
+            formula = formula_of(self.base_kernel, x1)
+        except NoFormulaError as error:
+            self._accepts(str(error))
+            entries, parameters = _by_calling(self.base_kernel, x1, params)
+        else:
+            other = formula if x2 is x1 else formula_of(self.base_kernel, x2)
+            x1, x2 = formula.features.to(x1.dtype), other.features.to(x1.dtype)
+            uses_keops = self._accepts(self._obstacle(x1))
+            entries = Entries(formula.block, formula.function if uses_keops else None)
+            parameters = x1.new_empty(1, 0)
+        scale = x1.new_ones(*batch_shape, 1, 1)
+        return KeOpsLinearOperator(x1, x2, entries, scale=scale, parameters=parameters)
+
+    def prediction_strategy(self, *args: Any) -> MatrixFreePredictionStrategy:
+        return MatrixFreePredictionStrategy(*args)
+
+
+def checked_backend(backend: Backend) -> Backend:
+    """Return ``backend``, if there is one of that name."""
+    if backend not in ("auto", "keops", "torch"):
+        raise ValueError(f'backend must be "auto", "keops" or "torch", not {backend!r}.')
+    return backend
+
+
+def _by_calling(kernel: Kernel, x: Tensor, params: dict[str, Any]) -> tuple[Entries, Tensor]:
+    """Return the entries of a kernel without a formula, and its parameters as one row."""
+    name = type(kernel).__name__
+    if kernel.batch_shape:
+        raise ValueError(
+            f"A kernel without a KeOps formula cannot be a batch, but this {name} has batch shape "
+            f"{tuple(kernel.batch_shape)}."
+        )
+    values = [parameter.flatten() for parameter in kernel.parameters()]
+    row = torch.cat([x.new_empty(0), *values]).unsqueeze(0)
+    block = partial(_call_with, _Dense(kernel, params))
+    point = x.detach()[..., :1, :]
+    if block(point, point, row.detach()).requires_grad:
+        raise ValueError(
+            f"This {name} depends on a trainable tensor that is not among its parameters, whose "
+            "gradient would be lost. Hold that tensor in an nn.Module within the kernel."
+        )
+    return Entries(block), row
+
+
+class _Dense(torch.nn.Module):
+    """Evaluates a kernel at once, while `functional_call` has its parameters replaced."""
+
+    def __init__(self, kernel: Kernel, params: dict[str, Any]) -> None:
+        super().__init__()
+        self.kernel, self.params = kernel, params
+
+    def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
+        with settings.lazily_evaluate_kernels(False):
+            return to_dense(self.kernel(x1, x2, **self.params))
+
+
+def _call_with(module: _Dense, x1: Tensor, x2: Tensor, rows: Tensor) -> Tensor:
+    named = dict(module.named_parameters())
+    # A batch of inputs repeats the one row of parameters.
+    values = rows.flatten(0, -2)[0].split([parameter.numel() for parameter in named.values()])
+    replacements = {
+        name: value.view_as(parameter).to(parameter.dtype)
+        for (name, parameter), value in zip(named.items(), values, strict=True)
+    }
+    return torch.func.functional_call(module, replacements, (x1, x2))

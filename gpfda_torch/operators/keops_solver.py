@@ -1,0 +1,169 @@
+"""Solves and log-determinants from matrix products, with a Nyström preconditioner."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from gpytorch import settings
+from linear_operator.operators import LinearOperator
+from linear_operator.utils.cholesky import psd_safe_cholesky
+from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
+
+from .conjugate_gradients import Solution, conjugate_gradients, default_tolerance
+from .first_order import refuse_second_derivatives, with_gradient_of
+from .keops_reductions import WIDTH
+
+# With the targets, the probes fill one compiled product.
+_NUM_PROBES = WIDTH - 1
+_LEAST_RANK = 512
+
+
+class NystromPreconditioner:
+    """``M = R R' + D``: the Nyström approximation of K, with the diagonal of K plus noise.
+
+    Its rows are a fixed random choice, so M is smooth in the kernel's parameters, as it would not
+    be with pivots. The algebra is in float64, because Woodbury's identity cancels many digits.
+
+    Args:
+        signal: K, ``(..., n, n)``.
+        noise: The noise variances, ``(..., n, 1)``.
+        rank: The number of columns of R, at most n.
+    """
+
+    def __init__(self, signal: LinearOperator, noise: Tensor, rank: int) -> None:
+        order = torch.randperm(signal.size(-1), generator=_generator(), device="cpu")
+        rows = order[:rank].to(noise.device)
+        identity = torch.eye(rank, dtype=noise.dtype, device=noise.device)
+        # Unlike `to_dense`, a product keeps none of the formula's temporaries for the gradient.
+        cross = signal[..., :, rows].matmul(identity).double()
+        variances = signal.diagonal().unsqueeze(-1).double()
+        jitter = max(rank * torch.finfo(noise.dtype).eps, 1e-9) * variances.mean(-2, keepdim=True)
+        factor = psd_safe_cholesky(cross[..., rows, :] + jitter * identity)
+        root = torch.linalg.solve_triangular(factor.mT, cross, upper=True, left=False)
+        unexplained = variances - root.square().sum(-1, keepdim=True)
+        self.deviation = (noise + unexplained.clamp_min(0)).sqrt()
+        self.whitened = root / self.deviation
+        self.capacitance = torch.linalg.cholesky(identity + self.whitened.mT @ self.whitened)
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        """Return ``M^-1 rhs``."""
+        scaled = rhs / self.deviation
+        weights = torch.cholesky_solve(self.whitened.mT @ scaled, self.capacitance)
+        return ((scaled - self.whitened @ weights) / self.deviation).to(rhs.dtype)
+
+    def quadratic_form(self, columns: Tensor) -> Tensor:
+        """Return ``v' M v`` for each column v."""
+        scaled = columns * self.deviation
+        return scaled.square().sum(-2) + (self.whitened.mT @ scaled).square().sum(-2)
+
+    def logdet(self) -> Tensor:
+        pivots = self.capacitance.diagonal(dim1=-2, dim2=-1)
+        return 2 * (pivots.log().sum(-1) + self.deviation.log().sum((-2, -1)))
+
+    def probes(self, count: int) -> Tensor:
+        """Return columns with covariance M, from the same random signs at every call."""
+        size, rank = self.whitened.shape[-2:]
+        bits = torch.randint(2, (size + rank, count), generator=_generator(), device="cpu")
+        own, shared = (2 * bits - 1).to(self.whitened).split([size, rank])
+        return (self.deviation * (own + self.whitened @ shared)).detach()
+
+
+class MatrixFreeSolver:
+    """Conjugate gradients on ``A = K + noise``, to :func:`default_tolerance`.
+
+    Args:
+        signal: K, ``(..., n, n)``.
+        noise: The noise variances, ``(..., n, 1)``.
+    """
+
+    def __init__(self, signal: LinearOperator, noise: Tensor) -> None:
+        self.signal, self.noise = signal, noise
+        rank = min(max(_LEAST_RANK, settings.max_preconditioner_size.value()), signal.size(-1))
+        self.preconditioner = NystromPreconditioner(signal, noise, rank)
+        # Variances and gradients are computed later, perhaps outside the caller's settings.
+        self.tolerance = default_tolerance(noise.dtype)
+        self.max_steps = settings.max_cg_iterations.value()
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        return self.signal.matmul(rhs) + self.noise * rhs
+
+    def _iterate(self, rhs: Tensor) -> Solution:
+        precondition = self.preconditioner.solve
+        rhs = self._broadcast(rhs)
+        return conjugate_gradients(self._matmul, rhs, precondition, self.tolerance, self.max_steps)
+
+    def _broadcast(self, rhs: Tensor) -> Tensor:
+        return rhs.expand(torch.broadcast_shapes(rhs.shape, self.preconditioner.deviation.shape))
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        """Return ``A^-1 rhs``."""
+        solution = self._iterate(rhs).values
+        needs_graph = rhs.requires_grad or self.preconditioner.deviation.requires_grad
+        if not (needs_graph and torch.is_grad_enabled()):
+            return solution
+        residual = rhs - self._matmul(solution)
+        return solution + _Correction.apply(lambda grad: self._iterate(grad).values, residual)
+
+    def inv_quad(self, rhs: Tensor) -> Tensor:
+        """Return ``b' A^-1 b`` for each column b."""
+        solution = self._iterate(rhs).values
+        return _stationary_form(rhs, solution, self._matmul(solution))
+
+    def inv_quad_logdet(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
+        """Return that, and ``log det M``, which is exact, plus an estimate of ``log det M^-1 A``."""
+        preconditioner, rhs = self.preconditioner, self._broadcast(rhs)
+        probes = preconditioner.probes(_NUM_PROBES).to(rhs.dtype).expand(*rhs.shape[:-1], -1)
+        widths = [rhs.size(-1), _NUM_PROBES]
+        outcome = self._iterate(torch.cat([rhs, probes], dim=-1))
+        samples = outcome.log_quadrature()[..., -_NUM_PROBES:]
+        _warn_of_estimate(samples)
+
+        # If z has covariance M, then (A^-1 z)' dA (M^-1 z) has expectation tr(A^-1 dA). The same
+        # with M for A, where the answer is known, cancels much of its error.
+        solution, draws = outcome.values.split(widths, dim=-1)
+        controls = preconditioner.solve(probes).detach()
+        products = self._matmul(torch.cat([solution, controls], dim=-1)).split(widths, dim=-1)
+        traces = (draws * products[1]).sum(-2) - preconditioner.quadratic_form(controls)
+        logdet = preconditioner.logdet() + with_gradient_of(samples.mean(-1), traces.mean(-1))
+        return _stationary_form(rhs, solution, products[0]), logdet.to(rhs.dtype)
+
+
+def _stationary_form(rhs: Tensor, solution: Tensor, product: Tensor) -> Tensor:
+    """``2 b' x - x' A x`` is greatest at the solution, so x needs no gradient of its own."""
+    return (solution * (2 * rhs - product)).sum(-2)
+
+
+def _warn_of_estimate(samples: Tensor) -> None:
+    error = samples.std(-1).max() / math.sqrt(_NUM_PROBES)
+    # A round figure, so that Python shows the warning once and not at each training step.
+    bound = 10 ** error.clamp_min(1e-3).log10().ceil()
+    warnings.warn(
+        f"The matrix-free log-determinant and its gradient are estimated from {_NUM_PROBES} fixed "
+        f"probes, the former with a standard error below {bound:g}. To lower that, raise "
+        f"gpytorch.settings.max_preconditioner_size above {_LEAST_RANK}.",
+        NumericalWarning,
+        stacklevel=1,
+    )
+
+
+def _generator() -> torch.Generator:
+    return torch.Generator(device="cpu").manual_seed(0)
+
+
+class _Correction(torch.autograd.Function):
+    """``A^-1`` times a residual: zero in value, and another solve in the backward pass."""
+
+    @staticmethod
+    def forward(ctx: Any, solve: Callable[[Tensor], Tensor], residual: Tensor) -> Tensor:
+        ctx.solve = solve
+        return torch.zeros_like(residual)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:
+        refuse_second_derivatives()
+        return None, ctx.solve(grad)

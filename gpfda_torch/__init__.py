@@ -3,6 +3,9 @@
 `fill` fills the gaps of an xarray cube, `validate` measures how well that works on it, and
 `kernels` holds the GPyTorch kernels behind them. `means` holds GPyTorch means, `fields` the
 functions that nonstationary kernels take, and `basis` the bases that both are expanded in.
+
+`GPR` is Gaussian process regression with any kernel. `SubsetOfData`, `SubsetOfRegressors`,
+`Nystrom`, `Vecchia` and `KeOps` take it past the sizes at which exact inference is possible.
 """
 
 from importlib import import_module
@@ -12,14 +15,44 @@ if TYPE_CHECKING:
     from gpfda_torch import basis, fields, kernels, means
     from gpfda_torch.eo.filling import fill
     from gpfda_torch.eo.validation import validate
+    from gpfda_torch.inference.low_rank import Nystrom, SubsetOfRegressors
+    from gpfda_torch.inference.matrix_free import KeOps
+    from gpfda_torch.inference.subset import SubsetOfData
+    from gpfda_torch.inference.vecchia import Vecchia
+    from gpfda_torch.models.gpr import GPR
+    from gpfda_torch.models.prediction import Prediction
 
 __version__ = "0.1.0"
-__all__ = ["basis", "fields", "fill", "kernels", "means", "validate"]
+__all__ = [
+    "GPR",
+    "KeOps",
+    "Nystrom",
+    "Prediction",
+    "SubsetOfData",
+    "SubsetOfRegressors",
+    "Vecchia",
+    "basis",
+    "fields",
+    "fill",
+    "kernels",
+    "means",
+    "validate",
+]
 
 # Names are imported on first use: torch and xarray take seconds to load, and `gpfda --help`
 # needs neither.
 _SUBPACKAGES = {"basis", "fields", "kernels", "means"}
-_MODULE_OF = {"fill": "eo.filling", "validate": "eo.validation"}
+_MODULE_OF = {
+    "GPR": "models.gpr",
+    "KeOps": "inference.matrix_free",
+    "Nystrom": "inference.low_rank",
+    "Prediction": "models.prediction",
+    "SubsetOfData": "inference.subset",
+    "SubsetOfRegressors": "inference.low_rank",
+    "Vecchia": "inference.vecchia",
+    "fill": "eo.filling",
+    "validate": "eo.validation",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,11 +1,149 @@
-"""The fitting loop."""
+"""The fitting loop: L-BFGS for a deterministic loss, and Adam for one seen in mini-batches."""
 
+import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
 
+import numpy as np
 import torch
+from linear_operator.utils.errors import NanError, NotPSDError
+from numpy.typing import NDArray
+from scipy.optimize import Bounds, minimize
 from torch import Tensor
 
 from gpfda_torch.progress import progress_bar
+
+from .coordinates import Coordinates
+
+FACTORISATION_ERRORS = (torch.linalg.LinAlgError, NotPSDError, NanError)
+
+_MOST_ITERATIONS = 500
+_FLAT = 1e-3  # a slope per observation below which a stalled line search is put down to rounding
+_LEARNING_RATE = 0.05
+
+
+class Outcome(NamedTuple):
+    """How a minimisation ended."""
+
+    loss: float
+    problem: str | None = None  # why it did not converge
+
+
+def loss_at(loss: Callable[[], Tensor], coordinates: Coordinates, point: Tensor) -> float:
+    """The loss at `point`, or infinity where it cannot be computed."""
+    coordinates.move_to(point)
+    try:
+        with torch.no_grad():
+            value = loss().item()
+    except FACTORISATION_ERRORS:
+        return math.inf
+    return value if math.isfinite(value) else math.inf
+
+
+def minimise(
+    loss: Callable[[], Tensor],
+    coordinates: Coordinates,
+    tolerance: float = 1e-9,
+    iterations: int = _MOST_ITERATIONS,
+    progress: bool | None = False,
+) -> Outcome:
+    """Run L-BFGS on a loss per observation, and leave the parameters at the best point seen.
+
+    Where a matrix cannot be factorised, the line search is shown a high plateau and steps back.
+    """
+    start = best_point = coordinates.point()
+    if not len(start):
+        return Outcome(loss_at(loss, coordinates, start))
+    best, first = math.inf, math.nan
+    best_slope = np.zeros(len(start))
+
+    def evaluate(at: NDArray) -> tuple[float, NDArray]:
+        nonlocal best, best_point, best_slope, first
+        bar.update()
+        point = start.new_tensor(at)
+        try:
+            both = torch.cat(coordinates.value_and_slope(loss, point)).cpu().numpy()
+        except FACTORISATION_ERRORS:
+            both = np.array([math.nan])
+        if not np.isfinite(both).all():
+            return 1.0, np.zeros_like(at)
+        if best == math.inf:
+            first = both[0]
+        if both[0] < best:
+            best, best_point, best_slope = float(both[0]), point, both[1:]
+        # The units of the data add a constant to the loss, which must not sway the stopping rule.
+        return both[0] - first, both[1:]
+
+    low, high = (bound.cpu().numpy() for bound in coordinates.bounds)
+    options = {"maxiter": iterations, "ftol": tolerance, "gtol": tolerance**0.5 / 10, "maxcor": 30}
+    with progress_bar(0, "Fitting", progress) as bar:
+        result = minimize(
+            evaluate,
+            start.cpu().numpy(),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=Bounds(low, high),
+            options=options,
+        )
+    coordinates.move_to(best_point)
+    if best == math.inf:
+        return Outcome(best, "the loss cannot be computed at the starting values")
+    at = best_point.cpu().numpy()
+    slope = np.abs((at - best_slope).clip(low, high) - at).max()
+    if result.status == 1:
+        return Outcome(best, f"the limit of {iterations} iterations was reached")
+    if slope > max(_FLAT, tolerance**0.5) * (100 if result.success else 1):
+        return Outcome(best, f"no step gained anything, though the slope was still {slope:.2g}")
+    return Outcome(best)
+
+
+def minimise_from_best(
+    loss: Callable[[], Tensor], coordinates: Coordinates, candidates: Tensor, restarts: int
+) -> Outcome:
+    """Run L-BFGS roughly from the first of `candidates`, (C, p), and the best few of the others."""
+    screened = [loss_at(loss, coordinates, point) for point in candidates[1:]]
+    ends = []
+    for index in [0, *(np.argsort(screened)[:restarts] + 1)]:
+        coordinates.move_to(candidates[index])
+        ends.append((minimise(loss, coordinates, 1e-6, iterations=60), coordinates.point()))
+    outcome, point = min(ends, key=lambda end: end[0].loss)
+    coordinates.move_to(point)
+    return outcome
+
+
+def minimise_estimate(
+    loss: Callable[[int], Tensor], coordinates: Coordinates, steps: int, progress: bool | None
+) -> Outcome:
+    """Run Adam on `loss(step)`, skipping batches that cannot be factorised.
+
+    It has converged unless some slope keeps its sign, far beyond chance, over the last quarter.
+    """
+    point = coordinates.point().requires_grad_()
+    if not len(point):
+        return Outcome(math.nan)
+    history = point.new_full((steps, 1 + len(point)), math.nan)
+
+    def linearised(step: int) -> Tensor:
+        point.data.clamp_(*coordinates.bounds)
+        with suppress(*FACTORISATION_ERRORS):
+            history[step] = torch.cat(coordinates.value_and_slope(partial(loss, step), point))
+        return point @ history[step, 1:].where(history[step].isfinite().all(), 0)
+
+    minimise_in_batches(linearised, {point: _LEARNING_RATE}, steps, progress)
+    end = point.detach().clamp(*coordinates.bounds)
+    coordinates.move_to(end)
+    late = history[-max(2, steps // 4) :]
+    usable = late[late.isfinite().all(-1)]
+    if len(usable) < max(2, len(late) / 2):
+        return Outcome(math.nan, "most of the last mini-batches could not be factorised")
+    value, slopes = usable[:, 0].mean().item(), usable[:, 1:]
+    drift = ((end - slopes.mean(0)).clamp(*coordinates.bounds) - end).abs()
+    beyond_chance = (drift - 4 * slopes.std(0) / len(slopes) ** 0.5).max().item()
+    if beyond_chance > 10 * _FLAT:
+        return Outcome(value, f"the slope was still {drift.max():.2g} after {steps} steps")
+    return Outcome(value)
 
 
 def minimise_in_batches(

@@ -4,6 +4,7 @@ Vectors of different lengths share a batch by padding, and `present` marks their
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -20,9 +21,7 @@ class Conditional(NamedTuple):
 
 def condition(covariance: Tensor, cross: Tensor, values: Tensor, present: Tensor) -> Conditional:
     """Condition on zero-mean `values`, (..., n). `cross` is their covariance with the targets."""
-    cholesky = torch.linalg.cholesky(_without_padding(covariance, present))
-    right = torch.where(present[..., None], torch.cat([cross, values[..., None]], dim=-1), 0)
-    solved = torch.linalg.solve_triangular(cholesky, right, upper=False)
+    solved = whiten(covariance, present)(torch.cat([cross, values[..., None]], dim=-1))
     gain, innovations = solved[..., :-1], solved[..., -1]
     mean = (innovations[..., None, :] @ gain)[..., 0, :]
     return Conditional(mean, gain.square().sum(-2), innovations)
@@ -30,8 +29,35 @@ def condition(covariance: Tensor, cross: Tensor, values: Tensor, present: Tensor
 
 def log_density(covariance: Tensor, values: Tensor, present: Tensor) -> Tensor:
     """The log density of zero-mean `values`, (..., n), under `covariance`, (..., n, n)."""
-    kernel = _LogKernel.apply(_without_padding(covariance, present), values.where(present, 0))
-    return kernel - present.sum(-1).to(kernel.dtype) * math.log(2 * math.pi) / 2
+    return replicated_log_density(covariance, values[..., None, :], present)
+
+
+def replicated_log_density(
+    covariance: Tensor, values: Tensor, present: Tensor | None = None
+) -> Tensor:
+    """The same summed over R replicates, (..., R, n), from one factorisation.
+
+    Only the lower triangle of `covariance` is read.
+    """
+    count: Tensor | int = values.size(-1)
+    if present is not None:
+        covariance = _without_padding(covariance, present)
+        values = values.where(present[..., None, :], 0)
+        count = present.sum(-1).to(values.dtype)
+    kernel = _LogKernel.apply(covariance, values)
+    return kernel - values.size(-2) * count * math.log(2 * math.pi) / 2
+
+
+def whiten(covariance: Tensor, present: Tensor | None = None) -> Callable[[Tensor], Tensor]:
+    """Factorise `covariance` as L L', and return the map from B, (..., n, k), to L⁻¹ B."""
+    padded = covariance if present is None else _without_padding(covariance, present)
+    cholesky = torch.linalg.cholesky(padded)
+
+    def solve(right: Tensor) -> Tensor:
+        right = right if present is None else right.where(present[..., None], 0)
+        return torch.linalg.solve_triangular(cholesky, right, upper=False)
+
+    return solve
 
 
 def _without_padding(covariance: Tensor, present: Tensor) -> Tensor:
@@ -41,19 +67,23 @@ def _without_padding(covariance: Tensor, present: Tensor) -> Tensor:
 
 
 class _LogKernel(torch.autograd.Function):
-    """-(y' K⁻¹ y + log|K|) / 2. Its gradient is (α α' - K⁻¹) / 2, with α = K⁻¹ y."""
+    """-Σ (y' K⁻¹ y + log|K|) / 2 over the rows y. Its gradient is Σ (α α' - K⁻¹) / 2, α = K⁻¹ y."""
 
     @staticmethod
     def forward(ctx: Any, covariance: Tensor, values: Tensor) -> Tensor:
         cholesky = torch.linalg.cholesky(covariance)
-        alpha = torch.cholesky_solve(values[..., None], cholesky)
-        ctx.save_for_backward(cholesky, alpha)
+        white = torch.linalg.solve_triangular(cholesky, values.mT, upper=False)
+        ctx.save_for_backward(cholesky, white)
         half_logdet = cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        return -(alpha[..., 0] * values).sum(-1) / 2 - half_logdet
+        return -white.square().sum((-2, -1)) / 2 - values.size(-2) * half_logdet
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
-        cholesky, alpha = ctx.saved_tensors
-        of_covariance = torch.cholesky_inverse(cholesky).addcmul_(alpha, alpha.mT, value=-1)
-        return of_covariance.mul_(-grad[..., None, None] / 2), -grad[..., None] * alpha[..., 0]
+        cholesky, white = ctx.saved_tensors
+        alpha = torch.linalg.solve_triangular(cholesky.mT, white, upper=True)
+        grad = grad[..., None, None]
+        of_covariance = (alpha * (grad / 2)) @ alpha.mT
+        # The inverse is symmetric, and its transpose has the memory layout of the product.
+        of_covariance.addcmul_(torch.cholesky_inverse(cholesky).mT, grad, value=-alpha.size(-1) / 2)
+        return of_covariance, -grad * alpha.mT

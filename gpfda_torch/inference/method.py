@@ -40,12 +40,14 @@ class Objective:
         steps: How many steps Adam takes.
         tolerance: L-BFGS stops when the gain per observation in a step falls below this. An
             objective that comes from an iterative solver should ask for no more than it can give.
+        count: How many observations the sum covers, if not all of them.
     """
 
     log_likelihood: Callable[[], Tensor]
     estimate: Callable[[int], Tensor] | None = None
     steps: int = 300
     tolerance: float = 1e-9
+    count: int | None = None
 
 
 class Latent(NamedTuple):

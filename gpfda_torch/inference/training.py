@@ -1,0 +1,183 @@
+"""From a model at its defaults to a fitted one, by any inference method."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from sklearn.exceptions import ConvergenceWarning
+from torch import Tensor
+
+from .coordinates import Coordinates
+from .exact import Exact
+from .fitting import loss_at, minimise, minimise_estimate, minimise_from_best
+from .memory import MATRICES_TO_FIT
+from .method import GPModel, Method, Replicates
+from .starting import NOISE, Start
+
+NOISE_FLOOR = 1e-10  # times the variance of the data: below it, rounding swamps the likelihood
+
+_PILOT_SIZE = 256
+_PILOT_CLUSTERS = 8
+_START_SIZE = 600
+_CANDIDATES = 32
+_RESTARTS = 2
+
+
+class Fit(NamedTuple):
+    """What a fit found, besides the parameters."""
+
+    log_likelihood: float
+    converged: bool
+
+
+def train(
+    model: GPModel, method: Method, groups: Sequence[Replicates], seed: int, progress: bool | None
+) -> Fit:
+    """Maximise the method's log likelihood plus the model's log priors and added loss terms.
+
+    Values at their defaults start from the data. Random variations of those are screened on a
+    small pilot sample, where exact fits from the best few take little time. The winner starts the
+    one fit to all the data.
+    """
+    if isinstance(method, Exact):
+        method.check_room(model.covar_module, groups, MATRICES_TO_FIT)
+    model.train()
+    random = np.random.default_rng(seed)
+    start = _start(model, groups, random)
+    _screen(model, _pilot(groups, random), start, random)
+
+    model.covar_module = method.wrap(model.covar_module, groups, seed)
+    start.inducing_points(model.covar_module)
+    objective = method.objective(model, groups, seed)
+    count = objective.count or _count(groups)
+    coordinates = Coordinates(model, start.units, start.floors)
+
+    if objective.estimate is not None:
+        noisy_loss = partial(_loss, model, count, objective.estimate)
+        outcome = minimise_estimate(noisy_loss, coordinates, objective.steps, progress)
+    else:
+        loss = partial(_loss, model, count, objective.log_likelihood)
+        outcome = minimise(loss, coordinates, objective.tolerance, progress=progress)
+        while outcome.loss == math.inf and _raise_noise(model, start):
+            outcome = minimise(loss, coordinates, objective.tolerance, progress=progress)
+        if outcome.loss == math.inf:
+            raise ValueError(
+                "The covariance of the observations is not positive definite at the starting "
+                f"values, with a noise variance of {model.likelihood.noise.min():.3g}. Allow "
+                "more noise, and check that the kernel is valid and its values inside their priors."
+            )
+    if outcome.problem:
+        message = f"The fit did not converge: {outcome.problem}. Its results may be poor."
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    with torch.no_grad():
+        return Fit(objective.log_likelihood().item(), outcome.problem is None)
+
+
+def _loss(model: GPModel, count: int, log_likelihood: Callable[..., Tensor], *step: int) -> Tensor:
+    total = log_likelihood(*step)
+    for term in model.added_loss_terms():
+        total = total + term.loss().sum()
+    for _, module, prior, closure, _ in model.named_priors():
+        try:
+            total = total + prior.log_prob(closure(module)).sum()
+        except ValueError:  # torch's way of saying that a value is outside the support
+            total = total - math.inf
+    return -total / count
+
+
+def _count(groups: Sequence[Replicates]) -> int:
+    return sum(data.y.numel() for data in groups)
+
+
+def _start(model: GPModel, groups: Sequence[Replicates], random: np.random.Generator) -> Start:
+    x = torch.cat([data.x for data in groups])
+    # Each input comes with one of its replicates, in turn.
+    y = torch.cat([_one_replicate_each(data) for data in groups])
+    rows = torch.as_tensor(np.sort(random.permutation(len(x))[:_START_SIZE]), device=x.device)
+    start = Start(x[rows], y[rows])
+    start.mean(model.mean_module)
+    # A response that the mean explains entirely still has a size.
+    sizes = (start.residuals.square().mean().item(), 1e-20 * y.square().mean().item())
+    variance = max(sizes) or 1.0
+    start.kernel(model.covar_module, 0.9 * variance)
+    noise = model.likelihood.noise_covar
+    start.set(noise, "noise", 0.1 * variance, NOISE)
+    start.floors[noise.raw_noise] = NOISE_FLOOR * variance
+    if not noise.raw_noise.requires_grad and (noise.noise == 0).all():
+        noise.noise = torch.full_like(noise.noise, NOISE_FLOOR * variance)
+    for _, module, prior, closure, setter in model.named_priors():
+        try:
+            prior.log_prob(closure(module))
+        except ValueError:
+            if setter is not None:
+                setter(module, prior.mean)
+    return start
+
+
+def _one_replicate_each(data: Replicates) -> Tensor:
+    if len(data.y) == 1:
+        return data.y[0]
+    inputs = torch.arange(data.size, device=data.y.device)
+    return data.y[inputs % len(data.y), inputs]
+
+
+def _pilot(groups: Sequence[Replicates], random: np.random.Generator) -> list[Replicates]:
+    """A sample that costs about as much as one group of `_PILOT_SIZE` points."""
+    pilot, room = [], _PILOT_SIZE**2
+    for k in random.permutation(len(groups)):
+        pilot.append(_thinned(groups[k], random))
+        room -= pilot[-1].size ** 2
+        if room <= 0:
+            break
+    return pilot
+
+
+def _thinned(data: Replicates, random: np.random.Generator) -> Replicates:
+    """Scattered points, which show the long ranges, and clusters, which show the noise."""
+    if data.size <= _PILOT_SIZE:
+        return data
+    chosen = random.choice(data.size, _PILOT_SIZE // 2, replace=False)
+    scattered, spread = torch.as_tensor(chosen, device=data.x.device), data.x.std(0)
+    points, each = data.x / spread.where(spread > 0, 1), _PILOT_SIZE // 2 // _PILOT_CLUSTERS
+    clusters = [
+        (points - centre).square().sum(-1).topk(each, largest=False).indices
+        for centre in points[scattered[:_PILOT_CLUSTERS]]
+    ]
+    return data.take(torch.cat([scattered, *clusters]).unique())
+
+
+def _screen(
+    model: GPModel, pilot: list[Replicates], start: Start, random: np.random.Generator
+) -> None:
+    coordinates = Coordinates(model, start.units, start.floors)
+    centre = coordinates.point()
+    if not len(centre):
+        return
+    low, high = (
+        coordinates.spread({p: ends[k] for p, ends in start.ranges.items()}, 0.0) for k in (0, 1)
+    )
+    draws = centre.new_tensor(random.random((_CANDIDATES if (high > low).any() else 0, len(low))))
+    candidates = torch.cat([centre[None], centre + low + draws * (high - low)])
+    loss = partial(_loss, model, _count(pilot), Exact().objective(model, pilot, 0).log_likelihood)
+    minimise_from_best(loss, coordinates, candidates, _RESTARTS)
+
+    # A logarithm that has run far down has no slope left on which the whole data could bring it
+    # back. So values from the data are drawn in again, where that costs the pilot next to nothing.
+    found = coordinates.point()
+    drawn_in = found.clamp(centre + 2 * low, centre + 3 * high).where(high > low, found)
+    if loss_at(loss, coordinates, found) + 2 / _count(pilot) < loss_at(loss, coordinates, drawn_in):
+        coordinates.move_to(found)
+
+
+def _raise_noise(model: GPModel, start: Start) -> bool:
+    """Try a hundred times the noise, if it is free and still below the variance of the data."""
+    noise = model.likelihood.noise_covar
+    floor = start.floors[noise.raw_noise]
+    if not noise.raw_noise.requires_grad or noise.noise.min() > floor / NOISE_FLOOR:
+        return False
+    noise.noise = 100 * noise.noise.detach().clamp_min(floor)
+    return True

@@ -1,0 +1,143 @@
+"""What the Gaussian-process estimators share."""
+
+from collections.abc import Iterator
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
+
+from ..inference.choice import choose
+from ..inference.coordinates import constraint_on
+from ..inference.memory import require_room
+from ..inference.method import GPModel, Method, check_count
+from ..inference.training import train
+from .curves import Curves
+from .prediction import Prediction
+
+
+class GPEstimator(BaseEstimator):
+    """A subclass stores its settings, builds a `GPModel` and `Curves`, and calls `_fit`."""
+
+    inference: str | Method
+    device: str | torch.device | None
+    seed: int
+    progress: bool | None
+
+    model_: GPModel
+    inference_: Method
+    inference_note_: str
+    log_likelihood_: float
+    converged_: bool
+    _curves: Curves
+    _fitted_seed: int
+    _like: Tensor | None  # empty, with the dtype and device of results that are tensors
+
+    def summary(self) -> pd.DataFrame:
+        """A table of the fitted values in the user's units, and of how they were found."""
+        check_is_fitted(self)
+        rows: dict[str, Any] = dict(_fitted_values(self.model_))
+        rows["log likelihood"] = self.log_likelihood_
+        rows["converged"] = self.converged_
+        rows["inference"] = repr(self.inference_)
+        rows["accuracy"] = self.inference_note_
+        return pd.DataFrame({"value": pd.Series(rows, dtype=object)})
+
+    def _device_for(self, response: Any) -> torch.device:
+        """Where to work: on `device`, or else where the response is."""
+        if self.device is None:
+            tensor = _first_tensor(response)
+            return torch.device("cpu") if tensor is None else tensor.device
+        try:
+            return torch.zeros(1, dtype=torch.float64, device=self.device).device
+        except (RuntimeError, AssertionError, TypeError) as error:
+            raise ValueError(f"device={self.device!r} cannot be used: {error}") from None
+
+    def _fit(self, model: GPModel, curves: Curves, response: Any) -> None:
+        """Train `model`, and set the fitted attributes. Results will be of `response`'s kind."""
+        if not isinstance(self.seed, Integral) or self.seed < 0:
+            raise ValueError(f"seed must be a whole number, zero or more, not {self.seed!r}.")
+        first = curves.groups[0]
+        model.to(first.x.device, torch.float64)
+        method, note = choose(self.inference, model.covar_module, curves.groups)
+        fit = train(model, method, curves.groups, self.seed, self.progress)
+        if len(curves.groups) == 1 and first.known_noise is None:
+            y = first.y.squeeze(0)
+            model.set_train_data(first.x.expand(*y.shape, -1), y, strict=False)
+        self.model_ = model.eval()
+        self.inference_, self.inference_note_ = method, note
+        self.log_likelihood_, self.converged_ = fit
+        self._curves, self._fitted_seed = curves, self.seed
+        tensor = _first_tensor(response)
+        self._like = None if tensor is None else (tensor.new_empty(0) * 1.0).detach()
+
+    @torch.no_grad()
+    def _predict(self, curves: Curves, x: Tensor, noisy: bool) -> Prediction:
+        """Predict each of `curves` at `x`, (m, d). One with no observation gets the prior."""
+        model, count = self.model_, int(np.prod(curves.shape))
+        mean, variance = x.new_zeros(count, len(x)), x.new_zeros(count, len(x))
+        if len(x):
+            if sum(map(len, curves.rows)) < count:
+                variance += model.covar_module(x, diag=True)
+            latents = self.inference_.predict(model, curves.groups, x, self._fitted_seed)
+            for rows, latent in zip(curves.rows, latents, strict=True):
+                mean[rows], variance[rows] = latent
+            mean += model.mean_module(x)
+            if noisy:
+                variance += model.noise_at(x)
+        shape = (*curves.shape, len(x))
+        return Prediction(self._result(mean.view(shape)), self._result(variance.sqrt().view(shape)))
+
+    @torch.no_grad()
+    def _sample(self, curves: Curves, x: Tensor, draws: int, noisy: bool, seed: int) -> Any:
+        """Draw each of `curves` at `x` from its posterior: (draws, *curves.shape, m)."""
+        check_count("n_samples", draws)
+        require_room("A joint draw", len(x), 5, x.device, "Ask for fewer points.")
+        model, count = self.model_, int(np.prod(curves.shape))
+        random = np.random.default_rng(seed)
+        values = x.new_tensor(random.standard_normal((draws, count, len(x))))
+
+        def colour(rows: list[int], mean: Tensor | float, covariance: Tensor) -> None:
+            # A posterior covariance is often singular, so Cholesky would need jitter.
+            variances, vectors = torch.linalg.eigh(covariance)
+            values[:, rows] = mean + (values[:, rows] * variances.clamp_min(0).sqrt()) @ vectors.mT
+
+        for rows, data in zip(curves.rows, curves.groups, strict=True):
+            colour(rows, *self.inference_.joint(model, data, x, self._fitted_seed))
+        if unseen := sorted(set(range(count)).difference(*curves.rows)):
+            colour(unseen, 0.0, model.covar_module(x).to_dense())
+        values += model.mean_module(x)
+        if noisy:
+            values += x.new_tensor(random.standard_normal(values.shape)) * model.noise_at(x).sqrt()
+        return self._result(values.view(draws, *curves.shape, len(x)))
+
+    def _result(self, values: Tensor) -> Any:
+        return values.cpu().numpy() if self._like is None else values.to(self._like)
+
+
+def _first_tensor(response: Any) -> Tensor | None:
+    while isinstance(response, list | tuple) and response:
+        response = response[0]
+    return response if isinstance(response, Tensor) else None
+
+
+def _fitted_values(model: GPModel) -> Iterator[tuple[str, Any]]:
+    """Each parameter on its natural scale, number by number unless it has many."""
+    titles = {"covar_module": "kernel", "mean_module": "mean", "likelihood.noise_covar.": ""}
+    for path, module in model.named_modules():
+        for name, raw in module.named_parameters(recurse=False):
+            constraint = constraint_on(module, name)
+            value = (raw if constraint is None else constraint.transform(raw)).detach().squeeze()
+            label = f"{path}.{name.removeprefix('raw_')}"
+            for internal, title in titles.items():
+                label = label.replace(internal, title)
+            label = "noise variance" if label == "noise" else label
+            if value.numel() > 12:
+                yield label, f"{value.numel()} values from {value.min():.4g} to {value.max():.4g}"
+                continue
+            for index in np.ndindex(*value.shape):
+                yield f"{label}{list(index) or ''}", value[index].item()

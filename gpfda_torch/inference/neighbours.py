@@ -3,6 +3,8 @@
 Sets of points are rows of indices, padded with -1.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
@@ -66,46 +68,70 @@ class NeighbourSearch:
         coarser grids, on which each cell has one point, if it has any. That keeps the lone clear
         pixels inside a cloud, which tell most and which thinning at random would lose.
         """
+        return self.around(self._locate(blocks), pool, count)
+
+    def around(self, targets: NDArray, pool: Indices, count: int, reserved: int = 0) -> Indices:
+        """`at_all_scales` for blocks at any places, (B, size, d).
+
+        The nearest points get `reserved` of the `count`, besides their share of the rest.
+        """
         pools: list[Indices] = []
-        thinned, share = pool[np.argsort(self._rank[pool])], count
-        for cell in self._cells:
+        share, shared = count, count - reserved
+        for thinned in self._thinnings(pool):
             finer = len(pools[-1] if pools else pool)
-            if finer <= (2 * share if pools else count):
+            if finer <= (2 * share if pools else count) or len(pools) == shared:
                 break
-            thinned = thinned[np.sort(np.unique(cell[thinned], return_index=True)[1])]
             if len(thinned) < finer / 2:
                 pools.append(thinned)
-                share = max(1, int(count / (len(pools) + _FINEST_SHARE)))
-        chosen = blocks[:, :0]
+                share = max(1, int(shared / (len(pools) + _FINEST_SHARE)))
+        chosen = np.empty((len(targets), 0), dtype=np.intp)
         for thinned in reversed(pools):
-            candidates = thinned[self._around_centres(self._tree(thinned), blocks, 2 * share)]
+            candidates = thinned[_around_centres(self._tree(thinned), targets, 2 * share)]
             new = _first_distinct(candidates, min(share, len(thinned)), chosen)
             chosen = np.hstack([chosen, new])
-        return np.hstack([chosen, self.nearest(blocks, pool, count - chosen.shape[1], chosen)])
+        return np.hstack([chosen, self._nearest(targets, pool, count - chosen.shape[1], chosen)])
 
     def nearest(self, blocks: Indices, pool: Indices, count: int, taken: Indices) -> Indices:
         """The `count` points of `pool` nearest each block, (B, count), other than those `taken`.
 
         Every target's nearest point comes before any target's second nearest.
         """
+        return self._nearest(self._locate(blocks), pool, count, taken)
+
+    def coarse_to_fine(self) -> Indices:
+        """All points, in an order in which any first few spread evenly, as in a maximin order."""
+        survived = np.zeros(len(self.points), dtype=np.intp)
+        for thinned in self._thinnings(np.arange(len(self.points))):
+            survived[thinned] += 1
+        return np.lexsort((self._rank, -survived))
+
+    def _thinnings(self, pool: Indices) -> Iterator[Indices]:
+        """Ever smaller subsets of `pool`, with one point in each cell of ever coarser grids."""
+        thinned = pool[np.argsort(self._rank[pool])]
+        for cell in self._cells:
+            thinned = thinned[np.sort(np.unique(cell[thinned], return_index=True)[1])]
+            yield thinned
+
+    def _nearest(self, targets: NDArray, pool: Indices, count: int, taken: Indices) -> Indices:
         if not pool.size:
-            return np.full((len(blocks), count), -1)
-        tree, targets = self._tree(pool), self._locate(blocks)
+            return np.full((len(targets), count), -1)
+        tree = self._tree(pool)
         ranks = np.arange(min(_PER_TARGET, len(pool))) + 1
         distance, index = tree.query(targets, ranks)
-        priority = (ranks + distance / (distance.max() + 1)).reshape(len(blocks), -1)
-        own = np.take_along_axis(index.reshape(len(blocks), -1), priority.argsort(axis=1), axis=1)
-        central = self._around_centres(tree, blocks, count + taken.shape[1])
+        priority = (ranks + distance / (distance.max() + 1)).reshape(len(targets), -1)
+        own = np.take_along_axis(index.reshape(len(targets), -1), priority.argsort(axis=1), axis=1)
+        central = _around_centres(tree, targets, count + taken.shape[1])
         return _first_distinct(pool[np.hstack([own, central])], count, taken)
-
-    def _around_centres(self, tree: KDTree, blocks: Indices, count: int) -> Indices:
-        return tree.query(self._locate(blocks).mean(axis=1), np.arange(min(count, tree.n)) + 1)[1]
 
     def _tree(self, pool: Indices) -> KDTree:
         return KDTree(self.points[pool], leafsize=24, balanced_tree=False, compact_nodes=False)
 
     def _locate(self, blocks: Indices) -> NDArray:
         return self.points[np.where(blocks >= 0, blocks, blocks[:, :1])]
+
+
+def _around_centres(tree: KDTree, targets: NDArray, count: int) -> Indices:
+    return tree.query(targets.mean(axis=1), np.arange(min(count, tree.n)) + 1)[1]
 
 
 def _first_distinct(candidates: Indices, count: int, taken: Indices) -> Indices:

@@ -6,8 +6,10 @@ from .cpace import CPACEKernel
 from .functional import FunctionalKernel
 from .geocentric import GeocentricKernel
 from .gibbs import GibbsKernel
+from .keops import KeOpsKernel
 from .matern import GeneralMaternKernel
 from .nonstationary import NonstationaryKernel
+from .nystrom import NystromKernel
 from .powered_exponential import PoweredExponentialKernel
 from .separable import SeparableKernel
 from .taper import TaperKernel
@@ -22,7 +24,9 @@ __all__ = [
     "GeneralMaternKernel",
     "GeocentricKernel",
     "GibbsKernel",
+    "KeOpsKernel",
     "NonstationaryKernel",
+    "NystromKernel",
     "PoweredExponentialKernel",
     "SeparableKernel",
     "TaperKernel",

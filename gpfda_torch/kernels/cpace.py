@@ -11,9 +11,10 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ..operators.cpace import CPACELinearOperator
-from ..operators.cpace_prediction import CPACEPredictionStrategy
-from ..operators.deferred import evaluate_or_defer
+from ..operators.cpace_prediction import CPACEPredictionStrategy, NystromCPACEPredictionStrategy
+from ..operators.deferred import evaluate_or_defer, is_low_rank
 from ..operators.design import distinct_sites
+from ..operators.prediction import StructuredPredictionStrategy
 from .base import BaseKernel, with_batch
 
 
@@ -29,7 +30,8 @@ class CPACEKernel(BaseKernel):
     Inputs are ``(..., n, d + 1)``: d site columns, then time. Rows with equal site columns belong
     to one curve, and may come in any order. In an ``ExactGP``, bare or under ``ScaleKernel``, n
     rows at N sites need one Cholesky factor of size at most ``min(n, N K)``, and the likelihood,
-    its gradients and the predictions are exact.
+    its gradients and the predictions are exact. If every score kernel is a ``NystromKernel``, the
+    factor is only as large as their inducing points are many, and the cost is linear in N.
 
     Args:
         eigenfunctions: The :math:`\phi_k`, from times ``(..., n)`` to values ``(..., n, K)``. Any
@@ -126,8 +128,13 @@ class CPACEKernel(BaseKernel):
         train_prior_dist: MultivariateNormal,
         train_labels: Tensor,
         likelihood: Likelihood,
-    ) -> CPACEPredictionStrategy:
-        return CPACEPredictionStrategy(train_inputs, train_prior_dist, train_labels, likelihood)
+    ) -> StructuredPredictionStrategy:
+        args = (train_inputs, train_prior_dist, train_labels, likelihood)
+        if all(map(is_low_rank, self.score_kernels)):
+            strategy = NystromCPACEPredictionStrategy(*args)
+            if strategy.is_applicable:
+                return strategy
+        return CPACEPredictionStrategy(*args)
 
 
 def _checked_score_kernels(score_kernels: Iterable[Kernel]) -> torch.nn.ModuleList:

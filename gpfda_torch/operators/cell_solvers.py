@@ -178,7 +178,7 @@ def finite_cholesky(matrix: Tensor) -> Tensor:
 
 def _check_finite(matrix: Tensor) -> None:
     if not matrix.isfinite().all():
-        raise ValueError("The separable covariance is NaN or infinite. Check its hyperparameters.")
+        raise ValueError("The covariance is NaN or infinite. Check its hyperparameters.")
 
 
 def cholesky_logdet(cholesky: Tensor) -> Tensor:

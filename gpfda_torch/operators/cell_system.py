@@ -14,9 +14,12 @@ from .cell_solvers import CellSolver, CholeskySolver, EigenSolver, SchurSolver
 from .design import distinct_sites
 from .first_order import refuse_second_derivatives, with_gradient_of
 from .iterative_solver import IterativeSolver
+from .knot_solvers import KnotGridSolver, KnotSolver, knot_axis, num_weights
 from .kronecker import Cells, sum_by_cell
+from .low_rank import NystromLinearOperator
 
 _MAX_DENSE_CELLS = 4096
+_MAX_WEIGHTS = 8192
 _MAX_SCHUR_ENTRIES = 2**24  # Gaps times cells.
 
 
@@ -94,9 +97,8 @@ class CellSystem:
         return self._cell_signal()._matmul(values) + self._cell_noise() * values
 
     def _cell_signal(self) -> LinearOperator:
-        # Averaging the two triangles shares the gradient out as a dense solver would.
-        parts = [part.to_dense() for part in self.signal.covariances]
-        return self.signal.between(self.cells, self.cells, [(a + a.mT) / 2 for a in parts])
+        parts = [_symmetrised(part) for part in self.signal.covariances]
+        return self.signal.between(self.cells, self.cells, parts)
 
     def _cell_noise(self) -> Tensor:
         """Return ``W^-1``, with a harmless constant at the gaps."""
@@ -111,17 +113,34 @@ class CellSystem:
         return torch.is_grad_enabled() and any(term.requires_grad for term in terms)
 
 
+def _symmetrised(factor: LinearOperator) -> Tensor | LinearOperator:
+    """Average the two triangles, which shares the gradient out as a dense solver would."""
+    if isinstance(factor, NystromLinearOperator):
+        return factor
+    matrix = factor.to_dense()
+    return (matrix + matrix.mT) / 2
+
+
 def _choose_solver(signal: LinearOperator, precision: Tensor) -> tuple[CellSolver, Cells, Tensor]:
     """Return a solver, exact unless that is too dear, with its cells and the cell of each row."""
-    rows = signal.left
+    rows, axis = signal.left, knot_axis(signal)
+    has_few_weights = axis is not None and num_weights(signal, axis) <= _MAX_WEIGHTS
     if rows.is_gridded:
         on_grid = sum_by_cell(precision, rows.flat, rows.grid_size)
-        solver = _grid_solver(signal.dense_factors(), on_grid)
+        level = on_grid[..., :1, :]
+        solver: CellSolver | None = None
+        if axis is not None and len(rows.shape) > 1 and ((on_grid == level) & (level > 0)).all():
+            grid = rows.whole_grid()
+            solver = KnotGridSolver(signal.between(grid, grid), level, axis)
+        elif not has_few_weights:
+            solver = _grid_solver(signal.dense_factors(), on_grid)
         if solver is not None:
             return solver, rows.whole_grid(), rows.flat
     index, cell_of_row = distinct_sites(rows.index)
     cells = Cells(index, rows.shape)
     precision = sum_by_cell(precision, cell_of_row, cells.num_rows)
+    if axis is not None and has_few_weights:
+        return KnotSolver(signal.between(cells, cells), precision, axis), cells, cell_of_row
     return CholeskySolver(signal.between(cells, cells), precision), cells, cell_of_row
 
 

@@ -13,6 +13,8 @@ from torch import Tensor
 from . import score_space
 from .design import Design, dense_covariance
 from .exact import ExactSumLinearOperator
+from .low_rank import NystromLinearOperator
+from .nystrom import NoisyNystromLinearOperator, Scores
 from .sitewise import SitewiseLinearOperator, positive_variances, selects_all
 
 
@@ -64,6 +66,21 @@ class CPACELinearOperator(SitewiseLinearOperator):
         left, right = self.left, self.right
         return left.num_sites == right.num_sites and torch.equal(left.index, right.index)
 
+    @property
+    def has_nystrom_scores(self) -> bool:
+        """Whether every score covariance is of low rank, but for its diagonal."""
+        return all(
+            isinstance(part, NystromLinearOperator) and part.is_diagonal_plus_low_rank
+            for part in self.covariances
+        )
+
+    def as_scores(self) -> Scores:
+        """Return the operator in the form that weight space takes, if its scores are Nyström."""
+        covariances = [part._with_scale(part.scale * self.scale) for part in self.covariances]
+        return Scores(self.left, covariances, self.right.index)
+
+    as_distinct_scores = as_scores
+
     def _size(self) -> torch.Size:
         return self._size_with(self.left.num_rows, self.right.num_rows)
 
@@ -108,6 +125,8 @@ class CPACELinearOperator(SitewiseLinearOperator):
 
     def __add__(self, other: Tensor | LinearOperator | float) -> LinearOperator:
         if isinstance(other, DiagLinearOperator) and self.has_same_sites:
+            if self.has_nystrom_scores:
+                return NoisyNystromLinearOperator(self, other)
             return NoisyCPACELinearOperator(self, other)
         return super().__add__(other)
 

@@ -13,6 +13,8 @@ from . import score_space
 from .blocks import map_rows
 from .cpace import CPACELinearOperator, NoisyCPACELinearOperator
 from .cpace_posterior import CPACEPosteriorLinearOperator
+from .low_rank import at_test_points
+from .nystrom_prediction import NystromPredictionStrategy
 from .prediction import StructuredPredictionStrategy
 
 
@@ -42,7 +44,7 @@ class CPACEPredictionStrategy(StructuredPredictionStrategy):
             map_rows(partial(torch.matmul, other=weights), covariance)
             for covariance, weights in zip(cross.covariances, train.weights, strict=True)
         ]
-        posterior = CPACEPosteriorLinearOperator(prior, cross, train.factor.cholesky)
+        posterior = CPACEPosteriorLinearOperator(_test_prior(prior), cross, train.factor.cholesky)
         return cross.scale * cross.left.spread(scores), posterior
 
     def _condition(self, residual: Tensor, missing: Tensor | None) -> _Conditioned:
@@ -59,6 +61,19 @@ class CPACEPredictionStrategy(StructuredPredictionStrategy):
             graphs = [design.collect(k, solution) for k in range(design.num_components)]
             weights = [w + (g - g.detach()) for w, g in zip(weights, graphs, strict=True)]
         return _Conditioned(design.index, factor, weights)
+
+
+class NystromCPACEPredictionStrategy(NystromPredictionStrategy):
+    """The same in weight space, when every score kernel is a Nyström kernel."""
+
+    signal_type = CPACELinearOperator
+
+    def _test_prior(self, prior: LinearOperator) -> LinearOperator:
+        return _test_prior(prior)
+
+
+def _test_prior(prior: CPACELinearOperator) -> CPACELinearOperator:
+    return prior.between(prior.left, prior.right, list(map(at_test_points, prior.covariances)))
 
 
 def _to_pseudo_observations(cross: CPACELinearOperator, train: _Conditioned) -> CPACELinearOperator:

@@ -4,7 +4,7 @@ import copy
 from typing import Any
 
 from gpytorch import settings
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, ScaleKernel
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
@@ -16,12 +16,19 @@ def evaluate_or_defer(kernel: Kernel, x1: Tensor, x2: Tensor, **params: Any) -> 
     the diagonal is wanted. A kernel that gets its parts from here stays linear in memory.
     """
     is_large = x1.size(-2) * x2.size(-2) > settings.max_eager_kernel_size.value() ** 2
-    defer = is_large and not kernel.training
+    defer = is_large and not kernel.training and not is_low_rank(kernel)
     with settings.lazily_evaluate_kernels(defer):
-        return (_snapshot(kernel) if defer else kernel)(x1, x2, **params)
+        return (snapshot(kernel) if defer else kernel)(x1, x2, **params)
 
 
-def _snapshot(kernel: Kernel) -> Kernel:
+def is_low_rank(kernel: Kernel) -> bool:
+    """Whether the kernel's own operator is linear in memory, and worth seeing as what it is."""
+    if isinstance(kernel, ScaleKernel):
+        return is_low_rank(kernel.base_kernel)
+    return getattr(kernel, "_is_low_rank", False)
+
+
+def snapshot(kernel: Kernel) -> Kernel:
     """Copy a kernel, so that later training cannot alter a prediction that is already made.
 
     The copy holds clones of the tensors, through which gradients still reach the original.

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
+from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 # Rows that fill less of their grid than one cell in this many are treated as scattered.
@@ -75,9 +76,17 @@ def kronecker_matmul(factors: Sequence[Tensor], values: Tensor) -> Tensor:
     for k in sorted(range(len(shape)), key=lambda k: factors[k].size(-2) / shape[k]):
         before, after = num_columns * math.prod(shape[:k]), math.prod(shape[k + 1 :])
         block = flat.unflatten(-1, (before, shape[k], after))
-        flat = torch.einsum("...ij,...ajb->...aib", factors[k], block).flatten(-3)
+        flat = _along_axis(factors[k], block).flatten(-3)
         shape[k] = factors[k].size(-2)
     return flat.unflatten(-1, (num_columns, math.prod(shape))).mT
+
+
+def _along_axis(factor: Tensor | LinearOperator, block: Tensor) -> Tensor:
+    """Multiply ``(..., a, N, b)`` by ``factor`` along the middle axis."""
+    if isinstance(factor, Tensor):
+        return torch.einsum("...ij,...ajb->...aib", factor, block)
+    product = factor._matmul(block.transpose(-3, -2).flatten(-2))
+    return product.unflatten(-1, (block.size(-3), block.size(-1))).transpose(-3, -2)
 
 
 def rowwise_kronecker_matmul(factors: Sequence[Tensor], values: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
-from linear_operator.operators import LinearOperator, ZeroLinearOperator
+from linear_operator.operators import DiagLinearOperator, LinearOperator, ZeroLinearOperator
 from torch import Tensor
 
 
@@ -36,11 +36,16 @@ class StructuredPredictionStrategy(DefaultPredictionStrategy):
         """Return the change in the mean, ``(..., m, 1)``, and the posterior covariance."""
         raise NotImplementedError
 
+    @property
+    def is_applicable(self) -> bool:
+        """Whether the training covariance has this strategy's structure."""
+        return isinstance(self._train_covariance, self.noisy_type)
+
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
     ) -> tuple[Tensor, LinearOperator]:
         is_structured = (
-            isinstance(self._train_covariance, self.noisy_type)
+            self.is_applicable
             and isinstance(test_test_covar, self.signal_type)
             and isinstance(test_train_covar, self.signal_type)
         )
@@ -64,6 +69,15 @@ class StructuredPredictionStrategy(DefaultPredictionStrategy):
     def _detached(self) -> Any:
         with torch.no_grad():
             return self._condition_on_targets()
+
+    def _without_rows(self, missing: Tensor | None) -> LinearOperator:
+        """Return a new training covariance, with infinite noise where a target is ``missing``."""
+        signal, noise = self._train_covariance.signal, self._train_covariance.noise.diagonal()
+        if missing is not None:
+            noise = noise.where(~missing.squeeze(-1), torch.inf)
+        if not torch.is_grad_enabled():
+            signal, noise = signal.detach(), noise.detach()
+        return self.noisy_type(signal, DiagLinearOperator(noise))
 
     def _condition_on_targets(self) -> Any:
         missing = self.train_labels.isnan().unsqueeze(-1)

@@ -15,6 +15,7 @@ from .blocks import row_slices
 from .cell_system import CellSystem
 from .exact import ExactSumLinearOperator
 from .kronecker import Cells, kronecker_matmul, rowwise_kronecker_matmul, sum_by_cell
+from .low_rank import NystromLinearOperator
 from .sitewise import SitewiseLinearOperator, positive_variances, selects_all
 
 
@@ -69,14 +70,18 @@ class SeparableLinearOperator(SitewiseLinearOperator):
         return torch.cat([self[..., rows, :].to_dense() @ rhs for rows in (first, *others)], -2)
 
     def _grid_matmul(self, values: Tensor) -> Tensor:
-        factors = self.dense_factors()
+        factors = [
+            part if isinstance(part, NystromLinearOperator) else part.to_dense()
+            for part in self.covariances
+        ]
+        values = self.scale * values
         if self.left.is_gridded:
             return kronecker_matmul(factors, values).index_select(-2, self.left.flat)
         width = sum(self.right.shape) + values.shape[-2:].numel() // self.right.shape[0]
         blocks = []
         for rows in row_slices(torch.Size((*self.shape[:-1], width))):
             places = self.left.index[rows].unbind(-1)
-            taken = [part.index_select(-2, i) for part, i in zip(factors, places, strict=True)]
+            taken = [part[..., i, :].to_dense() for part, i in zip(factors, places, strict=True)]
             blocks.append(rowwise_kronecker_matmul(taken, values))
         return torch.cat(blocks, dim=-2)
 

@@ -1,0 +1,142 @@
+"""Inference through m inducing points: subset of regressors and Nyström (Konzen 3.5)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import torch
+from gpytorch.kernels import Kernel
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+
+from ..kernels.nystrom import NystromKernel
+from ..operators.low_rank import at_test_points
+from ..operators.nystrom import NoisyNystromLinearOperator
+from ..operators.nystrom_prediction import NystromPosteriorLinearOperator
+from .inducing import check_selection, choose_inducing_points
+from .method import GPModel, Latent, Method, Objective, Replicates, check_count
+
+
+@dataclass(frozen=True)
+class _LowRank(Method):
+    """Exact inference with a ``NystromKernel``, whose n x m matrices are never held whole."""
+
+    m: int
+    selection: str = "kmeans"
+    learn_inducing_points: bool = False
+
+    def __post_init__(self) -> None:
+        check_count("m", self.m)
+        check_selection(self.selection)
+
+    def _correction(self) -> str | None:
+        return None
+
+    def wrap(self, kernel: Kernel, groups: Sequence[Replicates], seed: int) -> Kernel:
+        x = torch.cat([data.x for data in groups])
+        points = choose_inducing_points(x, self.m, self.selection, kernel, seed)
+        return NystromKernel(kernel, points, self._correction(), self.learn_inducing_points).to(x)
+
+    def objective(self, model: GPModel, groups: Sequence[Replicates], seed: int) -> Objective:
+        def log_likelihood() -> Tensor:
+            return torch.stack([_log_likelihood(model, data) for data in groups]).sum()
+
+        # Smaller gains are lost in the error of the approximation, and each costs n m².
+        return Objective(log_likelihood, tolerance=1e-5)
+
+    def latent(self, model: GPModel, data: Replicates, x: Tensor, seed: int) -> Latent:
+        mean, covariance = _posterior(model, data, x)
+        return Latent(mean, covariance.diagonal())
+
+    def joint(
+        self, model: GPModel, data: Replicates, x: Tensor, seed: int
+    ) -> tuple[Tensor, Tensor]:
+        mean, covariance = _posterior(model, data, x)
+        return mean, covariance.to_dense()
+
+
+@dataclass(frozen=True)
+class SubsetOfRegressors(_LowRank):
+    r"""Replace the kernel by :math:`q(x, x') = k(x, Z) k(Z, Z)^{-1} k(Z, x')`, for m points Z.
+
+    A likelihood and its gradient take :math:`O(n m^2)` time and :math:`O(n + m^2)` memory. It
+    suits smooth functions. Far from Z the variance falls to zero: :class:`Nystrom` mends that.
+
+    Args:
+        m: The number of inducing points.
+        selection: How they are chosen: ``"random"``, ``"kmeans"`` or ``"cholesky"``.
+        learn_inducing_points: Whether the fit then moves them.
+
+    Example:
+        >>> SubsetOfRegressors(500, selection="cholesky").describe()
+        'approximate: subset of regressors on up to 500 inducing points (cholesky)'
+    """
+
+    def describe(self) -> str:
+        return (
+            f"approximate: subset of regressors on up to {self.m} inducing points "
+            f"({self.selection})"
+        )
+
+
+@dataclass(frozen=True)
+class Nystrom(_LowRank):
+    r"""Approximate the covariances with the data by q, and keep the exact prior at new points.
+
+    With q as in :class:`SubsetOfRegressors`, and at the same cost, the predictive variance is
+
+    .. math::
+        k(x, x) - q(x, X) \, (q(X, X) + \sigma^2 I)^{-1} q(X, x).
+
+    It is never negative, as it can be with :math:`k(x, X)` in the place of :math:`q(x, X)`.
+
+    Args:
+        m: The number of inducing points.
+        selection: How they are chosen: ``"random"``, ``"kmeans"`` or ``"cholesky"``.
+        learn_inducing_points: Whether the fit then moves them.
+        correction: With ``"variance"`` the likelihood and the mean are those of the subset of
+            regressors. ``"diagonal"`` also keeps the exact variances of the data.
+
+    Example:
+        >>> Nystrom(200).describe()
+        'approximate: Nyström on up to 200 inducing points (kmeans), variance correction'
+    """
+
+    correction: str = field(default="variance", kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.correction not in ("variance", "diagonal"):
+            raise ValueError(
+                f'correction must be "variance" or "diagonal", not {self.correction!r}. '
+                "For none, use SubsetOfRegressors."
+            )
+
+    def _correction(self) -> str:
+        return self.correction
+
+    def describe(self) -> str:
+        return (
+            f"approximate: Nyström on up to {self.m} inducing points ({self.selection}), "
+            f"{self.correction} correction"
+        )
+
+
+def _noisy_covariance(model: GPModel, data: Replicates) -> NoisyNystromLinearOperator:
+    signal = model.covar_module._streamed(data.x, data.x)
+    return NoisyNystromLinearOperator(signal, DiagLinearOperator(model.noise(data)))
+
+
+def _log_likelihood(model: GPModel, data: Replicates) -> Tensor:
+    residuals = model.residuals(data)
+    inv_quad, logdet = _noisy_covariance(model, data).inv_quad_logdet(residuals.mT, logdet=True)
+    return -(inv_quad + len(residuals) * (logdet + data.size * math.log(2 * math.pi))) / 2
+
+
+def _posterior(
+    model: GPModel, data: Replicates, x: Tensor
+) -> tuple[Tensor, NystromPosteriorLinearOperator]:
+    kernel, train = model.covar_module, _noisy_covariance(model, data)
+    prior = at_test_points(kernel._streamed(x, x, are_test_points=True))
+    covariance = NystromPosteriorLinearOperator(prior, kernel._streamed(x, data.x), train)
+    return covariance._explain(model.residuals(data).mT).mT, covariance

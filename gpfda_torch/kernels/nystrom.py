@@ -1,0 +1,202 @@
+"""The Nyström approximation of any kernel."""
+
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import Likelihood
+from gpytorch.settings import lazily_evaluate_kernels
+from linear_operator import to_linear_operator
+from linear_operator.operators import DenseLinearOperator, LinearOperator, MatmulLinearOperator
+from torch import Tensor
+
+from ..operators.deferred import snapshot
+from ..operators.design import distinct_sites
+from ..operators.low_rank import whitener
+from ..operators.nystrom import PointwiseNystromLinearOperator
+from ..operators.nystrom_prediction import NystromPredictionStrategy
+from ..operators.root_blocks import row_products
+from .base import BaseKernel, with_batch
+
+CORRECTIONS = (None, "variance", "diagonal")
+_MAX_STORED_ENTRIES = 2**22
+
+
+class NystromKernel(BaseKernel):
+    r"""A kernel :math:`k` seen through its values at m inducing points :math:`Z`.
+
+    .. math::
+        q(x, x') = k(x, Z) \, k(Z, Z)^{-1} k(Z, x').
+
+    In an ``ExactGP``, bare or under ``ScaleKernel``, n rows take :math:`O(n m^2)` time and no
+    iterations. The same holds for the sites of a ``CPACEKernel`` and an axis of a
+    ``SeparableKernel``. Far from Z the variance of q falls to zero, which a correction mends.
+
+    Args:
+        base_kernel: k. If it has ``active_dims``, they become those of this kernel.
+        inducing_points: Z, ``(m, d)`` or ``(m,)``, with either all the columns of the inputs or
+            only the active ones. They are copied, and a batch of kernels shares them.
+        correction: ``None`` gives q, the subset of regressors. ``"variance"`` trains on q and adds
+            :math:`k - q` to the covariance of the predictions. ``"diagonal"`` gives the kernel
+            that is k between equal inputs and q between others.
+        learn_inducing_points: Whether Z is trained with the other parameters.
+        **kwargs: GPyTorch's usual keywords.
+
+    Example:
+        >>> import torch
+        >>> from gpytorch.kernels import RBFKernel
+        >>> knots, x = torch.tensor([0.0, 1.0]), torch.tensor([0.0, 50.0])
+        >>> NystromKernel(RBFKernel(), knots, correction=None)(x, diag=True).detach().round()
+        tensor([1., 0.])
+        >>> NystromKernel(RBFKernel(), knots)(x, diag=True).detach().round()
+        tensor([1., 1.])
+    """
+
+    _is_low_rank = True
+
+    def __init__(
+        self,
+        base_kernel: Kernel,
+        inducing_points: Tensor,
+        correction: str | None = "diagonal",
+        learn_inducing_points: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        if not isinstance(base_kernel, Kernel):
+            raise TypeError(f"base_kernel must be a GPyTorch kernel, not {base_kernel!r}.")
+        if correction not in CORRECTIONS:
+            raise ValueError(f"correction must be one of {CORRECTIONS}, not {correction!r}.")
+        if base_kernel.active_dims is not None:
+            if kwargs.get("active_dims") is not None:
+                raise ValueError("Give active_dims to NystromKernel or its base_kernel, not both.")
+            kwargs["active_dims"] = base_kernel.active_dims.tolist()
+        super().__init__(**kwargs)
+        self.base_kernel, self.correction = base_kernel, correction
+        self.knots = _Knots(_checked_points(inducing_points, self.active_dims))
+        self.inducing_points.requires_grad_(learn_inducing_points)
+
+    @property
+    def inducing_points(self) -> Tensor:
+        """Z, in the active columns, ``(m, d)``."""
+        return self.knots.inducing_points
+
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any
+    ) -> Tensor | LinearOperator:
+        params.pop("last_dim_is_batch", None)
+        are_test_points = not (self.training or diag)
+        covariance = self._covariance(x1, x2, are_test_points, is_streamed=False, **params)
+        return covariance.diagonal() if diag else covariance
+
+    def _streamed(self, x1: Tensor, x2: Tensor, are_test_points: bool = False) -> LinearOperator:
+        """Return ``self(x1, x2)`` for use at once, with a large root computed a block at a time."""
+        if self.active_dims is not None:
+            x1, x2 = (x.index_select(-1, self.active_dims) for x in (x1, x2))
+        is_large = max(x1.size(-2), x2.size(-2)) * len(self.inducing_points) > _MAX_STORED_ENTRIES
+        return self._covariance(x1, x2, are_test_points, is_streamed=is_large)
+
+    def _covariance(
+        self, x1: Tensor, x2: Tensor, are_test_points: bool, is_streamed: bool, **params: Any
+    ) -> LinearOperator:
+        self._check_inputs(x1, x2)
+        knots = self.inducing_points.to(x1.dtype)
+        is_symmetric = x1 is x2 or torch.equal(x1, x2)
+        with lazily_evaluate_kernels(False):
+            whitening = whitener(self._base(knots, knots, **params).to_dense())
+        with lazily_evaluate_kernels(is_streamed):
+            left = right = _root(self._base(x1, knots, **params), whitening)
+            # Equal inputs that need a gradient each have one of their own.
+            if x1 is not x2 and (not is_symmetric or x1.requires_grad or x2.requires_grad):
+                # A prediction never looks at the training rows' root, so it is not multiplied out.
+                right = MatmulLinearOperator(self._base(x2, knots, **params), whitening)
+
+        lost, labels = x1.new_zeros(x1.size(-2), 1), None
+        parent: tuple[LinearOperator, ...] = ()
+        if self.correction == "diagonal":
+            variance = self._base(x1, x1, diag=True, **params).unsqueeze(-1)
+            lost = (variance - row_products(left, left)).clamp_min(0)
+            labels = _labels(x1, x2, is_symmetric)
+        elif self.correction == "variance" and is_symmetric and are_test_points:
+            rows = self._for_base(x1)
+            with lazily_evaluate_kernels(True):
+                parent = (snapshot(self.base_kernel)(rows, rows, **params),)
+
+        batch_shape = torch.broadcast_shapes(self.batch_shape, x1.shape[:-2], x2.shape[:-2])
+        scale = x1.new_ones(*batch_shape, 1, 1)
+        return PointwiseNystromLinearOperator(lost, scale, left, right, labels, parent)
+
+    def _base(self, x1: Tensor, x2: Tensor, **params: Any) -> Any:
+        # Not all of GPyTorch's kernels broadcast their inputs.
+        shapes = (x1.shape[:-2], x2.shape[:-2])
+        left = with_batch(self._for_base(x1), *shapes)
+        right = left if x2 is x1 else with_batch(self._for_base(x2), *shapes)
+        return self.base_kernel(left, right, **params)
+
+    def _for_base(self, x: Tensor) -> Tensor:
+        """Put the active columns back where the base kernel will look for them."""
+        x, columns = with_batch(x, self.batch_shape), self.base_kernel.active_dims
+        if columns is None:
+            return x
+        return x.new_zeros(*x.shape[:-1], int(columns.max()) + 1).index_copy(-1, columns, x)
+
+    def _check_inputs(self, x1: Tensor, x2: Tensor) -> None:
+        for x in (x1, x2):
+            if x.size(-1) != self.inducing_points.size(-1):
+                raise ValueError(
+                    f"The inducing points have {self.inducing_points.size(-1)} columns, "
+                    f"but the inputs have shape {tuple(x.shape)}."
+                )
+            if not x.is_floating_point():
+                raise TypeError(f"The inputs must be floating point, not {x.dtype}.")
+            if not x.isfinite().all():
+                raise ValueError("The inputs hold NaN or infinity. Drop those rows.")
+        if self.base_kernel.num_outputs_per_input(x1, x2) != 1:
+            name = type(self.base_kernel).__name__
+            raise ValueError(f"base_kernel must have one output, unlike {name}.")
+
+    def prediction_strategy(
+        self,
+        train_inputs: list[Tensor],
+        train_prior_dist: MultivariateNormal,
+        train_labels: Tensor,
+        likelihood: Likelihood,
+    ) -> NystromPredictionStrategy:
+        return NystromPredictionStrategy(train_inputs, train_prior_dist, train_labels, likelihood)
+
+
+class _Knots(torch.nn.Module):
+    """Holds the inducing points apart from the kernel's own parameters, which a batch indexes."""
+
+    def __init__(self, points: Tensor) -> None:
+        super().__init__()
+        self.inducing_points = torch.nn.Parameter(points)
+
+
+def _checked_points(points: Tensor, active_dims: Tensor | None) -> Tensor:
+    points = torch.as_tensor(points).detach().clone()
+    if points.dim() not in (1, 2) or not points.numel():
+        raise ValueError(f"inducing_points must have shape (m, d), not {tuple(points.shape)}.")
+    if not points.isfinite().all():
+        raise ValueError("inducing_points hold NaN or infinity.")
+    points = points.reshape(len(points), -1)
+    if active_dims is not None and points.size(-1) > active_dims.max():
+        points = points[:, active_dims.reshape(-1)]
+    return points if points.is_floating_point() else points.to(torch.get_default_dtype())
+
+
+def _root(cross: LinearOperator, whitening: Tensor) -> LinearOperator:
+    """Return ``cross @ whitening``, which is stored only if ``cross`` is."""
+    if isinstance(cross, DenseLinearOperator):
+        return to_linear_operator(cross.to_dense() @ whitening)
+    return MatmulLinearOperator(cross, whitening)
+
+
+def _labels(x1: Tensor, x2: Tensor, is_symmetric: bool) -> tuple[Tensor, Tensor]:
+    """Number the rows of both inputs, giving equal rows equal numbers."""
+    if is_symmetric:
+        _, labels = distinct_sites(x1.detach())
+        return labels, labels
+    both = torch.cat([with_batch(x1, x2.shape[:-2]), with_batch(x2, x1.shape[:-2])], dim=-2)
+    _, labels = distinct_sites(both.detach())
+    return labels[: x1.size(-2)], labels[x1.size(-2) :]

@@ -87,6 +87,11 @@ class KeOpsKernel(BaseKernel):
             raise RuntimeError(f'Cannot use backend="keops": {obstacle}. Or use backend="auto".')
         return obstacle is None
 
+    def __call__(self, *args: Any, **params: Any) -> Tensor | LinearOperator:
+        # The result is lazy anyway, and GPyTorch's wrapper would hide it from a batch of targets.
+        with settings.lazily_evaluate_kernels(False):
+            return super().__call__(*args, **params)
+
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any
     ) -> Tensor | LinearOperator:

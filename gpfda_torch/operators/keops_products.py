@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from .first_order import refuse_second_derivatives
-from .keops_reductions import WIDTH, Elementwise, keops_gradient, keops_product
+from .keops_reductions import WIDTH, Elementwise, has_short_gradient, keops_gradient, keops_product
+
+Block = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 # A tile and the temporaries of its formula stay in the processor's cache.
 _TILE_SIDE = 384
@@ -29,7 +31,7 @@ class Entries:
         keops_formula: The same, without parameters, if KeOps is to compute the products.
     """
 
-    block: Callable[[Tensor, Tensor, Tensor], Tensor]
+    block: Block
     keops_formula: Elementwise | None = None
 
     def __call__(self, left: Tensor, right: Tensor, scale: Tensor, parameters: Tensor) -> Tensor:
@@ -52,65 +54,67 @@ class Entries:
         self, left: Tensor, right: Tensor, parameters: Tensor, rhs: Tensor
     ) -> Tensor:
         suits_keops = left.numel() and rhs.numel() and rhs.size(-1) <= _MOST_KEOPS_COLUMNS
-        if self.keops_formula is not None and suits_keops:
-            return _KeOpsProduct.apply(self.keops_formula, left, right, rhs)
-        return _TiledProduct.apply(self.block, left, right, parameters, rhs)
+        formula = self.keops_formula if suits_keops else None
+        return _Product.apply(self.block, formula, left, right, parameters, rhs)
 
 
-class _KeOpsProduct(torch.autograd.Function):
-    """By symmetry, one compiled gradient serves both sides. KeOps's own would compile three."""
+class _Product(torch.autograd.Function):
+    """Keeps only its arguments. The backward pass computes the entries again."""
 
     @staticmethod
-    def forward(ctx: Any, formula: Elementwise, left: Tensor, right: Tensor, rhs: Tensor) -> Tensor:
-        ctx.formula = formula
-        ctx.save_for_backward(left, right, rhs)
+    def forward(ctx: Any, block: Block, formula: Elementwise | None, *tensors: Tensor) -> Tensor:
+        ctx.block, ctx.formula = block, formula
+        ctx.save_for_backward(*tensors)
+        left, right, _, rhs = tensors
+        if formula is None:
+            return _tiled_product(block, *tensors)
         return keops_product(formula, left, right, rhs)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivatives()
-        left, right, rhs = ctx.saved_tensors
-        _, needs_left, needs_right, needs_rhs = ctx.needs_input_grad
-        return (
+        formula, tensors, needs = ctx.formula, ctx.saved_tensors, ctx.needs_input_grad[2:]
+        left, right, _, rhs = tensors
+        if formula is None or not has_short_gradient(formula, left):
+            return None, None, *_tiled_gradients(ctx.block, tensors, needs, grad)
+        # By symmetry, one compiled gradient serves both sides. KeOps's own would compile three.
+        gradients = (
+            keops_gradient(formula, left, right, rhs, grad) if needs[0] else None,
+            keops_gradient(formula, right, left, grad, rhs) if needs[1] else None,
             None,
-            keops_gradient(ctx.formula, left, right, rhs, grad) if needs_left else None,
-            keops_gradient(ctx.formula, right, left, grad, rhs) if needs_right else None,
-            keops_product(ctx.formula, right, left, grad) if needs_rhs else None,
+            keops_product(formula, right, left, grad) if needs[3] else None,
         )
+        return None, None, *gradients
 
 
-class _TiledProduct(torch.autograd.Function):
-    """The backward pass computes each tile again."""
+def _tiled_product(
+    block: Block, left: Tensor, right: Tensor, parameters: Tensor, rhs: Tensor
+) -> Tensor:
+    result = rhs.new_zeros(len(left), rhs.size(-1))
+    for rows, columns in _tiles(len(left), len(right)):
+        result[rows].addmm_(block(left[rows], right[columns], parameters), rhs[columns])
+    return result
 
-    @staticmethod
-    def forward(ctx: Any, block: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-        ctx.block = block
-        ctx.save_for_backward(*tensors)
-        left, right, parameters, rhs = tensors
-        result = rhs.new_zeros(len(left), rhs.size(-1))
-        for rows, columns in _tiles(len(left), len(right)):
-            result[rows].addmm_(block(left[rows], right[columns], parameters), rhs[columns])
-        return result
 
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        refuse_second_derivatives()
-        tensors, needs = ctx.saved_tensors, ctx.needs_input_grad[1:]
-        totals = [torch.zeros_like(tensor) for tensor in tensors]
-        for rows, columns in _tiles(len(tensors[0]), len(tensors[1])):
-            places = rows, columns, slice(None), columns
-            parts = [
-                tensor[place].detach().requires_grad_(need)
-                for tensor, place, need in zip(tensors, places, needs, strict=True)
-            ]
-            with torch.enable_grad():
-                product = ctx.block(*parts[:3]) @ parts[3]
-            if product.requires_grad:
-                product.backward(grad[rows])
-            for total, place, part in zip(totals, places, parts, strict=True):
-                if part.grad is not None:
-                    total[place] += part.grad
-        return None, *totals
+def _tiled_gradients(
+    block: Block, tensors: Sequence[Tensor], needs: Sequence[bool], grad: Tensor
+) -> list[Tensor]:
+    """Return the gradients of `_tiled_product` in its four tensors."""
+    totals = [torch.zeros_like(tensor) for tensor in tensors]
+    for rows, columns in _tiles(len(tensors[0]), len(tensors[1])):
+        places = rows, columns, slice(None), columns
+        parts = [
+            tensor[place].detach().requires_grad_(need)
+            for tensor, place, need in zip(tensors, places, needs, strict=True)
+        ]
+        with torch.enable_grad():
+            product = block(*parts[:3]) @ parts[3]
+        if product.requires_grad:
+            product.backward(grad[rows])
+        for total, place, part in zip(totals, places, parts, strict=True):
+            if part.grad is not None:
+                total[place] += part.grad
+    return totals
 
 
 def _tiles(num_rows: int, num_columns: int) -> Iterator[tuple[slice, slice]]:

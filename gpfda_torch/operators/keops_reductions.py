@@ -14,6 +14,10 @@ Elementwise = Callable[[Sequence[Any], Sequence[Any]], Any]
 WIDTH = 16
 """Each number of columns is compiled anew, so several columns always go in groups of this many."""
 
+# KeOps writes a shared term out at each use, so a gradient's code grows with the square of this
+# count. At 300 it takes minutes to compile.
+_MOST_USES_OF_FEATURES = 128
+
 
 def keops_product(formula: Elementwise, left: Tensor, right: Tensor, rhs: Tensor) -> Tensor:
     """Return ``K rhs``, ``(n, p)``, for features ``(n, k)`` and ``(m, k)``."""
@@ -33,6 +37,12 @@ def keops_gradient(
         pair_weights = _variable(rows, axis=0) | _variable(columns, axis=1)
         gradient += entries.grad(point, pair_weights).sum(1)
     return gradient
+
+
+def has_short_gradient(formula: Elementwise, features: Tensor) -> bool:
+    """Whether `keops_gradient` compiles in seconds."""
+    _, entries = _symbolic(formula, features, features)
+    return entries.formula.count("Elem(") <= _MOST_USES_OF_FEATURES
 
 
 def _symbolic(formula: Elementwise, left: Tensor, right: Tensor) -> tuple[Any, Any]:
@@ -56,7 +66,7 @@ def _groups(columns: Tensor) -> tuple[Tensor, ...]:
 def missing_requirement(device: torch.device) -> str | None:
     """Say what keeps KeOps from running on this device, if anything does."""
     try:
-        import keopscore
+        import keopscore  # type: ignore[import-untyped]
         import pykeops.torch  # noqa: F401
     except ImportError as error:
         return f"pykeops cannot be imported ({error}): install gpfda_torch[keops]"

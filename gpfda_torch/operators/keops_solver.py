@@ -115,7 +115,7 @@ class MatrixFreeSolver:
         return _stationary_form(rhs, solution, self._matmul(solution))
 
     def inv_quad_logdet(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
-        """Return that, and ``log det M``, which is exact, plus an estimate of ``log det M^-1 A``."""
+        """Return that, and the exact ``log det M`` plus an estimate of ``log det M^-1 A``."""
         preconditioner, rhs = self.preconditioner, self._broadcast(rhs)
         probes = preconditioner.probes(_NUM_PROBES).to(rhs.dtype).expand(*rhs.shape[:-1], -1)
         widths = [rhs.size(-1), _NUM_PROBES]

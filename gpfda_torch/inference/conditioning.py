@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from .gaussian import _without_padding, condition
+from .gaussian import _without_padding, whiten
 from .metric import Metric, kernel_metric
 from .neighbours import Indices, NeighbourSearch
 
@@ -124,17 +124,17 @@ def predict(
     variance = first.new_empty(len(x_new) + 1, n_outputs)
     for plan in _plans(x, x_new, m, kernel, metric):
         sets, goals = (torch.from_numpy(indices).to(x.device) for indices in plan)
-        entries = sets.size(1) * (sets.size(1) + goals.size(1)) * n_replicates * n_outputs**2
+        entries = sets.size(1) * (sets.size(1) + goals.size(1) + n_replicates) * n_outputs**2
         step = max(1, _ENTRIES // entries)
         for index, rows in zip(sets.split(step), goals.split(step), strict=True):
             covariance, residuals, present = observe(index)
             targets = x_new[rows.where(rows >= 0, rows[:, :1])]
-            cross = kernel(x[index], targets).to_dense()[:, None].expand(-1, n_replicates, -1, -1)
-            result = condition(covariance[:, None], cross, residuals, present[:, None])
+            whitened = whiten(covariance, present)
+            gain = whitened(kernel(x[index], targets).to_dense())
             prior = kernel(targets.flatten(0, 1), diag=True).reshape(len(rows), -1)
             shape = (rows.size(1), n_outputs)
-            mean[:, rows] = result.mean.transpose(0, 1).unflatten(-1, shape)
-            variance[rows] = (prior - result.explained[:, 0]).clamp_min(0).unflatten(-1, shape)
+            mean[:, rows] = (whitened(residuals.mT).mT @ gain).transpose(0, 1).unflatten(-1, shape)
+            variance[rows] = (prior - gain.square().sum(-2)).clamp_min(0).unflatten(-1, shape)
     return mean[:, :-1], variance[:-1]
 
 

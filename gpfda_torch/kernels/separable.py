@@ -31,7 +31,8 @@ class SeparableKernel(BaseKernel):
     ``ScaleKernel``, finds the grid whatever the order of the rows. It is exact on a full grid with
     even noise, on one with few gaps, and on any inputs with up to 4,096 distinct rows. On larger
     grids with many gaps or uneven noise it iterates to a relative residual of 1e-8 (1e-4 in
-    float32), and warns that the log-determinant is an estimate.
+    float32), and warns that the log-determinant is an estimate. A ``NystromKernel`` as a factor
+    makes the cost linear in the length of its axis.
 
     Args:
         *kernels: The factors :math:`k_f`, with ``active_dims`` that do not overlap.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import ClassVar
 
 from linear_operator.operators import LinearOperator
 from torch import Tensor
@@ -17,7 +18,7 @@ from .prediction import StructuredPredictionStrategy
 class NystromPredictionStrategy(StructuredPredictionStrategy):
     """Predictions from one factorisation in weight space. NaN targets are left out."""
 
-    signal_type = NystromLinearOperator
+    signal_type: ClassVar[type[LinearOperator]] = NystromLinearOperator
     noisy_type = NoisyNystromLinearOperator
 
     def _condition(

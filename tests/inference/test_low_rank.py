@@ -85,7 +85,7 @@ def test_converges_to_exact(name, selection):
         actual = (method.objective(model, [data], 0).log_likelihood(), *latent)
         pairs = zip(actual, (density, mean, covariance.diagonal()), strict=True)
         errors.append(torch.stack([(a - b).abs().max() for a, b in pairs]))
-    assert (errors[1] < errors[0]).all() and (errors[2] < errors[1]).all()
+    assert (torch.stack(errors).diff(dim=0) < 0).all()
     # Even on all the inputs, the subset of regressors lacks some variance between them.
     assert (errors[2] < torch.tensor([1e-6, 1e-6, 1e-3 if name == "sr" else 1e-6])).all()
 

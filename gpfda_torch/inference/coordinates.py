@@ -27,7 +27,7 @@ class Coordinates:
     Args:
         module: Its parameters under a softplus, as GPyTorch keeps positive ones, are represented
             by the logarithm of their value.
-        units: The size of a unit step in any other parameter, by default one.
+        units: The size of a unit step in a parameter, or in its logarithm. By default it is one.
         floors: The least value of a positive parameter.
     """
 
@@ -47,8 +47,8 @@ class Coordinates:
         self._is_log = self.spread({p: float(log) for p, log in positive.items()}, 0.0).bool()
         self._unit = self.spread(units or {}, 1.0)
         start = self.point()
-        reach = torch.full_like(start, math.inf).masked_fill(self._is_log, _REACH)
-        floor = self.spread(floors or {}, 0.0).log().where(self._is_log, -math.inf)
+        reach = torch.full_like(start, math.inf).masked_fill(self._is_log, _REACH) / self._unit
+        floor = self.spread(floors or {}, 0.0).log().where(self._is_log, -math.inf) / self._unit
         self.bounds = torch.maximum(start - reach, floor.minimum(start)), start + reach
 
     def spread(self, values: Mapping[Tensor, Tensor | float], default: float) -> Tensor:
@@ -58,12 +58,13 @@ class Coordinates:
     def point(self) -> Tensor:
         """Where the parameters are now, (p,)."""
         raw = _flat(self.parameters)
-        return torch.where(self._is_log, softplus(raw).log(), raw / self._unit)
+        return torch.where(self._is_log, softplus(raw).log(), raw) / self._unit
 
     def move_to(self, point: Tensor) -> None:
         """Set the parameters."""
         with torch.no_grad():
-            raw = torch.where(self._is_log, inv_softplus(point.exp()), point * self._unit)
+            scaled = point * self._unit
+            raw = torch.where(self._is_log, inv_softplus(scaled.exp()), scaled)
             parts = raw.split([p.numel() for p in self.parameters]) if len(raw) else ()
             for parameter, part in zip(self.parameters, parts, strict=True):
                 parameter.copy_(part.view_as(parameter))
@@ -77,7 +78,7 @@ class Coordinates:
             return value.reshape(1), torch.zeros_like(point)
         slopes = torch.autograd.grad(value, self.parameters, materialize_grads=True)
         raw = _flat(self.parameters)
-        stretch = torch.where(self._is_log, softplus(raw) / raw.sigmoid(), self._unit)
+        stretch = torch.where(self._is_log, softplus(raw) / raw.sigmoid(), 1) * self._unit
         return value.detach().reshape(1), _flat(list(slopes)) * stretch
 
 

@@ -20,7 +20,7 @@ from .coordinates import Coordinates
 FACTORISATION_ERRORS = (torch.linalg.LinAlgError, NotPSDError, NanError)
 
 _MOST_ITERATIONS = 500
-_FLAT = 1e-3  # a slope per observation below which a stalled line search is put down to rounding
+_FLAT = 1e-3  # a slope per observation below which a stalled line search has arrived
 _LEARNING_RATE = 0.05
 
 
@@ -94,9 +94,18 @@ def minimise(
     slope = np.abs((at - best_slope).clip(low, high) - at).max()
     if result.status == 1:
         return Outcome(best, f"the limit of {iterations} iterations was reached")
-    if slope > max(_FLAT, tolerance**0.5) * (100 if result.success else 1):
+    flat = max(_FLAT, tolerance**0.5) * (100 if result.success else 1)
+    # Following a slope g gains about g² / 2, which cannot be seen if rounding is of that order.
+    if slope > flat and slope**2 > 1000 * _rounding(loss, coordinates, best_point):
         return Outcome(best, f"no step gained anything, though the slope was still {slope:.2g}")
     return Outcome(best)
+
+
+def _rounding(loss: Callable[[], Tensor], coordinates: Coordinates, point: Tensor) -> float:
+    """How much the loss jumps about between points that are all but the same."""
+    values = [loss_at(loss, coordinates, point + step * 1e-10) for step in range(4, -1, -1)]
+    coordinates.move_to(point)
+    return float(np.ptp(values)) if math.inf not in values else 0.0
 
 
 def minimise_from_best(

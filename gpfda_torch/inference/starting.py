@@ -23,7 +23,7 @@ from .dense import matrix
 from .fitting import minimise
 
 # The ranges of the logarithm of the factors by which restarts vary a starting value.
-LENGTH, AMPLITUDE, NOISE = (-3.0, 1.0), (-2.0, 2.0), (-4.0, 1.5)
+LENGTH, AMPLITUDE, NOISE = (-4.5, 1.0), (-2.0, 2.0), (-4.0, 1.5)
 _FIXED = (0.0, 0.0)
 
 
@@ -115,6 +115,9 @@ class Start:
             half = isinstance(kernel, kernels.CosineKernel)  # which is cos(π d / p)
             if _is_default(kernel.raw_period_length):
                 self.set(kernel, "period_length", self._period(x) / (1 + half), _FIXED)
+            # A small change in the period is a large one in the phase, many cycles on.
+            radians = 2 * math.pi * _spread(x).mean() / kernel.period_length
+            self.units[kernel.raw_period_length] = 1 / radians.clamp_min(1)
             self.set(kernel, "lengthscale", 1.0, AMPLITUDE)  # relative to the period
         elif isinstance(kernel, kernels.PolynomialKernel):
             self.set(kernel, "offset", x.square().sum(-1).mean(), AMPLITUDE)

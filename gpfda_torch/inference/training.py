@@ -23,7 +23,7 @@ NOISE_FLOOR = 1e-10  # times the variance of the data: below it, rounding swamps
 _PILOT_SIZE = 256
 _PILOT_CLUSTERS = 8
 _START_SIZE = 600
-_CANDIDATES = 32
+_CANDIDATES = 48
 _RESTARTS = 2
 
 

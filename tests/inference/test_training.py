@@ -170,3 +170,10 @@ def test_mini_batches_reach_the_optimum_or_warn():
     assert model.log_likelihood_ > gf.GPR().fit(x, y).log_likelihood_ - 0.2
     with pytest.warns(ConvergenceWarning, match="slope was still"):
         assert not gf.GPR(inference=ByCurve(20)).fit(x, y).converged_
+
+
+def test_restarts_find_a_fast_wave_that_the_first_start_takes_for_noise():
+    random = np.random.default_rng(0)
+    x = random.random(250)
+    y = np.sin(250 * x) + 3 * x + 0.3 * random.standard_normal(250)
+    assert gf.GPR(rbf()).fit(x, y).noise_variance_ < 0.15

@@ -69,7 +69,7 @@ class KeOps(Method):
 
 
 def _noisy_covariance(model: GPModel, data: Replicates) -> LinearOperator:
-    return model.covar_module(data.x) + DiagLinearOperator(model.noise(data))
+    return model.covar_module(data.x).evaluate_kernel() + DiagLinearOperator(model.noise(data))
 
 
 def _log_likelihood(model: GPModel, data: Replicates) -> Tensor:
@@ -80,6 +80,6 @@ def _log_likelihood(model: GPModel, data: Replicates) -> Tensor:
 
 def _posterior(model: GPModel, data: Replicates, x: Tensor) -> tuple[Tensor, LinearOperator]:
     train = _noisy_covariance(model, data)
-    prior, cross = (model.covar_module(x, other) for other in (x, data.x))
+    prior, cross = (model.covar_module(x, other).evaluate_kernel() for other in (x, data.x))
     mean = cross @ train.solve(model.residuals(data).mT)
     return mean.mT, MatrixFreePosteriorLinearOperator(prior, cross, train)

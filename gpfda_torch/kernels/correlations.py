@@ -56,8 +56,11 @@ def distance_power(squared_distance: Tensor, gamma: float) -> Tensor:
     r""":math:`r^\gamma`."""
     if gamma == 2:
         return squared_distance
+    positive = squared_distance.abs() + _TINY
+    # KeOps computes `**` in single precision, whatever the dtype.
+    power = positive.sqrt() if gamma == 1 else (positive.log() * (gamma / 2)).exp()
     # A small power of a tiny number is far from zero, hence the sign.
-    return squared_distance.sign() * (squared_distance.abs() + _TINY) ** (gamma / 2)
+    return squared_distance.sign() * power
 
 
 def wendland(squared_distance: Tensor, smoothness: int, num_dims: int) -> Tensor:

@@ -88,8 +88,10 @@ class KeOpsKernel(BaseKernel):
         return obstacle is None
 
     def __call__(self, *args: Any, **params: Any) -> Tensor | LinearOperator:
-        # The result is lazy anyway, and GPyTorch's wrapper would hide it from a batch of targets.
-        with settings.lazily_evaluate_kernels(False):
+        # GPyTorch's lazy wrapper would hide the solver from the likelihood of a batch of targets,
+        # but predictions find their strategy through it.
+        is_lazy = settings.lazily_evaluate_kernels.on() and not self.training
+        with settings.lazily_evaluate_kernels(is_lazy):
             return super().__call__(*args, **params)
 
     def forward(

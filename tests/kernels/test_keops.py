@@ -37,7 +37,7 @@ class Field(torch.nn.Module):
 def cpace():
     scores = [
         stock.ScaleKernel(kernels.PoweredExponentialKernel(0.7, ard_num_dims=2)),
-        kernels.GeneralMaternKernel(0.5) + kernels.WhiteKernel(),
+        kernels.GeneralMaternKernel(0.5) + kernels.WhiteKernel() + kernels.TaperKernel(),
         stock.MaternKernel(2.5, active_dims=[0]) * stock.RBFKernel(active_dims=[1]),
     ]
     return kernels.CPACEKernel(Field(1, 3), scores)

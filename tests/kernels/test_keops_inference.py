@@ -14,6 +14,7 @@ from gpfda_torch.inference.matrix_free import KeOps
 from gpfda_torch.inference.model import GPModel, Replicates
 from gpfda_torch.kernels.keops import KeOpsKernel
 from gpfda_torch.operators import keops_solver
+from gpfda_torch.operators.keops_prediction import MatrixFreePredictionStrategy
 from tests.kernels.test_keops import BACKENDS, COMPILED, draw, perturbed
 
 pytestmark = pytest.mark.filterwarnings("ignore:The matrix-free log-determinant")
@@ -68,6 +69,7 @@ def test_likelihood_and_predictions_of_a_smooth_kernel(backend, monkeypatch):
     expected = with_gradient(dense_log_likelihood(model, dense), model)
     torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-5)
     posterior = model.eval()(X_NEW)
+    assert isinstance(model.prediction_strategy, MatrixFreePredictionStrategy)
     mean, covariance = dense_posterior(model, dense)
     torch.testing.assert_close(posterior.mean, mean)
     torch.testing.assert_close(posterior.variance, covariance.diagonal())
@@ -110,7 +112,7 @@ def test_batches(batch_shape):
     base = stock.RBFKernel(batch_shape=torch.Size(batch_shape))
     model = model_of(KeOpsKernel(perturbed(base), "torch"), Y)
     torch.testing.assert_close(stock_log_likelihood(model), dense_log_likelihood(model, base, Y))
-    posterior = model.eval()(X_NEW)
+    posterior = model.eval()(X_NEW.expand(2, -1, -1))
     mean, covariance = dense_posterior(model, base[1], y=Y[1])
     torch.testing.assert_close(posterior.mean[1], mean)
     torch.testing.assert_close(posterior.variance[1], covariance.diagonal())

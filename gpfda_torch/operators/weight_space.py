@@ -15,13 +15,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import torch
-from linear_operator.operators import LinearOperator
+from linear_operator.operators import LinearOperator, MatmulLinearOperator
 from torch import Tensor
 
 from .cell_solvers import cholesky_logdet, finite_cholesky
 from .design import Design
 from .low_rank import NystromLinearOperator
 from .root_blocks import map_blocks, side_by_side, stack_blocks, weighted_gram
+from .streamed_gram import streamed_moments
 
 
 class WeightSpace:
@@ -166,7 +167,17 @@ class WeightSpace:
 
     def _project(self, values: Tensor) -> Tensor:
         """``cholesky^-1 U' values``. The first call builds P in the same pass over U."""
-        size, needs_gram = len(self.roots), self._cholesky is None
+        projected, gram = self._moments(values, needs_gram=self._cholesky is None)
+        if self._cholesky is None:
+            identity = torch.eye(gram.size(-1), dtype=gram.dtype, device=gram.device)
+            self._cholesky = finite_cholesky(identity + gram)
+        return torch.linalg.solve_triangular(self._cholesky, projected, upper=False)
+
+    def _moments(self, values: Tensor, needs_gram: bool) -> tuple[Tensor, Tensor]:
+        """Return ``U' values`` and, if it is needed, ``U' H U``."""
+        size, first = len(self.roots), self.roots[0]
+        if needs_gram and size == 1 and isinstance(first, MatmulLinearOperator):
+            return streamed_moments(first, self.evidence[..., 0], values[..., 0, :])
 
         def reduce(blocks: list[Tensor], evidence: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
             columns = values.unflatten(-1, (size, values.size(-1) // size)).unbind(-2)
@@ -180,10 +191,7 @@ class WeightSpace:
         projected, gram = next(blocks)
         for more_projected, more_gram in blocks:
             projected, gram = projected + more_projected, gram + more_gram
-        if self._cholesky is None:
-            identity = torch.eye(gram.size(-1), dtype=gram.dtype, device=gram.device)
-            self._cholesky = finite_cholesky(identity + gram)
-        return torch.linalg.solve_triangular(self._cholesky, projected, upper=False)
+        return projected, gram
 
 
 def _inverse_and_logdet(matrices: Tensor) -> tuple[Tensor, Tensor]:

@@ -52,6 +52,7 @@ def by_definition(kernel, model, data, new):
 def streamed(monkeypatch):
     monkeypatch.setattr("gpfda_torch.kernels.nystrom._MAX_STORED_ENTRIES", 0)
     monkeypatch.setattr(blocks, "_BLOCK_ENTRIES", 200)
+    monkeypatch.setattr("gpfda_torch.operators.streamed_gram._PANEL_COLUMNS", 3)
 
 
 @pytest.mark.parametrize("is_streamed", [False, True])

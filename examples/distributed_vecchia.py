@@ -13,7 +13,7 @@ from gpytorch.kernels import MaternKernel, ScaleKernel
 from torch import distributed
 from torch.nn.parallel import DistributedDataParallel
 
-from gpfda_torch.inference.vecchia_gp import VecchiaGP
+import gpfda_torch as gf
 
 
 def field(x):
@@ -36,7 +36,7 @@ y = field(x) + 0.2 * torch.randn(len(x))
 
 mean, likelihood = gpytorch.means.ConstantMean(), gpytorch.likelihoods.GaussianLikelihood()
 kernel = ScaleKernel(MaternKernel(ard_num_dims=2))
-model = VecchiaGP(x, y, mean, kernel.double(), likelihood, m=30).to(device, torch.float64)
+model = gf.VecchiaGP(x, y, mean, kernel.double(), likelihood, m=30).to(device, torch.float64)
 # The buffers hold the data, which never change.
 objective = DistributedDataParallel(model, broadcast_buffers=False) if several else model
 

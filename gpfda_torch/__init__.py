@@ -6,6 +6,7 @@ functions that nonstationary kernels take, and `basis` the bases that both are e
 
 `GPR` is Gaussian process regression with any kernel. `SubsetOfData`, `SubsetOfRegressors`,
 `Nystrom`, `Vecchia` and `KeOps` take it past the sizes at which exact inference is possible.
+`VecchiaGP` is Vecchia's approximation as a module, for a training loop of one's own.
 """
 
 from importlib import import_module
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from gpfda_torch.inference.matrix_free import KeOps
     from gpfda_torch.inference.subset import SubsetOfData
     from gpfda_torch.inference.vecchia import Vecchia
+    from gpfda_torch.inference.vecchia_gp import VecchiaGP
     from gpfda_torch.models.gpr import GPR
     from gpfda_torch.models.prediction import Prediction
 
@@ -31,6 +33,7 @@ __all__ = [
     "SubsetOfData",
     "SubsetOfRegressors",
     "Vecchia",
+    "VecchiaGP",
     "basis",
     "fields",
     "fill",
@@ -50,6 +53,7 @@ _MODULE_OF = {
     "SubsetOfData": "inference.subset",
     "SubsetOfRegressors": "inference.low_rank",
     "Vecchia": "inference.vecchia",
+    "VecchiaGP": "inference.vecchia_gp",
     "fill": "eo.filling",
     "validate": "eo.validation",
 }

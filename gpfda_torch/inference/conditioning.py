@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from .dense import matrix
 from .gaussian import _without_padding, whiten
 from .metric import Metric, kernel_metric
 from .neighbours import Indices, NeighbourSearch
@@ -130,7 +131,7 @@ def predict(
             covariance, residuals, present = observe(index)
             targets = x_new[rows.where(rows >= 0, rows[:, :1])]
             whitened = whiten(covariance, present)
-            gain = whitened(kernel(x[index], targets).to_dense())
+            gain = whitened(matrix(kernel, x[index], targets))
             prior = kernel(targets.flatten(0, 1), diag=True).reshape(len(rows), -1)
             shape = (rows.size(1), n_outputs)
             mean[:, rows] = (whitened(residuals.mT).mT @ gain).transpose(0, 1).unflatten(-1, shape)

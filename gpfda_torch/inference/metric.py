@@ -14,6 +14,8 @@ from torch import Tensor
 
 from gpfda_torch.geometry import spacing
 
+from .dense import matrix
+
 Metric = Callable[[Tensor], Tensor]
 """From inputs, (n, d), to points, (n, k), between which neighbours are sought."""
 
@@ -49,21 +51,21 @@ def kernel_metric(kernel: Kernel, x: Tensor) -> Metric:
     slopes = np.median(_slope(np.array(steps), np.array(losses), level)[0], axis=-1)
 
     few = np.array([len(own) <= _MOST_LABELS for own in values])
-    matrix, continuous = np.diag(slopes), np.flatnonzero(~few & (slopes > 1e-6 * slopes.max()))
+    mapping, continuous = np.diag(slopes), np.flatnonzero(~few & (slopes > 1e-6 * slopes.max()))
     if 2 <= len(continuous) <= _MOST_ROTATED:
         rays = _in_any_direction(anchors, continuous, slopes, values, rng)
         moves = ((rays[..., 1, :] - rays[..., 0, :]) * slopes)[..., continuous]
         plane = np.ix_(continuous, continuous)
-        matrix[plane] = matrix[plane] @ _shear(moves, lost(rays), level)
+        mapping[plane] = mapping[plane] @ _shear(moves, lost(rays), level)
     if few.any() and continuous.size:
         # By correlation alone, dense outputs would never meet, and their dependence be lost.
-        gap = spacing(np.unique(inputs @ matrix[:, continuous], axis=0))
+        gap = spacing(np.unique(inputs @ mapping[:, continuous], axis=0))
         for q in np.flatnonzero(few & (slopes > 0)).tolist():
             if np.median(losses[q][:, 0]) < 0.95:
-                matrix[q, q] = min(slopes[q], 2 * gap / np.ptp(values[q]))
+                mapping[q, q] = min(slopes[q], 2 * gap / np.ptp(values[q]))
 
-    used = matrix.any(axis=0)
-    linear = torch.from_numpy(matrix[:, used] if used.any() else matrix[:, :1])
+    used = mapping.any(axis=0)
+    linear = torch.from_numpy(mapping[:, used] if used.any() else mapping[:, :1])
     centre = torch.from_numpy(inputs.mean(axis=0))
     return lambda points: (points.cpu().double() - centre) @ linear
 
@@ -96,7 +98,7 @@ def _in_any_direction(
 
 def _correlation_lost(kernel: Kernel, pairs: Tensor) -> NDArray:
     """1 - |correlation| within pairs of inputs, (..., 2, d), averaged over the outputs: (...)."""
-    covariance = kernel(pairs.flatten(end_dim=-3)).to_dense().double()
+    covariance = matrix(kernel, pairs.flatten(end_dim=-3)).double()
     first, second = covariance.diagonal(dim1=-2, dim2=-1).chunk(2, dim=-1)
     cross = covariance.diagonal(first.size(-1), dim1=-2, dim2=-1)
     correlation = (cross.abs() / (first * second).sqrt()).nan_to_num(1.0).mean(-1)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .conditioning import Blocks, Local, block_size, find_blocks, log_likelihood, predict
+from .dense import matrix
 from .method import GPModel, Latent, Method, Objective, Replicates, check_count
 from .metric import kernel_metric
 
@@ -92,7 +93,7 @@ class Vecchia(Method):
 
 def _observe(model: GPModel, data: Replicates, index: Tensor) -> Local:
     local = data.take(index)
-    covariance = model.covar_module(local.x).to_dense() + model.noise(local).diag_embed()
+    covariance = matrix(model.covar_module, local.x) + model.noise(local).diag_embed()
     return Local(covariance, model.residuals(local), index >= 0)
 
 

@@ -13,6 +13,7 @@ from gpytorch.means import Mean
 from torch import Tensor
 
 from .conditioning import Blocks, Local, by_output, find_blocks, log_likelihood, predict
+from .dense import matrix
 from .method import check_count
 from .metric import Metric, kernel_metric
 
@@ -142,7 +143,7 @@ class VecchiaGP(gpytorch.Module):
 
     def _observe(self, index: Tensor) -> Local:
         x, y = self.x[index], self.y[index].flatten(1)
-        covariance = self.covar_module(x).to_dense() + self._learned_noise(x)
+        covariance = matrix(self.covar_module, x) + self._learned_noise(x)
         if isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
             fixed = self.likelihood.noise_covar.noise[self._observed[index]]
             covariance = covariance + fixed.diag_embed()

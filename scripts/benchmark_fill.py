@@ -13,18 +13,14 @@ overall mean. The peers give no uncertainty: their CRPS is their mean absolute e
 """
 
 import argparse
-import contextlib
-import json
-import os
-import resource
-import subprocess
 import sys
-import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from measuring import CUBES, Failed, Table, apart, cost
 
 from gpfda_torch.eo.dates import read_times
 from gpfda_torch.metrics import score
@@ -32,7 +28,7 @@ from gpfda_torch.metrics import score
 # From the observed values and the mask to a mean and, if the method has one, a standard deviation.
 Filler = Callable[[xr.DataArray, xr.DataArray], tuple[xr.DataArray, xr.DataArray | None]]
 
-HEADER = ["Cube", "Method", "RMSE", "CRPS", "Coverage", "Seconds", "Peak memory (GB)"]
+FIGURES = ["RMSE", "CRPS", "Coverage", "Seconds", "Peak memory (GB)"]
 
 
 class NotApplicable(Exception):
@@ -92,14 +88,11 @@ def measure(path: Path, method: str, device: str | None) -> list[str]:
     mask = (observed.notnull() | withheld.notnull()).any("time")
     run = METHODS[method](device)
 
-    start = time.perf_counter()
     try:
-        mean, std = run(observed, mask)
+        with cost() as spent:
+            mean, std = run(observed, mask)
     except NotApplicable as reason:
         return [str(reason)]
-    seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    gigabytes = peak * (1 if sys.platform == "darwin" else 1024) / 1e9
 
     def at_withheld(array):
         aligned = array.reindex_like(withheld).transpose(*withheld.dims)
@@ -112,27 +105,13 @@ def measure(path: Path, method: str, device: str | None) -> list[str]:
         f"{scores['rmse']:.3f}",
         f"{scores['crps']:.3f}",
         "" if std is None else f"{scores['coverage']:.1%}",
-        f"{seconds:.1f}",
-        f"{gigabytes:.2f}",
+        f"{spent['seconds']:.1f}",
+        f"{spent['gigabytes']:.2f}",
     ]
 
 
-def measure_apart(cube: str, method: str, device: str | None) -> list[str]:
-    """`measure` in a fresh process, so that no method inherits another's memory or caches."""
-    command = [sys.executable, __file__, "--here", "--cubes", cube, "--methods", method]
-    command += ["--device", device] if device else []
-    child = subprocess.run(command, stdout=subprocess.PIPE, text=True)
-    return ["failed"] if child.returncode else json.loads(child.stdout.splitlines()[-1])
-
-
-def print_row(cells: list[str]) -> None:
-    print("|", " | ".join(cells + [""] * (len(HEADER) - len(cells))), "|", flush=True)
-
-
 def main() -> int:
-    root = os.environ.get("GPFDA_DATA", Path(__file__).resolve().parents[2] / "shared")
-    folder = Path(root) / "data" / "cubes"
-    cubes = sorted(path.stem for path in folder.glob("*.nc"))
+    cubes = sorted(path.stem for path in CUBES.glob("*.nc"))
 
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -140,25 +119,19 @@ def main() -> int:
     parser.add_argument("--cubes", nargs="+", choices=cubes, default=cubes, metavar="NAME")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--device", help="the torch device for gpfda, such as cuda")
-    parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if not cubes:
-        sys.exit(f"There are no cubes in {folder}. Set GPFDA_DATA to the folder above data/cubes.")
+        sys.exit(f"There are no cubes in {CUBES}. Set GPFDA_DATA to the folder above data/cubes.")
 
-    if args.here:
-        with contextlib.redirect_stdout(None):  # pyDINEOF prints every iteration
-            figures = measure(folder / f"{args.cubes[0]}.nc", args.methods[0], args.device)
-        print(json.dumps(figures))
-        return 0
-
-    print_row(HEADER)
-    print_row(["---"] * 2 + ["---:"] * 5)
+    table = Table(["Cube", "Method"], FIGURES)
     failed = False
     for cube in args.cubes:
         for method in args.methods:
-            figures = measure_apart(cube, method, args.device)
-            print_row([cube, method, *figures])
-            failed |= figures == ["failed"]
+            try:
+                figures = apart(partial(measure, CUBES / f"{cube}.nc", method, args.device))
+            except Failed as reason:
+                figures, failed = [str(reason)], True
+            table.add(cube, method, *figures)
     return int(failed)
 
 

@@ -52,7 +52,9 @@ def apart(run: Callable[[], T], limit: float | None = None, preload: Sequence[st
         receiver.recv()  # the imports are done
         if not receiver.poll(limit):
             raise TimeoutError(f"stopped at the limit of {limit:g} s")
-        return receiver.recv()
+        result = receiver.recv()
+        child.join(10)  # lets it clean up
+        return result
     except EOFError:
         child.join()
         raise Failed(f"failed with exit code {child.exitcode}") from None

@@ -15,8 +15,8 @@ from .keops_reductions import WIDTH, Elementwise, has_short_gradient, keops_grad
 
 Block = Callable[[Tensor, Tensor, Tensor], Tensor]
 
-# A tile and the temporaries of its formula stay in the processor's cache.
-_TILE_SIDE = 384
+# Tiles of 2^15 entries. With larger ones, fetching fresh memory costs more than the arithmetic.
+_TILE_SIDE = 181
 # Beyond this, computing each entry once and multiplying tiles beats a reduction for each group.
 _MOST_KEOPS_COLUMNS = 4 * WIDTH
 

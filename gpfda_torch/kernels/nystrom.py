@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.likelihoods import Likelihood
 from gpytorch.settings import lazily_evaluate_kernels
 from linear_operator import to_linear_operator
@@ -18,6 +18,7 @@ from ..operators.nystrom import PointwiseNystromLinearOperator
 from ..operators.nystrom_prediction import NystromPredictionStrategy
 from ..operators.root_blocks import row_products
 from .base import BaseKernel, with_batch
+from .keops import KeOpsKernel
 
 CORRECTIONS = (None, "variance", "diagonal")
 _MAX_STORED_ENTRIES = 2**22
@@ -104,7 +105,8 @@ class NystromKernel(BaseKernel):
         is_symmetric = x1 is x2 or torch.equal(x1, x2)
         with lazily_evaluate_kernels(False):
             whitening = whitener(self._base(knots, knots, **params).to_dense())
-        with lazily_evaluate_kernels(is_streamed):
+        # A matrix-free kernel stores nothing anyway, and a lazy wrapper would hide its products.
+        with lazily_evaluate_kernels(is_streamed and not _is_matrix_free(self.base_kernel)):
             left = right = _root(self._base(x1, knots, **params), whitening)
             # Equal inputs that need a gradient each have one of their own.
             if x1 is not x2 and (not is_symmetric or x1.requires_grad or x2.requires_grad):
@@ -183,6 +185,12 @@ def _checked_points(points: Tensor, active_dims: Tensor | None) -> Tensor:
     if active_dims is not None and points.size(-1) > active_dims.max():
         points = points[:, active_dims.reshape(-1)]
     return points if points.is_floating_point() else points.to(torch.get_default_dtype())
+
+
+def _is_matrix_free(kernel: Kernel) -> bool:
+    if isinstance(kernel, ScaleKernel):
+        return _is_matrix_free(kernel.base_kernel)
+    return isinstance(kernel, KeOpsKernel)
 
 
 def _root(cross: LinearOperator, whitening: Tensor) -> LinearOperator:

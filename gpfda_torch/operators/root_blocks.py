@@ -6,12 +6,19 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
-from linear_operator.operators import DenseLinearOperator, LinearOperator
+from linear_operator.operators import DenseLinearOperator, LinearOperator, MatmulLinearOperator
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from .blocks import row_slices
 from .first_order import refuse_second_derivatives
+from .keops import KeOpsLinearOperator
+
+
+def is_compiled(root: LinearOperator) -> bool:
+    """Whether the root is ``K W`` with K in KeOps, so that products with it need no blocks."""
+    cross = root.left_linear_op if isinstance(root, MatmulLinearOperator) else None
+    return isinstance(cross, KeOpsLinearOperator) and cross.covar_func.keops_formula is not None
 
 
 def map_blocks(

@@ -21,7 +21,7 @@ from torch import Tensor
 from .cell_solvers import cholesky_logdet, finite_cholesky
 from .design import Design
 from .low_rank import NystromLinearOperator
-from .root_blocks import map_blocks, side_by_side, stack_blocks, weighted_gram
+from .root_blocks import is_compiled, map_blocks, side_by_side, stack_blocks, weighted_gram
 from .streamed_gram import streamed_moments
 
 
@@ -158,6 +158,9 @@ class WeightSpace:
     def _shared_scores(self, roots: Sequence[LinearOperator], weights: Tensor) -> Tensor:
         """``U w``: ``(..., M, p)`` to ``(..., S, K, p)``."""
         parts = weights.split(self.ranks, -2)
+        if any(map(is_compiled, roots)):
+            products = [root._matmul(part) for root, part in zip(roots, parts, strict=True)]
+            return torch.stack(torch.broadcast_tensors(*products), dim=-2)
 
         def scores(blocks: list[Tensor]) -> Tensor:
             return side_by_side([u @ part for u, part in zip(blocks, parts, strict=True)])
@@ -166,7 +169,7 @@ class WeightSpace:
         return table.unflatten(-1, (len(parts), weights.size(-1)))
 
     def _project(self, values: Tensor) -> Tensor:
-        """``cholesky^-1 U' values``. The first call builds P in the same pass over U."""
+        """``cholesky^-1 U' values``. The first call also builds P."""
         projected, gram = self._moments(values, needs_gram=self._cholesky is None)
         if self._cholesky is None:
             identity = torch.eye(gram.size(-1), dtype=gram.dtype, device=gram.device)
@@ -175,6 +178,17 @@ class WeightSpace:
 
     def _moments(self, values: Tensor, needs_gram: bool) -> tuple[Tensor, Tensor]:
         """Return ``U' values`` and, if it is needed, ``U' H U``."""
+        if not (values.size(-1) and any(map(is_compiled, self.roots))):
+            return self._block_moments(values, needs_gram)
+        pairs = zip(self.roots, values.unbind(-2), strict=True)
+        projected = side_by_side([root._t_matmul(columns).mT for root, columns in pairs]).mT
+        if not needs_gram:
+            return projected, projected.new_zeros(())
+        # KeOps would compute the entries again for every few of the Gram matrix's M columns.
+        return projected, self._block_moments(values[..., :0], needs_gram)[1]
+
+    def _block_moments(self, values: Tensor, needs_gram: bool) -> tuple[Tensor, Tensor]:
+        """Return both from one pass over the rows of U."""
         size, first = len(self.roots), self.roots[0]
         if needs_gram and size == 1 and isinstance(first, MatmulLinearOperator):
             return streamed_moments(first, self.evidence[..., 0], values[..., 0, :])

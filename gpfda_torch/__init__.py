@@ -6,7 +6,8 @@ functions that nonstationary kernels take, and `basis` the bases that both are e
 
 `GPR` is Gaussian process regression with any kernel. `SubsetOfData`, `SubsetOfRegressors`,
 `Nystrom`, `Vecchia` and `KeOps` take it past the sizes at which exact inference is possible.
-`VecchiaGP` is Vecchia's approximation as a module, for a training loop of one's own.
+`VecchiaGP` is Vecchia's approximation as a module, for a training loop of one's own, and
+`choose_inducing_points` picks the points of a `kernels.NystromKernel`.
 """
 
 from importlib import import_module
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from gpfda_torch import basis, fields, kernels, means
     from gpfda_torch.eo.filling import fill
     from gpfda_torch.eo.validation import validate
+    from gpfda_torch.inference.inducing import choose_inducing_points
     from gpfda_torch.inference.low_rank import Nystrom, SubsetOfRegressors
     from gpfda_torch.inference.matrix_free import KeOps
     from gpfda_torch.inference.subset import SubsetOfData
@@ -35,6 +37,7 @@ __all__ = [
     "Vecchia",
     "VecchiaGP",
     "basis",
+    "choose_inducing_points",
     "fields",
     "fill",
     "kernels",
@@ -54,6 +57,7 @@ _MODULE_OF = {
     "SubsetOfRegressors": "inference.low_rank",
     "Vecchia": "inference.vecchia",
     "VecchiaGP": "inference.vecchia_gp",
+    "choose_inducing_points": "inference.inducing",
     "fill": "eo.filling",
     "validate": "eo.validation",
 }

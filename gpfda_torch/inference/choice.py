@@ -40,7 +40,7 @@ def _automatic(kernel: Kernel, groups: Sequence[Replicates]) -> tuple[Method, st
     if all(data.size <= _LARGEST_EXACT or _structure_suffices(kernel, data) for data in groups):
         return Exact(), "the kernel's structure keeps the matrices small"
     if (columns := largest.x.size(-1)) > _MOST_COLUMNS_FOR_NEIGHBOURS:
-        return Nystrom(500), f"{size} in {columns} dimensions"
+        return Nystrom(200), f"{size} in {columns} dimensions"
     return Vecchia(30), size
 
 

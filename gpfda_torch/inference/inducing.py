@@ -1,11 +1,13 @@
 """Choosing inducing points among the inputs."""
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from sklearn.cluster import KMeans
 from torch import Tensor
 
 from ..operators.design import distinct_sites
+from .dense import matrix
 from .method import check_count
 
 SELECTIONS = ("random", "kmeans", "cholesky")
@@ -40,7 +42,7 @@ def choose_inducing_points(
     check_selection(selection)
     if selection == "cholesky" and kernel is None:
         raise ValueError('selection="cholesky" needs the kernel.')
-    x = torch.as_tensor(x)
+    x, seed = x if isinstance(x, Tensor) else torch.tensor(np.asarray(x)), int(seed)
     if x.dim() not in (1, 2) or not x.numel():
         raise ValueError(f"x must have shape (n, d) and not be empty, not {tuple(x.shape)}.")
     if not x.isfinite().all():
@@ -70,7 +72,9 @@ def _cluster_centres(points: Tensor, m: int, seed: int) -> Tensor:
     scaled = (scaled - scaled.mean(0)) / spread.where(spread > 0, 1)
     clusters = KMeans(m, n_init=1, max_iter=20, random_state=seed % 2**32).fit(scaled.numpy())
     labels = torch.from_numpy(clusters.labels_).long()
-    order = (scaled - torch.from_numpy(clusters.cluster_centers_)[labels]).norm(dim=-1).argsort()
+    distances = (scaled - torch.from_numpy(clusters.cluster_centers_)[labels]).norm(dim=-1)
+    # Ties are common, as in any cluster of two, and the units of x must not decide them.
+    order = distances.round(decimals=6).argsort(stable=True)
     places = torch.arange(len(order), device="cpu")
     first = places.new_full((m,), len(order)).scatter_reduce_(0, labels[order], places, "amin")
     return order[first[first < len(order)]].to(points.device)
@@ -86,7 +90,7 @@ def _pivots(kernel: Kernel, points: Tensor, m: int) -> Tensor:
     for k in range(m):
         pivot = int(remaining.argmax())
         pivots.append(pivot)
-        row = kernel(points[pivot, None], points).to_dense()[0] - factor[:k, pivot] @ factor[:k]
+        row = matrix(kernel, points[pivot, None], points)[0] - factor[:k, pivot] @ factor[:k]
         factor[k] = row / remaining[pivot].sqrt()
         remaining -= factor[k].square()
         remaining[pivot] = 0

@@ -37,6 +37,11 @@ class _LowRank(Method):
         points = choose_inducing_points(x, self.m, self.selection, kernel, seed)
         return NystromKernel(kernel, points, self._correction(), self.learn_inducing_points).to(x)
 
+    @torch.no_grad()
+    def omitted_variance(self, kernel: Kernel, x: Tensor) -> float:
+        omitted = kernel.base_kernel(x, diag=True) - kernel._streamed(x, x).diagonal()
+        return float(omitted.mean().clamp_min(0))
+
     def objective(self, model: GPModel, groups: Sequence[Replicates], seed: int) -> Objective:
         def log_likelihood() -> Tensor:
             return torch.stack([_log_likelihood(model, data) for data in groups]).sum()

@@ -78,6 +78,10 @@ class Method(ABC):
         """
         return kernel
 
+    def omitted_variance(self, kernel: Kernel, x: Tensor) -> float:
+        """The mean prior variance at `x` that the likelihood leaves out of a wrapped `kernel`."""
+        return 0.0
+
     @abstractmethod
     def objective(self, model: GPModel, groups: Sequence[Replicates], seed: int) -> Objective:
         """Do the set-up, such as finding neighbours, and return what to maximise."""

@@ -52,6 +52,7 @@ def train(
 
     model.covar_module = method.wrap(model.covar_module, groups, seed)
     start.inducing_points(model.covar_module)
+    _absorb_in_noise(model, method.omitted_variance(model.covar_module, start.x))
     objective = method.objective(model, groups, seed)
     count = objective.count or _count(groups)
     coordinates = Coordinates(model, start.units, start.floors)
@@ -171,6 +172,17 @@ def _screen(
     drawn_in = found.clamp(centre + 2 * low, centre + 3 * high).where(high > low, found)
     if loss_at(loss, coordinates, found) + 2 / _count(pilot) < loss_at(loss, coordinates, drawn_in):
         coordinates.move_to(found)
+
+
+def _absorb_in_noise(model: GPModel, variance: float) -> None:
+    """Add to a free noise the variance that an approximation takes from the pilot's signal.
+
+    With only the pilot's noise to explain it, the loss is so steep that the search overshoots to
+    huge length scales. There all is noise, and no slope leads back.
+    """
+    noise = model.likelihood.noise_covar
+    if variance > 0 and noise.raw_noise.requires_grad:
+        noise.noise = noise.noise.detach() + variance
 
 
 def _raise_noise(model: GPModel, start: Start) -> bool:

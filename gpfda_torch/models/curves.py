@@ -45,8 +45,18 @@ def as_array(name: str, values: Any) -> NDArray:
     return array
 
 
-def as_inputs(name: str, values: Any, columns: int, device: torch.device) -> Tensor:
-    """Points at which to predict, as (m, columns)."""
+def column_names(values: Any) -> list[str] | None:
+    """The names of a data frame's columns, if all of them are strings."""
+    is_named = isinstance(values, pd.DataFrame) and all(isinstance(c, str) for c in values.columns)
+    return list(values.columns) if is_named else None
+
+
+def as_inputs(
+    name: str, values: Any, columns: int, device: torch.device, names: list[str] | None = None
+) -> Tensor:
+    """Points at which to predict, as (m, columns). If they have column names, those are `names`."""
+    if names and (given := column_names(values)) and given != names:
+        raise ValueError(f"{name} must have the columns {names}, as in fit, not {given}.")
     x = as_array(name, values)
     points = x.reshape(-1, 1) if x.ndim < 2 else x
     if points.ndim != 2 or points.shape[1] != columns:

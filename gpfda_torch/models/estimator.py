@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..inference.choice import choose
 from ..inference.coordinates import constraint_on
+from ..inference.dense import matrix
 from ..inference.memory import require_room
 from ..inference.method import GPModel, Method, check_count
 from ..inference.training import train
@@ -61,17 +62,17 @@ class GPEstimator(BaseEstimator):
         """Train `model`, and set the fitted attributes. Results will be of `response`'s kind."""
         if not isinstance(self.seed, Integral) or self.seed < 0:
             raise ValueError(f"seed must be a whole number, zero or more, not {self.seed!r}.")
-        first = curves.groups[0]
+        first, seed = curves.groups[0], int(self.seed)  # torch refuses NumPy's integers
         model.to(first.x.device, torch.float64)
         method, note = choose(self.inference, model.covar_module, curves.groups)
-        fit = train(model, method, curves.groups, self.seed, self.progress)
+        fit = train(model, method, curves.groups, seed, self.progress)
         if len(curves.groups) == 1 and first.known_noise is None:
             y = first.y.squeeze(0)
             model.set_train_data(first.x.expand(*y.shape, -1), y, strict=False)
         self.model_ = model.eval()
         self.inference_, self.inference_note_ = method, note
         self.log_likelihood_, self.converged_ = fit
-        self._curves, self._fitted_seed = curves, self.seed
+        self._curves, self._fitted_seed = curves, seed
         tensor = _first_tensor(response)
         self._like = None if tensor is None else (tensor.new_empty(0) * 1.0).detach()
 
@@ -109,7 +110,7 @@ class GPEstimator(BaseEstimator):
         for rows, data in zip(curves.rows, curves.groups, strict=True):
             colour(rows, *self.inference_.joint(model, data, x, self._fitted_seed))
         if unseen := sorted(set(range(count)).difference(*curves.rows)):
-            colour(unseen, 0.0, model.covar_module(x).to_dense())
+            colour(unseen, 0.0, matrix(model.covar_module, x))
         values += model.mean_module(x)
         if noisy:
             values += x.new_tensor(random.standard_normal(values.shape)) * model.noise_at(x).sqrt()

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..inference.method import GPModel, Method
 from ..kernels import GeneralMaternKernel
-from .curves import as_curves, as_inputs
+from .curves import as_curves, as_inputs, column_names
 from .estimator import GPEstimator
 from .prediction import Prediction
 from .trends import mean_for
@@ -43,7 +43,7 @@ class GPR(GPEstimator):
         inference: ``"exact"``, ``SubsetOfData(m)``, ``SubsetOfRegressors(m)``, ``Nystrom(m)``,
             ``Vecchia(m)`` or ``KeOps()``. ``"auto"`` is exact up to 4,000 points in a curve, and
             beyond where a ``CPACEKernel`` or a ``SeparableKernel`` keeps the matrices that small.
-            Otherwise it is ``Vecchia(30)``, or ``Nystrom(500)`` above ten columns. An exact
+            Otherwise it is ``Vecchia(30)``, or ``Nystrom(200)`` above ten columns. An exact
             request that cannot fit raises ``MemoryError`` before it allocates.
         noise_variance: A fixed :math:`\sigma^2`. By default it is learned, down to 1e-10 of the
             variance of the data, which is also what zero stands for.
@@ -113,7 +113,7 @@ class GPR(GPEstimator):
             raw = model.likelihood.raw_noise.requires_grad_(False)
             raw.copy_(inv_softplus(raw.new_tensor(float(noise))))
         self._fit(model, curves, y)
-        self.n_features_in_ = columns
+        self.n_features_in_, self._names = columns, column_names(x)
         self.kernel_ = model.covar_module
         self.noise_variance_ = model.likelihood.noise.item()
         return self
@@ -123,6 +123,7 @@ class GPR(GPEstimator):
 
         The result is ``(m,)`` or ``(R, m)``, as ``y`` was. Its ``std`` is that of the latent
         function, or with ``noisy`` that of a new measurement, which adds ``noise_variance_``.
+        A data frame must have the columns that ``x`` had, in the same order.
         """
         x = self._inputs(x_new)
         return self._predict(self._curves, x, noisy)
@@ -134,7 +135,8 @@ class GPR(GPEstimator):
 
     def _inputs(self, x_new: Any) -> Tensor:
         check_is_fitted(self)
-        return as_inputs("x_new", x_new, self.n_features_in_, self._curves.groups[0].x.device)
+        device = self._curves.groups[0].x.device
+        return as_inputs("x_new", x_new, self.n_features_in_, device, self._names)
 
     def _own_kernel(self, columns: int) -> Kernel:
         if self.kernel is None:

@@ -1,12 +1,15 @@
 """Subset of regressors, Nyström and the choice of inducing points."""
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.means import ConstantMean
 from torch.testing import assert_close
 
-from gpfda_torch.inference.inducing import SELECTIONS, choose_inducing_points
+from gpfda_torch import GPR, choose_inducing_points
+from gpfda_torch.inference.inducing import SELECTIONS
 from gpfda_torch.inference.low_rank import Nystrom, SubsetOfRegressors
 from gpfda_torch.inference.method import GPModel, Replicates
 from gpfda_torch.kernels import KeOpsKernel, NystromKernel
@@ -145,6 +148,26 @@ def test_inducing_points_are_distinct_inputs_and_repeat(selection):
     assert not points.equal(choose_inducing_points(x, 20, selection, kernel, seed=2))
     assert len(choose_inducing_points(x, 150, selection, kernel)) == 100
     assert torch.get_rng_state().equal(state)
+
+
+def test_inducing_points_depend_on_neither_units_nor_container():
+    x = rand(60, 2)
+    moved = choose_inducing_points(pd.DataFrame(1e3 * x.numpy() + 1e9), 25, seed=np.int64(0))
+    assert_close((moved - 1e9) / 1e3, choose_inducing_points(x, 25))
+
+
+@pytest.mark.parametrize("method", [SubsetOfRegressors, Nystrom])
+def test_more_points_help_on_a_field_finer_than_their_spacing(method):
+    random = np.random.default_rng(0)
+    x = random.permutation(np.indices((16, 15), dtype=float).reshape(2, -1).T)
+    covariance = 2 * np.exp(-((x[:, None] - x) ** 2).sum(-1) / 2) + 0.01 * np.eye(240)
+    y = random.multivariate_normal(np.zeros(240), covariance, 20, method="cholesky")
+    errors = []
+    for m in (30, 80):
+        model = GPR(ScaleKernel(RBFKernel(ard_num_dims=2)), "zero", method(m))
+        predicted = model.fit(x[:216], y[:, :216]).predict(x[216:]).mean
+        errors.append(np.mean((predicted - y[:, 216:]) ** 2) / y.var())
+    assert errors[1] < errors[0] < 0.8  # a fit that takes everything for noise scores one
 
 
 def test_each_pivot_has_the_most_variance_left():

@@ -217,6 +217,22 @@ def test_accepts_tensors_pandas_dates_and_masks():
     assert isinstance(found.interval()[0], torch.Tensor)
 
 
+def test_columns_in_another_order_are_refused():
+    x, y = waves()
+    frame = pd.DataFrame({"a": x, "b": x**2})
+    model = gf.GPR().fit(frame, y)
+    np.testing.assert_array_equal(model.predict(frame).mean, model.predict(frame.to_numpy()).mean)
+    with pytest.raises(ValueError, match=r"as in fit, not \['b', 'a'\]"):
+        model.predict(frame[["b", "a"]])
+
+
+@pytest.mark.parametrize("method", [gf.Nystrom(5), gf.Vecchia(3)])
+def test_a_numpy_integer_is_a_seed(method):
+    x, y = waves()
+    fits = [gf.GPR(inference=method, seed=seed).fit(x, y) for seed in (1, np.int64(1))]
+    np.testing.assert_array_equal(*(fit.predict(x).mean for fit in fits))
+
+
 def test_makes_no_tensor_on_the_default_device():
     x, y = waves(300, curves=2)
     y[0, 20:] = np.nan
@@ -273,7 +289,7 @@ def test_auto_chooses_by_size_and_structure():
     scattered = np.random.default_rng(0).random((5000, 12))
     assert chosen(gk.RBFKernel(), scattered[:4000]).describe() == "exact"
     assert chosen(gk.RBFKernel(), scattered[:, :2]) == gf.Vecchia(30)
-    assert chosen(gk.RBFKernel(), scattered) == gf.Nystrom(500)
+    assert chosen(gk.RBFKernel(), scattered) == gf.Nystrom(200)
     for kernel in structured_kernels():
         assert chosen(kernel, grid(300, 200)).describe() == "exact"
         assert chosen(kernel, scattered[:, :2]) == gf.Vecchia(30)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -14,6 +15,8 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
+from .block_gradients import block_conjugate_gradients
+from .blocks import map_rows
 from .conjugate_gradients import Solution, conjugate_gradients, default_tolerance
 from .first_order import refuse_second_derivatives, with_gradient_of
 from .keops_reductions import WIDTH
@@ -21,6 +24,8 @@ from .keops_reductions import WIDTH
 # With the targets, the probes fill one compiled product.
 _NUM_PROBES = WIDTH - 1
 _LEAST_RANK = 512
+# Up to 32 MB, the steps of a solve share one evaluation of the kernel.
+_MOST_KEPT_ENTRIES = 2**22
 
 
 class NystromPreconditioner:
@@ -41,20 +46,21 @@ class NystromPreconditioner:
         identity = torch.eye(rank, dtype=noise.dtype, device=noise.device)
         # Unlike `to_dense`, a product keeps none of the formula's temporaries for the gradient.
         cross = signal[..., :, rows].matmul(identity).double()
+        cross = _without_dust(cross)
         variances = signal.diagonal().unsqueeze(-1).double()
         jitter = max(rank * torch.finfo(noise.dtype).eps, 1e-9) * variances.mean(-2, keepdim=True)
         factor = psd_safe_cholesky(cross[..., rows, :] + jitter * identity)
         root = torch.linalg.solve_triangular(factor.mT, cross, upper=True, left=False)
         unexplained = variances - root.square().sum(-1, keepdim=True)
         self.deviation = (noise + unexplained.clamp_min(0)).sqrt()
-        self.whitened = root / self.deviation
+        self.whitened = _without_dust(root / self.deviation)
         self.capacitance = torch.linalg.cholesky(identity + self.whitened.mT @ self.whitened)
 
     def solve(self, rhs: Tensor) -> Tensor:
         """Return ``M^-1 rhs``."""
         scaled = rhs / self.deviation
-        weights = torch.cholesky_solve(self.whitened.mT @ scaled, self.capacitance)
-        return ((scaled - self.whitened @ weights) / self.deviation).to(rhs.dtype)
+        weights = torch.cholesky_solve((scaled.mT @ self.whitened).mT, self.capacitance)
+        return ((scaled - (weights.mT @ self.whitened.mT).mT) / self.deviation).to(rhs.dtype)
 
     def quadratic_form(self, columns: Tensor) -> Tensor:
         """Return ``v' M v`` for each column v."""
@@ -92,26 +98,49 @@ class MatrixFreeSolver:
     def _matmul(self, rhs: Tensor) -> Tensor:
         return self.signal.matmul(rhs) + self.noise * rhs
 
+    @cached_property
+    def _kept(self) -> Tensor | None:
+        """K in float64, where long sums lose little, if it is small enough to keep."""
+        if self.signal.shape.numel() > _MOST_KEPT_ENTRIES:
+            return None
+        with torch.no_grad():
+            return map_rows(_without_dust, self.signal).double()
+
+    def _step_product(self, rhs: Tensor) -> Tensor:
+        if self._kept is None:
+            return self._matmul(rhs)
+        # K is symmetric, and BLAS is faster with the thin matrix on the left.
+        return (rhs.mT.double() @ self._kept).mT.to(rhs.dtype) + self.noise * rhs
+
     def _iterate(self, rhs: Tensor) -> Solution:
-        precondition = self.preconditioner.solve
+        multiply, precondition = self._step_product, self.preconditioner.solve
         rhs = self._broadcast(rhs)
-        return conjugate_gradients(self._matmul, rhs, precondition, self.tolerance, self.max_steps)
+        return conjugate_gradients(multiply, rhs, precondition, self.tolerance, self.max_steps)
+
+    def _solution(self, rhs: Tensor) -> Tensor:
+        """Return ``A^-1 rhs`` without a gradient. Many columns are solved for together."""
+        if rhs.size(-1) > WIDTH:
+            problem = self._step_product, self._broadcast(rhs), self.preconditioner.solve
+            values = block_conjugate_gradients(*problem, self.tolerance, self.max_steps)
+            if values is not None:
+                return values
+        return self._iterate(rhs).values
 
     def _broadcast(self, rhs: Tensor) -> Tensor:
         return rhs.expand(torch.broadcast_shapes(rhs.shape, self.preconditioner.deviation.shape))
 
     def solve(self, rhs: Tensor) -> Tensor:
         """Return ``A^-1 rhs``."""
-        solution = self._iterate(rhs).values
+        solution = self._solution(rhs)
         needs_graph = rhs.requires_grad or self.preconditioner.deviation.requires_grad
         if not (needs_graph and torch.is_grad_enabled()):
             return solution
         residual = rhs - self._matmul(solution)
-        return solution + _Correction.apply(lambda grad: self._iterate(grad).values, residual)
+        return solution + _Correction.apply(self._solution, residual)
 
     def inv_quad(self, rhs: Tensor) -> Tensor:
         """Return ``b' A^-1 b`` for each column b."""
-        solution = self._iterate(rhs).values
+        solution = self._solution(rhs)
         return _stationary_form(rhs, solution, self._matmul(solution))
 
     def inv_quad_logdet(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
@@ -119,18 +148,30 @@ class MatrixFreeSolver:
         preconditioner, rhs = self.preconditioner, self._broadcast(rhs)
         probes = preconditioner.probes(_NUM_PROBES).to(rhs.dtype).expand(*rhs.shape[:-1], -1)
         widths = [rhs.size(-1), _NUM_PROBES]
-        outcome = self._iterate(torch.cat([rhs, probes], dim=-1))
+        # The quadrature needs each probe's own steps, which a few targets can share.
+        if rhs.size(-1) > WIDTH:
+            outcome = self._iterate(probes)
+            solution, draws = self._solution(rhs), outcome.values
+        else:
+            outcome = self._iterate(torch.cat([rhs, probes], dim=-1))
+            solution, draws = outcome.values.split(widths, dim=-1)
         samples = outcome.log_quadrature()[..., -_NUM_PROBES:]
         _warn_of_estimate(samples)
 
         # If z has covariance M, then (A^-1 z)' dA (M^-1 z) has expectation tr(A^-1 dA). The same
         # with M for A, where the answer is known, cancels much of its error.
-        solution, draws = outcome.values.split(widths, dim=-1)
         controls = preconditioner.solve(probes).detach()
         products = self._matmul(torch.cat([solution, controls], dim=-1)).split(widths, dim=-1)
         traces = (draws * products[1]).sum(-2) - preconditioner.quadratic_form(controls)
         logdet = preconditioner.logdet() + with_gradient_of(samples.mean(-1), traces.mean(-1))
         return _stationary_form(rhs, solution, products[0]), logdet.to(rhs.dtype)
+
+
+def _without_dust(matrix: Tensor) -> Tensor:
+    """Zero what is far below rounding, as arithmetic on subnormal numbers is many times slower."""
+    values = matrix.detach()
+    floor = values.abs().amax(-1, keepdim=True) * torch.finfo(matrix.dtype).eps ** 2
+    return matrix - values.where(values.abs() < floor, 0)
 
 
 def _stationary_form(rhs: Tensor, solution: Tensor, product: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from linear_operator.utils.warnings import NumericalWarning
 from gpfda_torch.inference.matrix_free import KeOps
 from gpfda_torch.inference.model import GPModel, Replicates
 from gpfda_torch.kernels.keops import KeOpsKernel
-from gpfda_torch.operators import keops_solver
+from gpfda_torch.operators import keops_products, keops_solver
 from gpfda_torch.operators.keops_prediction import MatrixFreePredictionStrategy
 from tests.kernels.test_keops import BACKENDS, COMPILED, draw, perturbed
 
@@ -59,6 +59,7 @@ def with_gradient(value, model, *others):
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_likelihood_and_predictions_of_a_smooth_kernel(backend, monkeypatch):
     monkeypatch.setattr("linear_operator.utils.linear_cg", None)
+    monkeypatch.setattr(keops_solver, "_MOST_KEPT_ENTRIES", 0)
     base = perturbed(COMPILED["gibbs"]())
     scaled = stock.ScaleKernel(KeOpsKernel(base, backend))
     model = model_of(scaled)
@@ -133,7 +134,33 @@ def test_float32_with_gaps_on_the_device_of_the_inputs():
 def test_a_solve_that_stops_early_says_so():
     model = model_of(KeOpsKernel(stock.MaternKernel(0.5), "torch")).eval()
     with settings.max_cg_iterations(2), pytest.warns(NumericalWarning, match="after 2 steps"):
-        model(X_NEW)
+        posterior = model(X_NEW)
+    with pytest.warns(NumericalWarning, match="after 2 steps"):
+        posterior.lazy_covariance_matrix.diagonal()
+
+
+@pytest.mark.parametrize("is_kept", [False, True])
+def test_many_columns_share_their_steps_and_a_small_matrix_is_kept(is_kept, monkeypatch):
+    base, rhs = stock.RBFKernel().double().initialize(lengthscale=0.03), draw(900, 100, seed=3)
+    rhs[:, 1], rhs[:, 2], rhs[:, 3] = rhs[:, 0], 0, 1e-200 * rhs[:, 3]
+    model = model_of(KeOpsKernel(base, "torch"))
+    monkeypatch.setattr(keops_solver, "_MOST_KEPT_ENTRIES", 900**2 if is_kept else 0)
+    monkeypatch.setattr(keops_solver, "conjugate_gradients", None)
+    with torch.no_grad(), settings.max_cg_iterations(30):
+        train = model.likelihood(model(X)).lazy_covariance_matrix.evaluate_kernel()
+        solver = train.solver
+        if is_kept:
+            monkeypatch.setattr(keops_products, "_tiled_product", None)
+        found, expected = solver.solve(rhs), torch.linalg.solve(dense_covariance(model, base), rhs)
+    assert ((found - expected).abs().amax(0) <= 1e-6 * expected.abs().amax(0)).all()
+
+
+def test_the_likelihood_of_many_replicates():
+    method, base, y = KeOps("torch"), stock.RBFKernel().double(), draw(20, 900, seed=3)
+    model = model_of(KeOpsKernel(base, "torch"))
+    found = with_gradient(method.objective(model, [Replicates(X, y)], 0).log_likelihood(), model)
+    expected = with_gradient(dense_log_likelihood(model, base, y), model)
+    torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-4)
 
 
 def test_the_method_with_replicates():

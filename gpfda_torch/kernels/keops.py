@@ -1,4 +1,4 @@
-"""Any kernel, without ever storing its matrix."""
+"""Any kernel, without storing a large matrix."""
 
 from __future__ import annotations
 
@@ -31,6 +31,7 @@ class KeOpsKernel(BaseKernel):
     Above GPyTorch's ``max_cholesky_size`` rows, an ``ExactGP`` with this kernel solves by conjugate
     gradients with a Nyström preconditioner, to a relative residual of 1e-8 (1e-4 in float32). It
     warns if that fails, and that the log-determinant is an estimate.
+    Up to 2,048 rows, the steps share one stored evaluation of the matrix.
 
     Args:
         base_kernel: Any kernel with one output. Put sums and products inside the wrapper.

@@ -62,7 +62,7 @@ def minimise(
     def evaluate(at: NDArray) -> tuple[float, NDArray]:
         nonlocal best, best_point, best_slope, first
         bar.update()
-        point = start.new_tensor(at)
+        point = start.new_tensor(at[:-1])
         try:
             both = torch.cat(coordinates.value_and_slope(loss, point)).cpu().numpy()
         except FACTORISATION_ERRORS:
@@ -74,17 +74,19 @@ def minimise(
         if both[0] < best:
             best, best_point, best_slope = float(both[0]), point, both[1:]
         # The units of the data add a constant to the loss, which must not sway the stopping rule.
-        return both[0] - first, both[1:]
+        return both[0] - first, np.append(both[1:], 0.0)
 
     low, high = (bound.cpu().numpy() for bound in coordinates.bounds)
     options = {"maxiter": iterations, "ftol": tolerance, "gtol": tolerance**0.5 / 10, "maxcor": 30}
     with progress_bar(0, "Fitting", progress) as bar:
+        # If every coordinate is bounded, L-BFGS-B's first step is the whole slope, which from a
+        # steep start leaps onto a plateau. With an idle, unbounded one, that step is at most one.
         result = minimize(
             evaluate,
-            start.cpu().numpy(),
+            np.append(start.cpu().numpy(), 0.0),
             jac=True,
             method="L-BFGS-B",
-            bounds=Bounds(low, high),
+            bounds=Bounds(np.append(low, -math.inf), np.append(high, math.inf)),
             options=options,
         )
     coordinates.move_to(best_point)

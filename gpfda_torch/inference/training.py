@@ -165,6 +165,8 @@ def _screen(
     candidates = torch.cat([centre[None], centre + low + draws * (high - low)])
     loss = partial(_loss, model, _count(pilot), Exact().objective(model, pilot, 0).log_likelihood)
     minimise_from_best(loss, coordinates, candidates, _RESTARTS)
+    if len(draws):
+        _leave_plateau(loss, coordinates, candidates[1:], (high > low).nonzero()[:, 0])
 
     # A logarithm that has run far down has no slope left on which the whole data could bring it
     # back. So values from the data are drawn in again, where that costs the pilot next to nothing.
@@ -174,11 +176,28 @@ def _screen(
         coordinates.move_to(found)
 
 
+def _leave_plateau(
+    loss: Callable[[], Tensor], coordinates: Coordinates, candidates: Tensor, varied: Tensor
+) -> None:
+    """Try the candidates' values in one coordinate at a time, and go on from any that is better.
+
+    A length scale far below the spacing of the inputs has no slope, however well the rest fit.
+    """
+    found, rows = coordinates.point(), torch.arange(len(candidates), device=varied.device)
+    trials, columns = found.repeat(len(candidates), 1), varied[rows % len(varied)]
+    trials[rows, columns] = candidates[rows, columns]
+    points = [found, *trials]
+    best = int(np.argmin([loss_at(loss, coordinates, point) for point in points]))
+    coordinates.move_to(points[best])
+    if best:
+        minimise_from_best(loss, coordinates, points[best][None], restarts=0)
+
+
 def _absorb_in_noise(model: GPModel, variance: float) -> None:
     """Add to a free noise the variance that an approximation takes from the pilot's signal.
 
-    With only the pilot's noise to explain it, the loss is so steep that the search overshoots to
-    huge length scales. There all is noise, and no slope leads back.
+    With only the pilot's noise to explain it, the fit would start far from its optimum, and could
+    end at length scales so long or short that all is noise and no slope leads back.
     """
     noise = model.likelihood.noise_covar
     if variance > 0 and noise.raw_noise.requires_grad:

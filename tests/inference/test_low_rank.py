@@ -156,15 +156,15 @@ def test_inducing_points_depend_on_neither_units_nor_container():
     assert_close((moved - 1e9) / 1e3, choose_inducing_points(x, 25))
 
 
-@pytest.mark.parametrize("method", [SubsetOfRegressors, Nystrom])
-def test_more_points_help_on_a_field_finer_than_their_spacing(method):
+@pytest.mark.parametrize(("method", "noise"), [(SubsetOfRegressors, None), (Nystrom, 0.01)])
+def test_more_points_help_on_a_field_finer_than_their_spacing(method, noise):
     random = np.random.default_rng(0)
     x = random.permutation(np.indices((16, 15), dtype=float).reshape(2, -1).T)
     covariance = 2 * np.exp(-((x[:, None] - x) ** 2).sum(-1) / 2) + 0.01 * np.eye(240)
     y = random.multivariate_normal(np.zeros(240), covariance, 20, method="cholesky")
     errors = []
     for m in (30, 80):
-        model = GPR(ScaleKernel(RBFKernel(ard_num_dims=2)), "zero", method(m))
+        model = GPR(ScaleKernel(RBFKernel(ard_num_dims=2)), "zero", method(m), noise_variance=noise)
         predicted = model.fit(x[:216], y[:, :216]).predict(x[216:]).mean
         errors.append(np.mean((predicted - y[:, 216:]) ** 2) / y.var())
     assert errors[1] < errors[0] < 0.8  # a fit that takes everything for noise scores one

@@ -18,6 +18,7 @@ from gpfda_torch.inference.exact import Exact
 from gpfda_torch.inference.fitting import minimise
 from gpfda_torch.inference.method import GPModel, Objective, Replicates
 from gpfda_torch.inference.starting import Start
+from gpfda_torch.inference.training import _leave_plateau
 
 
 def series(n=60):
@@ -177,3 +178,27 @@ def test_restarts_find_a_fast_wave_that_the_first_start_takes_for_noise():
     x = random.random(250)
     y = np.sin(250 * x) + 3 * x + 0.3 * random.standard_normal(250)
     assert gf.GPR(rbf()).fit(x, y).noise_variance_ < 0.15
+
+
+def test_a_steep_start_does_not_leap_onto_a_plateau():
+    kernel = gk.RBFKernel().double()
+    kernel.lengthscale = 1.0
+
+    def loss():  # a well at a logarithm of one, beyond which it is flat and lower than the start
+        logarithm = kernel.lengthscale.log().sum()
+        return 50 * (-5 * logarithm).exp() - (-((logarithm - 1) ** 2)).exp()
+
+    assert minimise(loss, Coordinates(kernel)).loss < -0.7
+
+
+def test_a_length_scale_without_slope_is_brought_back():
+    kernel = gk.RBFKernel(ard_num_dims=2).double()
+    kernel.lengthscale = torch.tensor([1.0, 1e-3])
+    coordinates = Coordinates(kernel)
+
+    def loss():
+        return -(-kernel.lengthscale.log().square()).exp().sum()
+
+    assert minimise(loss, coordinates).loss == pytest.approx(-1)
+    _leave_plateau(loss, coordinates, torch.full((2, 2), 0.8).double(), torch.arange(2))
+    assert loss().item() == pytest.approx(-2, abs=1e-4)

@@ -1,5 +1,7 @@
 """Working through large matrices in pieces of bounded size."""
 
+import ctypes
+import sys
 from collections.abc import Callable
 
 import torch
@@ -17,6 +19,16 @@ def row_slices(shape: torch.Size, multiple_of: int = 1) -> list[slice]:
     entries = shape[:-2].numel() * shape[-1] * multiple_of
     step = multiple_of * max(_BLOCK_ENTRIES // max(entries, 1), 1)
     return [slice(start, start + step) for start in range(0, max(shape[-2], 1), step)]
+
+
+def release_freed_memory() -> None:
+    """Hand the heap's free pages back to the system, where the C library is glibc.
+
+    Each block of a computation with a gradient leaves small graph nodes between its large freed
+    temporaries. The holes are then too small to reuse, and the process would grow with every block.
+    """
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def map_rows(

@@ -10,9 +10,11 @@ from linear_operator.operators import DenseLinearOperator, LinearOperator, Matmu
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .blocks import row_slices
+from .blocks import release_freed_memory, row_slices
 from .first_order import refuse_second_derivatives
 from .keops import KeOpsLinearOperator
+
+_BLOCKS_BETWEEN_RELEASES = 20
 
 
 def is_compiled(root: LinearOperator) -> bool:
@@ -39,15 +41,17 @@ def map_blocks(
     step = slices[0].stop
     stored = [r.tensor.split(step, -2) if type(r) is DenseLinearOperator else None for r in roots]
     pieces = [column.split(step, -2) for column in columns]
+    recompute = torch.is_grad_enabled() and len(slices) > 1 and None in stored
 
     def apply(i: int) -> Any:
+        if recompute and (i + 1) % _BLOCKS_BETWEEN_RELEASES == 0:
+            release_freed_memory()
         blocks = [
             root[..., slices[i], :].to_dense() if split is None else split[i]
             for root, split in zip(roots, stored, strict=True)
         ]
         return function(blocks, *(piece[i] for piece in pieces))
 
-    recompute = torch.is_grad_enabled() and len(slices) > 1 and None in stored
     for i in range(len(slices)):
         yield checkpoint(apply, i, use_reentrant=False) if recompute else apply(i)
 

@@ -193,3 +193,22 @@ def test_each_pivot_has_the_most_variance_left():
 def test_bad_input(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_freed_memory_is_released_between_blocks(streamed, monkeypatch):
+    """Without it, the heap grows to the size of several n x m matrices."""
+    releases = []
+    monkeypatch.setattr("gpfda_torch.operators.root_blocks._BLOCKS_BETWEEN_RELEASES", 2)
+    monkeypatch.setattr(
+        "gpfda_torch.operators.root_blocks.release_freed_memory",
+        lambda: releases.append(blocks.release_freed_memory()),
+    )
+    x, method = rand(60, 2), SubsetOfRegressors(20)
+    groups = [Replicates(x, rand(1, 60), None)]
+    model = GPModel(ConstantMean(), method.wrap(MaternKernel().double(), groups, 0)).double()
+    log_likelihood = method.objective(model, groups, 0).log_likelihood
+    with torch.no_grad():
+        log_likelihood()
+    assert not releases
+    log_likelihood().backward()
+    assert releases

@@ -77,7 +77,7 @@ def konzen(name: str, a: float, quick: bool) -> Study:
         [
             Run("Exact", None, partial(runs.konzen, "exact", a, shape)),
             *sorted(approximate, key=lambda run: list(METHODS).index(run.method)),
-            Run("KeOps, true parameters", None, keops, 30),
+            Run("KeOps, true parameters", None, keops, 120),
         ],
     )
 
@@ -93,7 +93,7 @@ def heaton(quick: bool) -> Study:
         SCORES,
         [
             *each_method(runs.heaton, sizes, *cells),
-            Run(f"KeOps, {n:,} cells, scored on {n_test}", None, keops, 45),
+            Run(f"KeOps, {n:,} cells, scored on {n_test}", None, keops, 120),
         ],
     )
 
@@ -131,8 +131,8 @@ def million(quick: bool) -> Study:
         "likelihood and gradient on all. Both then predict at up to 10,000 points.",
         SCORES,
         [
-            Run("SR, one step", m, partial(runs.one_step, gf.SubsetOfRegressors(m), n), 150),
-            Run("Vecchia", 30, partial(runs.scattered, gf.Vecchia(30), n), 150),
+            Run("SR, one step", m, partial(runs.one_step, gf.SubsetOfRegressors(m), n), 400),
+            Run("Vecchia", 30, partial(runs.scattered, gf.Vecchia(30), n), 400),
         ],
     )
 
@@ -196,6 +196,7 @@ def report(study: Study, device: str, quick: bool) -> tuple[Results, bool]:
 def draw(panels: list[tuple[Study, Results]], path: Path) -> None:
     """Each study's first column against seconds, with a line through each method's values of m."""
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator, NullFormatter
 
     columns, rows = min(len(panels), 2), (len(panels) + 1) // 2
     figure = Figure(figsize=(6 * columns, 4 * rows), layout="constrained")
@@ -209,9 +210,19 @@ def draw(panels: list[tuple[Study, Results]], path: Path) -> None:
         for run, figures in results:
             point = figures["seconds"], figures[error]
             lines[run.method].append(point)
-            axes.annotate(run.m or "", point, (4, 4), textcoords="offset points", fontsize=7)
+            if run.method != "Nyström":  # its means are those of SR
+                axes.annotate(run.m or "", point, (5, 4), textcoords="offset points", fontsize=8)
         for method, points in lines.items():
-            axes.loglog(*zip(*points, strict=True), "o-", c=colours.get(method, "k"), label=method)
+            style = "x:" if method == "Nyström" else "o-"
+            axes.plot(*zip(*points, strict=True), style, c=colours.get(method, "k"), label=method)
+        axes.margins(0.1)
+        axes.set_xscale("log")
+        errors = [figures[error] for _, figures in results]
+        axes.set_yscale("log" if max(errors) > 5 * min(errors) else "linear")
+        for axis in (axes.xaxis, axes.yaxis):
+            if axis.get_scale() == "log":
+                axis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+                axis.set_major_formatter("{x:g}")
         axes.set(title=study.title, xlabel="Seconds to fit and predict", ylabel=COLUMNS[error][0])
         axes.legend(fontsize=8)
     figure.savefig(path, dpi=110)

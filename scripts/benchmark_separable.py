@@ -12,7 +12,7 @@ import gpytorch
 import torch
 from gpytorch.kernels import MaternKernel, ScaleKernel
 
-from gpfda_torch.kernels.separable import SeparableKernel
+from gpfda_torch.kernels import SeparableKernel
 
 
 class GridModel(gpytorch.models.ExactGP):

@@ -14,7 +14,6 @@ from scipy.stats import norm
 from torch import Tensor
 
 import gpfda_torch as gf
-from gpfda_torch.inference.inducing import choose_inducing_points
 from gpfda_torch.inference.method import GPModel, Method, Replicates
 from gpfda_torch.kernels import CPACEKernel, GibbsKernel, KeOpsKernel, NystromKernel
 from gpfda_torch.metrics import score
@@ -111,7 +110,7 @@ def colorado(backend: str, m: int, steps: int, stride: int, device: str) -> Figu
     variances, vectors = torch.linalg.eigh(anomalies @ anomalies.T / len(sites))
     components = (vectors * variances.clamp_min(0).sqrt())[:, -3:]
 
-    knots = choose_inducing_points(sites, m)
+    knots = gf.choose_inducing_points(sites, m)
     bases = [MaternKernel(nu=1.5) for _ in range(3)]
     if backend == "keops":
         bases = [KeOpsKernel(base, "keops") for base in bases]
@@ -139,7 +138,7 @@ def likelihood_step(which: str, n: int, m: int, device: str) -> Figures:
     """The subset of regressors' log likelihood per point and its gradient, computed three ways."""
     x, y = (torch.as_tensor(array, device=device) for array in _scatter(n, seed=0))
     base, likelihood = ScaleKernel(MaternKernel()), GaussianLikelihood()
-    points = choose_inducing_points(x, m)
+    points = gf.choose_inducing_points(x, m)
     if which == "InducingPointKernel":
         kernel = InducingPointKernel(base, points, likelihood)
         kernel.inducing_points.requires_grad_(False)

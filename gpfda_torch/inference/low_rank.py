@@ -1,6 +1,5 @@
 """Inference through m inducing points: subset of regressors and Nyström (Konzen 3.5)."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -14,11 +13,12 @@ from ..operators.low_rank import at_test_points
 from ..operators.nystrom import NoisyNystromLinearOperator
 from ..operators.nystrom_prediction import NystromPosteriorLinearOperator
 from .inducing import check_selection, choose_inducing_points
-from .method import GPModel, Latent, Method, Objective, Replicates, check_count
+from .method import GPModel, Replicates, check_count
+from .operator_method import OperatorMethod
 
 
 @dataclass(frozen=True)
-class _LowRank(Method):
+class _LowRank(OperatorMethod):
     """Exact inference with a ``NystromKernel``, whose n x m matrices are never held whole."""
 
     m: int
@@ -42,22 +42,17 @@ class _LowRank(Method):
         omitted = kernel.base_kernel(x, diag=True) - kernel._streamed(x, x).diagonal()
         return float(omitted.mean().clamp_min(0))
 
-    def objective(self, model: GPModel, groups: Sequence[Replicates], seed: int) -> Objective:
-        def log_likelihood() -> Tensor:
-            return torch.stack([_log_likelihood(model, data) for data in groups]).sum()
+    def _noisy_covariance(self, model: GPModel, data: Replicates) -> NoisyNystromLinearOperator:
+        signal = model.covar_module._streamed(data.x, data.x)
+        return NoisyNystromLinearOperator(signal, DiagLinearOperator(model.noise(data)))
 
-        # Smaller gains are lost in the error of the approximation, and each costs n m².
-        return Objective(log_likelihood, tolerance=1e-5)
-
-    def latent(self, model: GPModel, data: Replicates, x: Tensor, seed: int) -> Latent:
-        mean, covariance = _posterior(model, data, x)
-        return Latent(mean, covariance.diagonal())
-
-    def joint(
-        self, model: GPModel, data: Replicates, x: Tensor, seed: int
-    ) -> tuple[Tensor, Tensor]:
-        mean, covariance = _posterior(model, data, x)
-        return mean, covariance.to_dense()
+    def _posterior(
+        self, model: GPModel, data: Replicates, x: Tensor
+    ) -> tuple[Tensor, NystromPosteriorLinearOperator]:
+        kernel, train = model.covar_module, self._noisy_covariance(model, data)
+        prior = at_test_points(kernel._streamed(x, x, are_test_points=True))
+        covariance = NystromPosteriorLinearOperator(prior, kernel._streamed(x, data.x), train)
+        return covariance._explain(model.residuals(data).mT).mT, covariance
 
 
 @dataclass(frozen=True)
@@ -125,23 +120,3 @@ class Nystrom(_LowRank):
             f"approximate: Nyström on up to {self.m} inducing points ({self.selection}), "
             f"{self.correction} correction"
         )
-
-
-def _noisy_covariance(model: GPModel, data: Replicates) -> NoisyNystromLinearOperator:
-    signal = model.covar_module._streamed(data.x, data.x)
-    return NoisyNystromLinearOperator(signal, DiagLinearOperator(model.noise(data)))
-
-
-def _log_likelihood(model: GPModel, data: Replicates) -> Tensor:
-    residuals = model.residuals(data)
-    inv_quad, logdet = _noisy_covariance(model, data).inv_quad_logdet(residuals.mT, logdet=True)
-    return -(inv_quad + len(residuals) * (logdet + data.size * math.log(2 * math.pi))) / 2
-
-
-def _posterior(
-    model: GPModel, data: Replicates, x: Tensor
-) -> tuple[Tensor, NystromPosteriorLinearOperator]:
-    kernel, train = model.covar_module, _noisy_covariance(model, data)
-    prior = at_test_points(kernel._streamed(x, x, are_test_points=True))
-    covariance = NystromPosteriorLinearOperator(prior, kernel._streamed(x, data.x), train)
-    return covariance._explain(model.residuals(data).mT).mT, covariance

@@ -1,24 +1,20 @@
 """The full model on more points than its covariance matrix has room for."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import torch
 from gpytorch.kernels import Kernel
 from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
 from ..kernels.keops import Backend, KeOpsKernel, checked_backend
 from ..operators.keops_prediction import MatrixFreePosteriorLinearOperator
-from .method import GPModel, Latent, Method, Objective, Replicates
-
-# The log-determinant and its gradient are separate estimates, so smaller gains are not real.
-_LEAST_GAIN = 1e-5
+from .method import GPModel, Replicates
+from .operator_method import OperatorMethod
 
 
 @dataclass(frozen=True)
-class KeOps(Method):
+class KeOps(OperatorMethod):
     """Keep the whole covariance, but only ever multiply by it: memory is linear in n.
 
     Each step of conjugate gradients takes time quadratic in n. See ``KeOpsKernel``, which the
@@ -51,35 +47,13 @@ class KeOps(Method):
         wrapped.backend_for(groups[0].x)  # says what is missing before the fit starts
         return wrapped
 
-    def objective(self, model: GPModel, groups: Sequence[Replicates], seed: int) -> Objective:
-        def log_likelihood() -> Tensor:
-            return torch.stack([_log_likelihood(model, data) for data in groups]).sum()
+    def _noisy_covariance(self, model: GPModel, data: Replicates) -> LinearOperator:
+        return model.covar_module(data.x).evaluate_kernel() + DiagLinearOperator(model.noise(data))
 
-        return Objective(log_likelihood, tolerance=_LEAST_GAIN)
-
-    def latent(self, model: GPModel, data: Replicates, x: Tensor, seed: int) -> Latent:
-        mean, covariance = _posterior(model, data, x)
-        return Latent(mean, covariance.diagonal())
-
-    def joint(
-        self, model: GPModel, data: Replicates, x: Tensor, seed: int
-    ) -> tuple[Tensor, Tensor]:
-        mean, covariance = _posterior(model, data, x)
-        return mean, covariance.to_dense()
-
-
-def _noisy_covariance(model: GPModel, data: Replicates) -> LinearOperator:
-    return model.covar_module(data.x).evaluate_kernel() + DiagLinearOperator(model.noise(data))
-
-
-def _log_likelihood(model: GPModel, data: Replicates) -> Tensor:
-    residuals = model.residuals(data)
-    inv_quad, logdet = _noisy_covariance(model, data).inv_quad_logdet(residuals.mT, logdet=True)
-    return -(inv_quad + len(residuals) * (logdet + data.size * math.log(2 * math.pi))) / 2
-
-
-def _posterior(model: GPModel, data: Replicates, x: Tensor) -> tuple[Tensor, LinearOperator]:
-    train = _noisy_covariance(model, data)
-    prior, cross = (model.covar_module(x, other).evaluate_kernel() for other in (x, data.x))
-    mean = cross @ train.solve(model.residuals(data).mT)
-    return mean.mT, MatrixFreePosteriorLinearOperator(prior, cross, train)
+    def _posterior(
+        self, model: GPModel, data: Replicates, x: Tensor
+    ) -> tuple[Tensor, LinearOperator]:
+        train = self._noisy_covariance(model, data)
+        prior, cross = (model.covar_module(x, other).evaluate_kernel() for other in (x, data.x))
+        mean = cross @ train.solve(model.residuals(data).mT)
+        return mean.mT, MatrixFreePosteriorLinearOperator(prior, cross, train)

@@ -106,7 +106,7 @@ def colorado(quick: bool) -> Study:
         "to convergence), and the means of the withheld cells.",
         ("rmse", "likelihood", "step", "seconds", "gigabytes"),
         [
-            Run(backend, m, partial(runs.colorado, backend, m, steps, stride))
+            Run(backend, m, partial(runs.colorado, backend, m, steps, stride), 180)
             for backend in ("torch", "keops")
         ],
     )
@@ -131,8 +131,8 @@ def million(quick: bool) -> Study:
         "likelihood and gradient on all. Both then predict at up to 10,000 points.",
         SCORES,
         [
-            Run("SR, one step", m, partial(runs.one_step, gf.SubsetOfRegressors(m), n), 400),
-            Run("Vecchia", 30, partial(runs.scattered, gf.Vecchia(30), n), 400),
+            Run("SR, one step", m, partial(runs.one_step, gf.SubsetOfRegressors(m), n), 600),
+            Run("Vecchia", 30, partial(runs.scattered, gf.Vecchia(30), n), 600),
         ],
     )
 

@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from .dense import matrix
-from .gaussian import _without_padding, whiten
+from .gaussian import whiten, without_padding
 from .metric import Metric, kernel_metric
 from .neighbours import Indices, NeighbourSearch
 
@@ -96,7 +96,7 @@ def _log_conditionals(local: Local, member: Tensor) -> Tensor:
     """Row i of a Cholesky factor conditions value i on those before it, so one factor is enough."""
     covariance, residuals, present = local
     # Unlike `cholesky`, this does not make the host wait to hear of a failure.
-    factor, failed = torch.linalg.cholesky_ex(_without_padding(covariance, present))
+    factor, failed = torch.linalg.cholesky_ex(without_padding(covariance, present))
     values = residuals.where(present[:, None], 0).mT
     innovations = torch.linalg.solve_triangular(factor, values, upper=False)
     normaliser = factor.diagonal(dim1=-2, dim2=-1).log() + math.log(2 * math.pi) / 2

@@ -41,7 +41,7 @@ def replicated_log_density(
     """
     count: Tensor | int = values.size(-1)
     if present is not None:
-        covariance = _without_padding(covariance, present)
+        covariance = without_padding(covariance, present)
         values = values.where(present[..., None, :], 0)
         count = present.sum(-1).to(values.dtype)
     kernel = _LogKernel.apply(covariance, values)
@@ -50,7 +50,7 @@ def replicated_log_density(
 
 def whiten(covariance: Tensor, present: Tensor | None = None) -> Callable[[Tensor], Tensor]:
     """Factorise `covariance` as L L', and return the map from B, (..., n, k), to L⁻¹ B."""
-    padded = covariance if present is None else _without_padding(covariance, present)
+    padded = covariance if present is None else without_padding(covariance, present)
     cholesky = torch.linalg.cholesky(padded)
 
     def solve(right: Tensor) -> Tensor:
@@ -60,7 +60,7 @@ def whiten(covariance: Tensor, present: Tensor | None = None) -> Callable[[Tenso
     return solve
 
 
-def _without_padding(covariance: Tensor, present: Tensor) -> Tensor:
+def without_padding(covariance: Tensor, present: Tensor) -> Tensor:
     """Make the padding independent of everything, with unit variance."""
     identity = torch.eye(present.size(-1), dtype=covariance.dtype, device=covariance.device)
     return torch.where(present[..., :, None] & present[..., None, :], covariance, identity)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpfda_torch.inference.gaussian import condition
+from gpfda_torch.inference.gaussian import condition, without_padding
 
 _TYPICAL_WEIGHT = 6.0  # the model's own variance counts as much as so many neighbours' errors
 _NEAR = 4.0  # typical steps between sites
@@ -33,7 +33,7 @@ def history_weights(covariance: Tensor, observed: Tensor, dates: Tensor) -> Tens
     """
     both = observed[:, :, None] & observed[:, None, :]
     identity = torch.eye(len(covariance), dtype=covariance.dtype, device=covariance.device)
-    cholesky = torch.linalg.cholesky(torch.where(both, covariance, identity))
+    cholesky = torch.linalg.cholesky(without_padding(covariance, observed))
     precision = torch.cholesky_inverse(cholesky).mul_(both)
     own = precision.diagonal(dim1=1, dim2=2)[:, dates, None]
     left_out = -precision[:, dates] / own

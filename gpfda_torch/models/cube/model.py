@@ -90,7 +90,7 @@ class CubeModel:
         """A few lines on what was fitted, and on what is approximate."""
         if not self.fields_:
             return f"Every observation is {self.constant_:g}, and so is the fill."
-        return describe(self.fields_, self.site_step_, "km" if self.lonlat_ else "map units")
+        return describe(self.fields_[0], self.site_step_, "km" if self.lonlat_ else "map units")
 
     def _fit_fields(
         self, points: NDArray, times: Tensor, values: Tensor, cycles: Sequence[float]

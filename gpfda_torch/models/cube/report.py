@@ -1,7 +1,6 @@
 """A fitted cube model in words."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -12,9 +11,8 @@ _FEW = 3
 
 
 @torch.no_grad()
-def describe(fields: Sequence[Field], site_step: float, unit: str) -> str:
-    """A few lines on the first of `fields`, whose sites lie `site_step` `unit` apart."""
-    field = fields[0]
+def describe(field: Field, site_step: float, unit: str) -> str:
+    """A few lines on `field`, whose sites lie `site_step` `unit` apart."""
     anomalies, kernel = field.anomalies, field.kernel
     (n_sites, n_dates), components = anomalies.curves.shape, anomalies.components
     counts = anomalies.curves.isfinite().sum(0)

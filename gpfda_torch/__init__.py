@@ -14,7 +14,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gpfda_torch import basis, fields, kernels, means
+    from gpfda_torch import basis, fields, kernels, means, plot
     from gpfda_torch.eo.filling import fill
     from gpfda_torch.eo.validation import validate
     from gpfda_torch.inference.inducing import choose_inducing_points
@@ -23,15 +23,26 @@ if TYPE_CHECKING:
     from gpfda_torch.inference.subset import SubsetOfData
     from gpfda_torch.inference.vecchia import Vecchia
     from gpfda_torch.inference.vecchia_gp import VecchiaGP
+    from gpfda_torch.models.decomposition import Decomposition
+    from gpfda_torch.models.gpfr import GPFR
     from gpfda_torch.models.gpr import GPR
+    from gpfda_torch.models.mgpr import MGPR
+    from gpfda_torch.models.nsgpr import NSGPR
     from gpfda_torch.models.prediction import Prediction
+    from gpfda_torch.models.separable_fpca import MarginalFPCA, ProductFPCA
 
 __version__ = "0.1.0"
 __all__ = [
+    "GPFR",
     "GPR",
+    "MGPR",
+    "NSGPR",
+    "Decomposition",
     "KeOps",
+    "MarginalFPCA",
     "Nystrom",
     "Prediction",
+    "ProductFPCA",
     "SubsetOfData",
     "SubsetOfRegressors",
     "Vecchia",
@@ -42,17 +53,24 @@ __all__ = [
     "fill",
     "kernels",
     "means",
+    "plot",
     "validate",
 ]
 
 # Names are imported on first use: torch and xarray take seconds to load, and `gpfda --help`
 # needs neither.
-_SUBPACKAGES = {"basis", "fields", "kernels", "means"}
+_SUBPACKAGES = {"basis", "fields", "kernels", "means", "plot"}
 _MODULE_OF = {
+    "Decomposition": "models.decomposition",
+    "GPFR": "models.gpfr",
     "GPR": "models.gpr",
     "KeOps": "inference.matrix_free",
+    "MGPR": "models.mgpr",
+    "MarginalFPCA": "models.separable_fpca",
+    "NSGPR": "models.nsgpr",
     "Nystrom": "inference.low_rank",
     "Prediction": "models.prediction",
+    "ProductFPCA": "models.separable_fpca",
     "SubsetOfData": "inference.subset",
     "SubsetOfRegressors": "inference.low_rank",
     "Vecchia": "inference.vecchia",

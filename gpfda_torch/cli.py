@@ -52,7 +52,7 @@ def _fill(args: argparse.Namespace) -> None:
     print(f"Filled {filled:,} of the {data.size:,} cells of {data.name}.")
     print(f"Wrote {args.output}")
     if args.plot:
-        from gpfda_torch.plot import save_picture
+        from gpfda_torch.plot.cube import save_picture
 
         save_picture(result, str(data.name), args.plot)
         print(f"Wrote {args.plot}")
@@ -71,7 +71,7 @@ def _validate(args: argparse.Namespace) -> None:
 def _demo(args: argparse.Namespace) -> None:
     from gpfda_torch import demo
     from gpfda_torch.eo import files
-    from gpfda_torch.plot import save_picture
+    from gpfda_torch.plot.cube import save_picture
 
     truth = demo.load_ostia()
     output, picture = args.out / "ostia_filled.nc", args.out / "ostia_filled.png"

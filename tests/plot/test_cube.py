@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gpfda_torch.plot import draw
+from gpfda_torch.plot.cube import draw
 
 
 def test_the_panels_show_one_cloudy_date(filled, truth):

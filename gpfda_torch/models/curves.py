@@ -1,4 +1,4 @@
-"""From the arrays that users hold to groups of replicates."""
+"""From the arrays that users hold to groups of replicates, and back."""
 
 from collections import defaultdict
 from typing import Any, NamedTuple
@@ -43,6 +43,18 @@ def as_array(name: str, values: Any) -> NDArray:
     if np.ma.isMaskedArray(values):
         array[np.ma.getmaskarray(values)] = np.nan
     return array
+
+
+def result_kind(response: Any) -> Tensor | None:
+    """An empty tensor with the dtype and device for results, if `response` is made of tensors."""
+    while isinstance(response, list | tuple) and response:
+        response = response[0]
+    return (response.new_empty(0) * 1.0).detach() if isinstance(response, Tensor) else None
+
+
+def as_result(values: Tensor, like: Tensor | None) -> Any:
+    """`values` as a tensor like `like`, or else as a NumPy array."""
+    return values.cpu().numpy() if like is None else values.to(like)
 
 
 def column_names(values: Any) -> list[str] | None:

@@ -16,9 +16,13 @@ from ..inference.coordinates import constraint_on
 from ..inference.dense import matrix
 from ..inference.memory import require_room
 from ..inference.method import GPModel, Method, check_count
+from ..inference.operator_method import OperatorMethod
 from ..inference.training import train
-from .curves import Curves
+from .curves import Curves, as_inputs, as_result, result_kind
+from .decomposition import Decomposition, decompose
 from .prediction import Prediction
+
+_MOST_ON_ONE_AXIS, _MOST_IN_DEFAULT_GRID = 2000, 10_000
 
 
 class GPEstimator(BaseEstimator):
@@ -48,10 +52,61 @@ class GPEstimator(BaseEstimator):
         rows["accuracy"] = self.inference_note_
         return pd.DataFrame({"value": pd.Series(rows, dtype=object)})
 
+    def decompose(
+        self, grid: Any = None, n_components: int = 10, weights: Any = None
+    ) -> Decomposition:
+        """The leading eigenvalues and eigenfunctions of the fitted covariance, and the scores.
+
+        The noise is not part of that covariance, and nor is an inference method's approximation.
+
+        Args:
+            grid: The points over which to integrate, ``(n,)`` or ``(n, Q)``. By default they are
+                the distinct observed inputs, or 2,000 even points if a single column has more.
+            n_components: How many components to find.
+            weights: Quadrature weights, ``(n,)``. The default is the trapezoid rule on each axis of
+                a grid, which may be uneven and have up to three quarters of its cells missing.
+                Scattered points share the volume of their bounding box equally, which suits
+                points that are spread evenly.
+        """
+        check_is_fitted(self)
+        seen, names = self._curves.groups[0].x, getattr(self, "_names", None)
+        if grid is None:
+            return self._decompose(self._default_grid(), n_components, weights)
+        x = as_inputs("grid", grid, seen.size(-1), seen.device, names)
+        return self._decompose(x, n_components, weights)
+
+    @torch.no_grad()
+    def _decompose(self, x: Tensor, n_components: int, weights: Any) -> Decomposition:
+        """Decompose on `x`, (n, d), which are inputs as `model_` takes them."""
+        model, curves, seed = self.model_, self._curves, self._fitted_seed
+        means = x.new_zeros(int(np.prod(curves.shape)), len(x))
+        if len(x):
+            latents = self.inference_.predict(model, curves.groups, x, seed)
+            for rows, latent in zip(curves.rows, latents, strict=True):
+                means[rows] = latent.mean
+        kernel = model.covar_module
+        if isinstance(self.inference_, OperatorMethod):
+            kernel = kernel.base_kernel
+        means = means.view(*curves.shape, len(x))
+        return decompose(kernel, x, weights, n_components, means, self._like, seed)
+
+    def _default_grid(self) -> Tensor:
+        groups = self._curves.groups
+        x = torch.cat([data.x for data in groups]).unique(dim=0)
+        if x.size(-1) == 1 and len(x) > _MOST_ON_ONE_AXIS:
+            return x.new_tensor(np.linspace(x[0].item(), x[-1].item(), _MOST_ON_ONE_AXIS))[:, None]
+        if len(x) > _MOST_IN_DEFAULT_GRID:
+            raise ValueError(
+                f"The {len(x):,} distinct inputs are too many for a default grid, as time grows "
+                "with the square of their number. Pass grid=, with a few thousand points."
+            )
+        # A curve that has them all keeps them in the user's order.
+        return next((d.x for d in groups if d.size == len(x) == len(d.x.unique(dim=0))), x)
+
     def _device_for(self, response: Any) -> torch.device:
         """Where to work: on `device`, or else where the response is."""
         if self.device is None:
-            tensor = _first_tensor(response)
+            tensor = result_kind(response)
             return torch.device("cpu") if tensor is None else tensor.device
         try:
             return torch.zeros(1, dtype=torch.float64, device=self.device).device
@@ -73,8 +128,7 @@ class GPEstimator(BaseEstimator):
         self.inference_, self.inference_note_ = method, note
         self.log_likelihood_, self.converged_ = fit
         self._curves, self._fitted_seed = curves, seed
-        tensor = _first_tensor(response)
-        self._like = None if tensor is None else (tensor.new_empty(0) * 1.0).detach()
+        self._like = result_kind(response)
 
     @torch.no_grad()
     def _predict(self, curves: Curves, x: Tensor, noisy: bool) -> Prediction:
@@ -117,13 +171,7 @@ class GPEstimator(BaseEstimator):
         return self._result(values.view(draws, *curves.shape, len(x)))
 
     def _result(self, values: Tensor) -> Any:
-        return values.cpu().numpy() if self._like is None else values.to(self._like)
-
-
-def _first_tensor(response: Any) -> Tensor | None:
-    while isinstance(response, list | tuple) and response:
-        response = response[0]
-    return response if isinstance(response, Tensor) else None
+        return as_result(values, self._like)
 
 
 def _fitted_values(model: GPModel) -> Iterator[tuple[str, Any]]:

@@ -1,0 +1,87 @@
+"""Points as the cells of a rectilinear grid, and the weights that integrate over them."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..basis.quadrature import trapezoid_weights
+from .curves import as_array
+
+_LEAST_FILL = 0.25  # of the cells, for points to count as a grid with gaps
+
+
+class Lattice(NamedTuple):
+    """The smallest rectilinear grid that holds n points."""
+
+    axes: list[Tensor]  # the distinct values of each column, in ascending order
+    index: Tensor  # (n, d): where each point lies on each axis
+
+    @classmethod
+    def around(cls, x: Tensor) -> "Lattice":
+        """The lattice of `x`, (n, d)."""
+        axes, index = zip(*(column.unique(return_inverse=True) for column in x.mT), strict=True)
+        return cls(list(axes), torch.stack(index, -1))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes))
+
+    @property
+    def fill(self) -> float:
+        """The share of the cells that hold a point."""
+        return len(self.index.unique(dim=0)) / math.prod(self.shape)
+
+    @property
+    def is_grid(self) -> bool:
+        """Whether the points are a grid, perhaps with gaps, and not scattered."""
+        return self.fill >= _LEAST_FILL
+
+    def fold(self, values: Tensor) -> Tensor:
+        """From (..., n) to (..., *shape), with NaN in empty cells."""
+        cells = values.new_full((*values.shape[:-1], *self.shape), math.nan)
+        cells[..., *self.index.mT] = values
+        return cells
+
+    def unfold(self, cells: Tensor) -> Tensor:
+        """From (..., *shape) to (..., n)."""
+        return cells[..., *self.index.mT]
+
+
+def axis_weights(axis: Tensor) -> Tensor:
+    """Trapezoid weights. An axis with one value is a slice, and is not integrated over."""
+    return trapezoid_weights(axis) if len(axis) > 1 else torch.ones_like(axis)
+
+
+def quadrature_weights(x: Tensor, given: Any = None) -> Tensor:
+    """The (n,) weights of an integral over `x`, (n, d): the user's, checked, or else the default.
+
+    On a grid that is the product of the axes' trapezoid rules. Scattered points share the volume
+    of their bounding box equally. Repeated points share one weight.
+
+    >>> quadrature_weights(torch.tensor([[0.0, 0], [0, 4], [1, 0], [1, 4], [3, 0], [3, 4]]))
+    tensor([1., 1., 3., 3., 2., 2.])
+    """
+    if given is not None:
+        return _checked(x.new_tensor(as_array("weights", given)), len(x))
+    lattice = Lattice.around(x)
+    _, point, repeats = lattice.index.unique(dim=0, return_inverse=True, return_counts=True)
+    rules = [axis_weights(axis) for axis in lattice.axes]
+    if lattice.is_grid:
+        factors = [rule[index] for rule, index in zip(rules, lattice.index.mT, strict=True)]
+        return torch.stack(factors).prod(0) / repeats[point]
+    volume = torch.stack([rule.sum() for rule in rules]).prod()
+    return volume / len(repeats) / repeats[point].to(x)
+
+
+def _checked(weights: Tensor, size: int) -> Tensor:
+    if weights.shape != (size,):
+        raise ValueError(
+            f"weights must have shape ({size},), one for each point, not {tuple(weights.shape)}."
+        )
+    if (bad := ~(weights.isfinite() & (weights >= 0))).any():
+        raise ValueError(f"weights must be finite and not negative, but hold {weights[bad][0]}.")
+    if not weights.any():
+        raise ValueError("weights must not all be zero.")
+    return weights

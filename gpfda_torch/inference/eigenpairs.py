@@ -15,7 +15,7 @@ _TILE = 1024
 _KEPT_ENTRIES = 2**26  # tiles beyond these are computed anew for each product
 _SPARE = 4  # Lanczos finds the twin of a repeated eigenvalue late, so it is asked to go further
 _MOST_RESTARTS = 300
-_NEGLIGIBLE = 1e-12  # times the first eigenvalue: what is left of a zero after rounding
+NEGLIGIBLE = 1e-12  # times the first eigenvalue: what is left of a zero after rounding
 _RESIDUAL = 1e-8
 
 
@@ -63,7 +63,7 @@ def eigenpairs(
     covariance, root = TiledCovariance(kernel, x), (weights / total).sqrt()[:, None]
     shares, vectors = _largest(covariance, root, count + _SPARE, seed)
     order = shares.argsort(descending=True)[:count]
-    order = order[shares[order] > _NEGLIGIBLE * shares.max()]
+    order = order[shares[order] > NEGLIGIBLE * shares.max()]
     shares, vectors = shares[order], vectors[:, order]
 
     image = covariance @ (root * vectors)

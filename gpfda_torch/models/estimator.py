@@ -1,6 +1,7 @@
 """What the Gaussian-process estimators share."""
 
-from collections.abc import Iterator
+import copy
+import warnings
 from numbers import Integral
 from typing import Any
 
@@ -8,19 +9,21 @@ import numpy as np
 import pandas as pd
 import torch
 from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from ..inference.choice import choose
-from ..inference.coordinates import constraint_on
 from ..inference.dense import matrix
 from ..inference.memory import require_room
 from ..inference.method import GPModel, Method, check_count
 from ..inference.operator_method import OperatorMethod
+from ..inference.standard_errors import standard_errors
 from ..inference.training import train
 from .curves import Curves, as_inputs, as_result, result_kind
 from .decomposition import Decomposition, decompose
 from .prediction import Prediction
+from .summary import error_table, fitted_values
 
 _MOST_ON_ONE_AXIS, _MOST_IN_DEFAULT_GRID = 2000, 10_000
 
@@ -45,12 +48,29 @@ class GPEstimator(BaseEstimator):
     def summary(self) -> pd.DataFrame:
         """A table of the fitted values in the user's units, and of how they were found."""
         check_is_fitted(self)
-        rows: dict[str, Any] = dict(_fitted_values(self.model_))
+        rows: dict[str, Any] = dict(fitted_values(self.model_))
         rows["log likelihood"] = self.log_likelihood_
         rows["converged"] = self.converged_
         rows["inference"] = repr(self.inference_)
         rows["accuracy"] = self.inference_note_
         return pd.DataFrame({"value": pd.Series(rows, dtype=object)})
+
+    def standard_errors(self) -> pd.DataFrame:
+        """A table of each hyperparameter's ``value``, ``std_error`` and ``note``, in its own units.
+
+        The errors come from the inverse Hessian of what the fit maximised: the log likelihood of
+        ``inference_``, plus any priors and penalties. That takes about two gradients for each
+        number. An error is NaN where the note says ``"fixed"`` (by the user, or estimated first
+        like a named mean), ``"at a bound"`` (such as a variance of zero) or ``"not identified"``.
+        The other errors treat values that are fixed or at a bound as known.
+        """
+        check_is_fitted(self)
+        if not self.converged_:
+            message = "The fit did not converge, and standard errors hold only at a maximum."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        model, groups = copy.deepcopy(self.model_), self._curves.groups
+        errors = standard_errors(model, self.inference_, groups, self._fitted_seed, self.progress)
+        return error_table(self.model_, errors)
 
     def decompose(
         self, grid: Any = None, n_components: int = 10, weights: Any = None
@@ -172,21 +192,3 @@ class GPEstimator(BaseEstimator):
 
     def _result(self, values: Tensor) -> Any:
         return as_result(values, self._like)
-
-
-def _fitted_values(model: GPModel) -> Iterator[tuple[str, Any]]:
-    """Each parameter on its natural scale, number by number unless it has many."""
-    titles = {"covar_module": "kernel", "mean_module": "mean", "likelihood.noise_covar.": ""}
-    for path, module in model.named_modules():
-        for name, raw in module.named_parameters(recurse=False):
-            constraint = constraint_on(module, name)
-            value = (raw if constraint is None else constraint.transform(raw)).detach().squeeze()
-            label = f"{path}.{name.removeprefix('raw_')}"
-            for internal, title in titles.items():
-                label = label.replace(internal, title)
-            label = "noise variance" if label == "noise" else label
-            if value.numel() > 12:
-                yield label, f"{value.numel()} values from {value.min():.4g} to {value.max():.4g}"
-                continue
-            for index in np.ndindex(*value.shape):
-                yield f"{label}{list(index) or ''}", value[index].item()

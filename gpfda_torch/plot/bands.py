@@ -1,0 +1,157 @@
+"""Predictions and coefficient functions, with their uncertainty."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from matplotlib.axes import Axes
+from numpy.typing import NDArray
+from sklearn.utils.validation import check_is_fitted
+
+from gpfda_torch.models.curves import as_array, as_curves, column_names
+from gpfda_torch.models.prediction import Prediction
+
+from .canvas import array, axes
+from .surface import paint
+
+
+def fit(
+    x: Any,
+    prediction: Prediction,
+    observed: tuple[Any, Any] | None = None,
+    *,
+    curves: int | Sequence[int] | None = None,
+    level: float = 0.95,
+    std: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a prediction: curves with bands over one input, or an image over two.
+
+    Args:
+        x: Where it was made, ``(m,)``, ``(m, 1)`` or ``(m, 2)``, in any order.
+        prediction: Of shape ``(m,)`` or ``(R, m)``.
+        observed: The ``(x, y)`` that ``fit`` took, to be drawn as dots.
+        curves: Which of the R to draw. By default all curves, or the first surface.
+        level: The probability of the bands.
+        std: Draw the standard deviation in place of the mean.
+        ax: Where to draw, by default in a new figure.
+
+    Example:
+        >>> from matplotlib.figure import Figure
+        >>> prediction = Prediction(np.array([0.0, 1.0, 0.5]), np.full(3, 0.1))
+        >>> len(fit([0, 1, 2], prediction, ax=Figure().subplots()).lines)
+        1
+    """
+    points = as_array("x", x)
+    points = points.reshape(-1, 1) if points.ndim < 2 else points
+    mean, spread = (np.atleast_2d(array(part)) for part in (prediction.mean, prediction.std))
+    if points.ndim != 2 or points.shape[1] not in (1, 2) or mean.shape[1:] != points.shape[:1]:
+        raise ValueError(
+            f"x has shape {points.shape} and the prediction {mean.shape}, but they must be (m, 1) "
+            "or (m, 2), and (R, m). With more inputs, predict on a slice and pass what varies."
+        )
+    is_image = points.shape[1] == 2
+    rows = _chosen(curves, len(mean), is_image)
+    dots = {} if observed is None else _observations(observed, len(mean), points.shape[1])
+    low, high = Prediction(mean, spread).interval(level)
+
+    ax = axes(ax)
+    if is_image:
+        _image(ax, points, (spread if std else mean)[rows[0]], dots.get(rows[0]), std)
+    for row in () if is_image else rows:
+        if std:
+            _curve(ax, points[:, 0], spread[row])
+            continue
+        colour = _curve(ax, points[:, 0], mean[row], (low[row], high[row]))
+        if row in dots:
+            ax.scatter(*dots[row], s=8, color=colour if len(rows) > 1 else "0.2", linewidths=0)
+    _label(ax, x)
+    return ax
+
+
+def coefficients(model: Any, t: Any = None, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
+    """Draw each coefficient function β(t) of a fitted ``GPFR``, with its pointwise band.
+
+    ``t`` is by default 200 points across the fitted range.
+    """
+    if not hasattr(model, "coefficients"):
+        raise TypeError(f"model must be a GPFR, not {type(model).__name__}.")
+    check_is_fitted(model)
+    if t is None:
+        first, last = model.t_range_
+        t = np.linspace(first, last, 200)
+    functions, times = model.coefficients(t), as_array("t", t).ravel()
+    ax = axes(ax)
+    for name, beta in functions.items():
+        low, high = map(array, beta.interval(level))
+        _curve(ax, times, array(beta.mean), (low, high), label=name)
+    ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
+    ax.set(xlabel="t", ylabel="β(t)")
+    _label(ax, t)
+    ax.legend()
+    return ax
+
+
+def _curve(
+    ax: Axes, t: NDArray, y: NDArray, band: tuple[NDArray, NDArray] | None = None, **style: Any
+) -> Any:
+    """Draw a line in the next colour, and return that."""
+    order = t.argsort()
+    colour = ax.plot(t[order], y[order], **style)[0].get_color()
+    if band is not None:
+        low, high = band
+        ax.fill_between(t[order], low[order], high[order], color=colour, alpha=0.25, linewidth=0)
+    return colour
+
+
+def _image(
+    ax: Axes, x: NDArray, values: NDArray, dots: tuple[NDArray, NDArray] | None, is_std: bool
+) -> None:
+    label, cmap = ("standard deviation", "magma") if is_std else ("mean", "viridis")
+    image = paint(ax, x, values, label, cmap=cmap)
+    if dots is not None:
+        (across, up), seen = dots[0].T, dots[1]
+        fill: Any = {"c": "white"} if is_std else {"c": seen, "cmap": cmap, "norm": image.norm}
+        ax.scatter(across, up, s=16, edgecolors="black", linewidths=0.4, **fill)
+
+
+def _chosen(curves: int | Sequence[int] | None, count: int, is_image: bool) -> list[int]:
+    if curves is None:
+        return [0] if is_image else list(range(count))
+    rows = np.atleast_1d(curves)
+    if rows.dtype.kind not in "iu" or ((rows < -count) | (rows >= count)).any():
+        raise ValueError(f"curves must be indices of the {count} curves, not {curves!r}.")
+    if is_image and len(rows) != 1:
+        raise ValueError(f"An image shows one surface, but curves is {curves!r}.")
+    return list(rows % count)
+
+
+def _observations(observed: Any, count: int, columns: int) -> dict[int, tuple[NDArray, NDArray]]:
+    """The inputs and values of each curve that has any."""
+    if not isinstance(observed, tuple | list) or len(observed) != 2:
+        raise ValueError(f"observed must be a pair (x, y), not {type(observed).__name__}.")
+    data = as_curves(observed[0], observed[1], None, torch.device("cpu"))
+    found = int(np.prod(data.shape)), data.groups[0].x.size(-1)
+    if found != (count, columns):
+        raise ValueError(
+            f"observed has {found[0]} curves and {found[1]} input columns, but the prediction has "
+            f"{count} and {columns}."
+        )
+    return {
+        row: (array(group.x), array(y))
+        for rows, group in zip(data.rows, data.groups, strict=True)
+        for row, y in zip(rows, group.y, strict=True)
+    }
+
+
+def _label(ax: Axes, x: Any) -> None:
+    """Name the axes after pandas columns, and show dates, which are days since 1970, as dates."""
+    columns = [column for _, column in x.items()] if isinstance(x, pd.DataFrame) else [x]
+    names = column_names(x) or [getattr(x, "name", None), None]
+    for axis, column, name in zip((ax.xaxis, ax.yaxis), columns, names, strict=False):
+        if isinstance(name, str):
+            axis.set_label_text(name)
+        if pd.api.types.is_datetime64_any_dtype(column):
+            axis.axis_date()

@@ -1,0 +1,61 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from matplotlib.figure import Figure
+
+import gpfda_torch as gf
+
+X = np.array([2.0, 0.0, 1.0])
+TWO = gf.Prediction(torch.tensor(np.array([X, 10 + X])), torch.ones(2, 3))
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def test_curves_have_their_own_bands_and_observations(ax):
+    observed = [[0.5], [0.2, 1.2]], [[0.4], [10.1, np.nan]]
+    assert gf.plot.fit(X, TWO, observed, curves=-1, level=0.9, ax=ax) is ax
+    (line,), (band, dots) = ax.lines, ax.collections
+    assert line.get_xydata().tolist() == [[0, 10], [1, 11], [2, 12]]
+    assert band.get_paths()[0].vertices[:, 1].max() == pytest.approx(13.645, abs=1e-3)
+    assert dots.get_offsets().tolist() == [[0.2, 10.1]]
+
+
+def test_dates_stay_dates(ax):
+    days = pd.date_range("2020-01-01", periods=3, name="day")
+    gf.plot.fit(days, TWO, ax=ax)
+    assert len(ax.lines) == 2
+    assert ax.get_xlabel() == "day"
+    assert ax.format_xdata(ax.lines[0].get_xdata()[0]).startswith(("2020", "01-01"))
+
+
+@pytest.mark.parametrize("std", [False, True])
+def test_two_inputs_make_an_image(ax, std):
+    x = np.random.default_rng(0).permutation(np.mgrid[0:3, 0:2].reshape(2, -1).T)
+    gf.plot.fit(x, gf.Prediction(x @ [1.0, 10], x @ [2.0, 20]), (x, x[:, 0]), std=std, ax=ax)
+    expected = np.array([[0, 1, 2], [10, 11, 12]]) * (1 + std)
+    np.testing.assert_array_equal(ax.collections[0].get_array(), expected)
+
+
+def test_scattered_inputs_make_dots(ax):
+    x = np.random.default_rng(0).random((20, 2))
+    gf.plot.fit(x, gf.Prediction(x[:, 0], x[:, 1]), ax=ax)
+    np.testing.assert_array_equal(ax.collections[0].get_offsets(), x)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"x": X[:2]}, r"x has shape \(2, 1\)"),
+        ({"x": np.eye(3)}, "predict on a slice"),
+        ({"curves": 2}, "indices of the 2 curves"),
+        ({"observed": (X, X)}, "observed has 1 curves"),
+        ({"level": 95}, "level must be"),
+    ],
+)
+def test_bad_input_is_named(ax, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        gf.plot.fit(**{"x": X, "prediction": TWO, "ax": ax, **arguments})

@@ -1,0 +1,149 @@
+"""Penalised least squares from normal equations, with the penalties chosen by GCV."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.optimize import minimize
+from torch import Tensor
+
+REACH = 15.0  # how far the logarithm of a penalty's weight may go from `balance`
+
+# Plain GCV is so flat that now and then it all but interpolates. Counting each degree of freedom
+# 1.4 times is the usual remedy.
+_INFLATION = 1.4
+_ROUNDING = 1e-13  # of y'Wy: the residual sum of squares is a difference of such numbers
+
+
+@dataclass(frozen=True, eq=False)
+class NormalEquations:
+    """All that least squares needs of a design X, responses y and weights W.
+
+    Those of independent parts of the data add with ``+``, so X need never be held whole. Where
+    errors are correlated, W must be their inverse covariance up to a factor: otherwise GCV takes
+    them for signal.
+    """
+
+    gram: Tensor  # (P, P): X'WX
+    moment: Tensor  # (P,): X'Wy
+    total: Tensor  # (): y'Wy
+    count: int  # of the observations
+
+    @classmethod
+    def of(cls, design: Tensor, y: Tensor) -> "NormalEquations":
+        """From a design, (n, P), and responses, (n,), with unit weights."""
+        return cls(design.mT @ design, design.mT @ y, y @ y, len(y))
+
+    def __add__(self, other: "NormalEquations") -> "NormalEquations":
+        return NormalEquations(
+            self.gram + other.gram,
+            self.moment + other.moment,
+            self.total + other.total,
+            self.count + other.count,
+        )
+
+
+class Smooth(NamedTuple):
+    """The minimiser c of (y - Xc)'W(y - Xc) + c'Sc."""
+
+    coefficients: Tensor  # (P,)
+    root: Tensor  # (P, P): L, where LL' = (X'WX + S)⁻¹ is the posterior covariance of c
+    freedom: Tensor  # (): the trace of the hat matrix
+    squares: Tensor  # (): the weighted residual sum of squares
+
+
+def solve(equations: NormalEquations, penalty: Tensor) -> Smooth:
+    """Solve with the penalty matrix S, (P, P). Raises `LinAlgError` if c is not determined."""
+    gram, moment = equations.gram, equations.moment
+    factor = torch.linalg.cholesky(gram + penalty)
+    identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+    root = torch.linalg.solve_triangular(factor.mT, identity, upper=True)
+    coefficients = root @ (moment @ root)
+    squares = equations.total - coefficients @ (2 * moment - gram @ coefficients)
+    return Smooth(coefficients, root, (root * (gram @ root)).sum(), squares.clamp_min(0))
+
+
+def log_gcv(equations: NormalEquations, fit: Smooth) -> Tensor:
+    """The logarithm of n RSS / (n - 1.4 df)², with RSS as a share of y'Wy."""
+    share = fit.squares / equations.total.where(equations.total > 0, 1) + _ROUNDING
+    left = 1 - _INFLATION * fit.freedom / equations.count
+    # Where no freedom is left the score stays high, and still slopes towards smoother fits.
+    return share.log() - 2 * left.clamp_min(1e-8).log() - left.clamp_max(0)
+
+
+def smooth(equations: NormalEquations, penalties: Sequence[Tensor]) -> tuple[Smooth, Tensor]:
+    """Solve with S = Σ λⱼ Sⱼ, for the λ that minimise GCV. Returns the fit and λ, (J,).
+
+    >>> from gpfda_torch.basis import BSplineBasis
+    >>> basis, t = BSplineBasis((0, 1), 12), torch.linspace(0, 1, 200, dtype=torch.float64)
+    >>> line_and_zigzag = 3 * t + 0.1 * (-1) ** torch.arange(200)
+    >>> fit, _ = smooth(NormalEquations.of(basis(t), line_and_zigzag), [basis.penalty(2)])
+    >>> round(fit.freedom.item())
+    2
+    """
+    stacked = torch.stack([penalty.to(equations.gram) for penalty in penalties])
+    units = torch.stack([balance(equations.gram, penalty) for penalty in stacked])
+
+    def combined(logs: Tensor) -> Tensor:
+        return torch.tensordot(units * logs.exp(), stacked, dims=1)
+
+    logs = minimise_gcv(equations, combined, ladder(len(units), units))
+    return solve(equations, combined(logs)), units * logs.exp()
+
+
+def balance(gram: Tensor, penalty: Tensor) -> Tensor:
+    """The weight that makes `penalty` as large as `gram`, on the coefficients that it concerns."""
+    own = penalty.diagonal() > 0
+    return gram.diagonal()[own].sum() / penalty.trace() if own.any() else gram.new_ones(())
+
+
+def ladder(count: int, like: Tensor) -> Tensor:
+    """Starts for `count` logarithms of weights, all light, then all heavier: (C, count)."""
+    return like.new_tensor(np.linspace(-0.8, 0.8, 13) * REACH)[:, None].expand(-1, count)
+
+
+def minimise_gcv(
+    equations: NormalEquations, penalty: Callable[[Tensor], Tensor], starts: Tensor
+) -> Tensor:
+    """The θ, within ±`REACH`, whose matrix `penalty(θ)` has the least GCV score.
+
+    The search runs from the best of `starts`, (C, len(θ)).
+    """
+
+    def score(point: Tensor) -> Tensor:
+        # Times n, it is on the scale of a deviance however many observations there are.
+        return equations.count * log_gcv(equations, solve(equations, penalty(point)))
+
+    def screen(point: Tensor) -> float:
+        try:
+            return score(point).item()
+        except torch.linalg.LinAlgError:
+            return math.inf
+
+    start = min(starts, key=screen)
+    first = score(start).item()
+
+    def value_and_slope(at: NDArray) -> tuple[float, NDArray]:
+        point = start.new_tensor(at[:-1]).requires_grad_()
+        try:
+            with torch.enable_grad():
+                value = score(point)
+        except torch.linalg.LinAlgError:
+            return 1.0, np.zeros_like(at)  # worse than the start, so the search steps back
+        slope = torch.autograd.grad(value, point)[0]
+        return value.item() - first, np.append(slope.cpu().numpy(), 0.0)
+
+    # An idle, unbounded coordinate keeps L-BFGS-B's first step short, and so off the plateaus.
+    result = minimize(
+        value_and_slope,
+        np.append(start.cpu().numpy(), 0.0),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=[(-REACH, REACH)] * len(start) + [(None, None)],
+        options={"ftol": 1e-6, "gtol": 1e-3, "maxiter": 200},
+    )
+    return start.new_tensor(result.x[:-1])

@@ -16,7 +16,7 @@ class Lattice(NamedTuple):
     """The smallest rectilinear grid that holds n points."""
 
     axes: list[Tensor]  # the distinct values of each column, in ascending order
-    index: Tensor  # (n, d): where each point lies on each axis
+    places: Tensor  # (n, d): where each point lies on each axis
 
     @classmethod
     def around(cls, x: Tensor) -> "Lattice":
@@ -31,7 +31,7 @@ class Lattice(NamedTuple):
     @property
     def fill(self) -> float:
         """The share of the cells that hold a point."""
-        return len(self.index.unique(dim=0)) / math.prod(self.shape)
+        return len(self.places.unique(dim=0)) / math.prod(self.shape)
 
     @property
     def is_grid(self) -> bool:
@@ -41,12 +41,12 @@ class Lattice(NamedTuple):
     def fold(self, values: Tensor) -> Tensor:
         """From (..., n) to (..., *shape), with NaN in empty cells."""
         cells = values.new_full((*values.shape[:-1], *self.shape), math.nan)
-        cells[..., *self.index.mT] = values
+        cells[..., *self.places.mT] = values
         return cells
 
     def unfold(self, cells: Tensor) -> Tensor:
         """From (..., *shape) to (..., n)."""
-        return cells[..., *self.index.mT]
+        return cells[..., *self.places.mT]
 
 
 def axis_weights(axis: Tensor) -> Tensor:
@@ -66,10 +66,10 @@ def quadrature_weights(x: Tensor, given: Any = None) -> Tensor:
     if given is not None:
         return _checked(x.new_tensor(as_array("weights", given)), len(x))
     lattice = Lattice.around(x)
-    _, point, repeats = lattice.index.unique(dim=0, return_inverse=True, return_counts=True)
+    _, point, repeats = lattice.places.unique(dim=0, return_inverse=True, return_counts=True)
     rules = [axis_weights(axis) for axis in lattice.axes]
     if lattice.is_grid:
-        factors = [rule[index] for rule, index in zip(rules, lattice.index.mT, strict=True)]
+        factors = [rule[index] for rule, index in zip(rules, lattice.places.mT, strict=True)]
         return torch.stack(factors).prod(0) / repeats[point]
     volume = torch.stack([rule.sum() for rule in rules]).prod()
     return volume / len(repeats) / repeats[point].to(x)

@@ -26,7 +26,7 @@ def fitted_values(model: GPModel) -> Iterator[tuple[str, Any]]:
 
 def error_table(model: GPModel, errors: Mapping[str, Errors]) -> pd.DataFrame:
     """Every number of every parameter, with its standard error or the reason that it has none."""
-    rows = {}
+    rows: dict[str, tuple[float, float, str]] = {}
     for label, path, value in _parameters(model):
         fixed = Errors([math.nan] * value.numel(), ["fixed"] * value.numel())
         numbers = zip(_numbers(label, value), *errors.get(path, fixed), strict=True)

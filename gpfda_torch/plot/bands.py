@@ -149,9 +149,9 @@ def _observations(observed: Any, count: int, columns: int) -> dict[int, tuple[ND
 def _label(ax: Axes, x: Any) -> None:
     """Name the axes after pandas columns, and show dates, which are days since 1970, as dates."""
     columns = [column for _, column in x.items()] if isinstance(x, pd.DataFrame) else [x]
-    names = column_names(x) or [getattr(x, "name", None), None]
+    names: list[Any] = column_names(x) or [getattr(x, "name", ""), ""]
     for axis, column, name in zip((ax.xaxis, ax.yaxis), columns, names, strict=False):
-        if isinstance(name, str):
+        if name and isinstance(name, str):
             axis.set_label_text(name)
         if pd.api.types.is_datetime64_any_dtype(column):
             axis.axis_date()

@@ -46,6 +46,20 @@ def test_scattered_inputs_make_dots(ax):
     np.testing.assert_array_equal(ax.collections[0].get_offsets(), x)
 
 
+def test_coefficients_cover_the_fitted_range(ax):
+    random, t = np.random.default_rng(0), np.linspace(2, 3, 12)
+    scalars = pd.DataFrame({"dose": random.normal(size=10)})
+    y = np.outer(scalars, t) + random.normal(scale=0.1, size=(10, 12)).cumsum(1)
+    model = gf.GPFR().fit(t, y, scalars=scalars)
+    assert gf.plot.coefficients(model, ax=ax) is ax
+    times, values = next(line for line in ax.lines if line.get_label() == "dose").get_data()
+    assert (times[0], times[-1]) == (2, 3)
+    np.testing.assert_allclose(values, model.coefficients(times)["dose"].mean)
+    assert len(ax.collections) == 2
+    with pytest.raises(TypeError, match="must be a GPFR, not GPR"):
+        gf.plot.coefficients(gf.GPR(), ax=ax)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

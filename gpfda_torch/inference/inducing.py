@@ -70,6 +70,7 @@ def _cluster_centres(points: Tensor, m: int, seed: int) -> Tensor:
     scaled = points.double().cpu()
     spread = scaled.std(0)
     scaled = (scaled - scaled.mean(0)) / spread.where(spread > 0, 1)
+    scaled = scaled.round(decimals=9)  # or on a grid, rounding would decide between equal choices
     clusters = KMeans(m, n_init=1, max_iter=20, random_state=seed % 2**32).fit(scaled.numpy())
     labels = torch.from_numpy(clusters.labels_).long()
     distances = (scaled - torch.from_numpy(clusters.cluster_centers_)[labels]).norm(dim=-1)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpfda_torch.geometry import spacing
+from gpfda_torch.kernels.convolution import has_output_index
 
 from .dense import matrix
 
@@ -51,6 +52,7 @@ def kernel_metric(kernel: Kernel, x: Tensor) -> Metric:
     slopes = np.median(_slope(np.array(steps), np.array(losses), level)[0], axis=-1)
 
     few = np.array([len(own) <= _MOST_LABELS for own in values])
+    few[-1] |= has_output_index(kernel)
     mapping, continuous = np.diag(slopes), np.flatnonzero(~few & (slopes > 1e-6 * slopes.max()))
     if 2 <= len(continuous) <= _MOST_ROTATED:
         rays = _in_any_direction(anchors, continuous, slopes, values, rng)

@@ -58,6 +58,10 @@ class GPModel(ExactGP):
     def forward(self, x: Tensor) -> MultivariateNormal:
         return MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
+    def position(self, x: Tensor) -> Tensor:
+        """The columns of `x` that say where a point is: all, unless some are labels."""
+        return x
+
     def noise_at(self, x: Tensor) -> Tensor:
         """The noise variance of a measurement at each of `x`, (..., n, d): (..., n)."""
         return self.likelihood.noise.expand(x.shape[:-1])

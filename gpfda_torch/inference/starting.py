@@ -18,6 +18,7 @@ from scipy.signal import lombscargle
 from torch import Tensor, nn
 
 from ..kernels import ConvolutionKernel, SeparableKernel
+from ..kernels.convolution import has_output_index
 from .coordinates import Coordinates, constraint_on
 from .dense import matrix
 from .fitting import minimise
@@ -38,7 +39,7 @@ class Start:
     def __init__(self, x: Tensor, y: Tensor) -> None:
         self.x, self.residuals = x, y
         self.units: dict[Tensor, Tensor] = {}  # as for `Coordinates`
-        self.floors: dict[Tensor, float] = {}
+        self.floors: dict[Tensor, Any] = {}  # numbers, or tensors with one for each value
         self.ranges: dict[Tensor, tuple[float, float]] = {}  # for restarts
         self._inputs: dict[nn.Module, Tensor] = {}
 
@@ -82,6 +83,8 @@ class Start:
         for name, points in kernel.named_parameters():
             if name.endswith("inducing_points"):
                 self.units[points] = _spread(points.detach()) / 4
+                if has_output_index(kernel):  # which any other unit would round off its value
+                    self.units[points][-1] = 1
 
     def _visit(self, kernel: Kernel, variance: float) -> None:
         x = self._inputs.get(kernel)
@@ -123,7 +126,7 @@ class Start:
             self.set(kernel, "offset", x.square().sum(-1).mean(), AMPLITUDE)
         elif kernel.has_lengthscale:
             each = kernel.raw_lengthscale.size(-1) == x.size(-1)
-            self.set(kernel, "lengthscale", _lengthscales(x, each), LENGTH)
+            self.set(kernel, "lengthscale", typical_lengthscales(x, each), LENGTH)
         self._fields(kernel, x, variance)
 
     def _period(self, x: Tensor) -> Tensor:
@@ -136,13 +139,15 @@ class Start:
         return 2 * np.pi / angular[lombscargle(t, y, angular).argmax()] * x.std()
 
     def _convolution(self, kernel: ConvolutionKernel, x: Tensor, variance: float) -> None:
-        fresh, scale = ConvolutionKernel(kernel.num_outputs, kernel.num_dims).to(x), variance**0.5
+        with torch.device("cpu"):  # GPyTorch builds its modules on the default device
+            fresh = ConvolutionKernel(kernel.num_outputs, kernel.num_dims).to(x)
+        scale = variance**0.5
         for name in ("shared_scale", "private_scale", "shared_lengthscale", "private_lengthscale"):
             raw, default = getattr(kernel, f"raw_{name}"), getattr(fresh, name)
             if raw.requires_grad and torch.allclose(getattr(kernel, name), default):
                 raw.zero_()
                 if name.endswith("lengthscale"):
-                    self.set(kernel, name, _lengthscales(x, each=True), LENGTH)
+                    self.set(kernel, name, typical_lengthscales(x, each=True), LENGTH)
                 else:
                     self.set(kernel, name, default * scale, _FIXED)
         if constraint_on(kernel, "raw_shared_scale") is None:
@@ -158,7 +163,7 @@ class Start:
             values = _positive_values(field, x)
             if name == "scale_fn":
                 return values.log() - math.log(variance) / 2
-            lengths = _lengthscales(coordinates, each=values.size(-1) > 1)
+            lengths = typical_lengthscales(coordinates, each=values.size(-1) > 1)
             return values.log() - lengths.log() * (2 if name == "covariance_fn" else 1)
 
         for name in ("lengthscale_fn", "covariance_fn", "scale_fn"):
@@ -197,7 +202,7 @@ def _spread(x: Tensor) -> Tensor:
     return spread.where(spread > 0, 1)
 
 
-def _lengthscales(x: Tensor, each: bool) -> Tensor:
+def typical_lengthscales(x: Tensor, each: bool) -> Tensor:
     """Length scales at which typical points are a few apart: for each column, or one for all."""
     if each:
         return _spread(x) * x.size(-1) ** 0.5 / 2

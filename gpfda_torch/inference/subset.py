@@ -59,7 +59,7 @@ class SubsetOfData(Method):
         if self._is_global(data):
             return Exact().latent(model, self._random(data, seed), x, seed)
         mean, variance = x.new_empty(len(data.y), len(x)), x.new_empty(len(x))
-        for targets, near in self._neighbourhoods(data.x, x):
+        for targets, near in self._neighbourhoods(model.position(data.x), model.position(x)):
             local = Exact().latent(model, data.take(near), x[targets], seed)
             mean[:, targets], variance[targets] = local
         return Latent(mean, variance)

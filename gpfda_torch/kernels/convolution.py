@@ -1,13 +1,16 @@
 """The covariance of several outputs that are smoothed from one source of noise."""
 
-from functools import partial
+from functools import partial, reduce
 from numbers import Integral
+from operator import add, mul
 from typing import Any
 
 import torch
 from gpytorch.constraints import Interval, Positive
+from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .gibbs import gibbs
 from .input_functions import require
@@ -42,6 +45,10 @@ class ConvolutionKernel(PairwiseKernel):
     :math:`v \exp(-\sum_q a_q t_q^2 / 2)` has length scales :math:`\sqrt{2 / a_q}` and scale
     :math:`v \prod_q (\pi / a_q)^{1/4}`.
 
+    With ``correlated=True`` every output has its own copy of the shared noise, and the first term
+    gains a factor :math:`\rho_{ij}`, the correlation between two copies. One noise cannot make
+    three outputs all oppose each other, or tie them in separate pairs. This can.
+
     Inputs are ``(..., n, d + 1)``: d coordinates, then the output's index, counted from zero.
     Rows may come in any order, and each output may be seen at different inputs. The starting
     values suit outputs of unit variance. A lag is found only from within about a length scale.
@@ -50,9 +57,10 @@ class ConvolutionKernel(PairwiseKernel):
         num_outputs: The number of outputs, M.
         num_dims: The number of coordinates, d.
         lags: Whether to learn the lags :math:`\mu`. Otherwise they are zero.
+        correlated: Whether to learn :math:`\rho`, from the identity. Otherwise it is all ones.
         **kwargs: GPyTorch's usual keywords, and ``<name>_prior`` and ``<name>_constraint`` for each
-            attribute below. ``lengthscale_prior`` and ``lengthscale_constraint`` stand for both
-            kinds of length scale. ``active_dims`` lists the coordinates, then the index.
+            attribute below but the last. ``lengthscale_prior`` and ``lengthscale_constraint`` stand
+            for both kinds of length scale. ``active_dims`` lists the coordinates, then the index.
 
     Attributes:
         shared_scale: :math:`s`, of either sign, ``(..., M)``.
@@ -60,6 +68,8 @@ class ConvolutionKernel(PairwiseKernel):
         shared_lengthscale: :math:`\ell`, ``(..., M, d)``.
         private_lengthscale: :math:`m`, ``(..., M, d)``.
         lag: How far outputs 1 to M - 1 trail output 0, ``(..., M - 1, d)``, or None.
+        shared_correlation: :math:`\rho`, ``(..., M, M)``. It is kept in ``raw_angle``, as the
+            arcsines of partial correlations.
 
     Example:
         >>> kernel = ConvolutionKernel(num_outputs=2)
@@ -71,6 +81,9 @@ class ConvolutionKernel(PairwiseKernel):
                 [-2.0000,  4.2500]])
     """
 
+    raw_lag: Tensor | None
+    raw_angle: Tensor | None
+
     shared_scale = _constrained("shared_scale", "The signed standard deviation of the shared part.")
     private_scale = _constrained("private_scale", "The standard deviation of the private part.")
     shared_lengthscale = _constrained("shared_lengthscale", "The shared part's length scales.")
@@ -78,7 +91,13 @@ class ConvolutionKernel(PairwiseKernel):
     lag = _constrained("lag", "How far each later output trails the first.")
 
     def __init__(
-        self, num_outputs: int, num_dims: int = 1, *, lags: bool = False, **kwargs: Any
+        self,
+        num_outputs: int,
+        num_dims: int = 1,
+        *,
+        lags: bool = False,
+        correlated: bool = False,
+        **kwargs: Any,
     ) -> None:
         for name, count in (("num_outputs", num_outputs), ("num_dims", num_dims)):
             if not isinstance(count, Integral) or count < 1:
@@ -109,6 +128,45 @@ class ConvolutionKernel(PairwiseKernel):
             register("lag", torch.zeros(num_outputs - 1, num_dims))
         else:
             self.raw_lag = None
+        if correlated and num_outputs > 1:
+            self._register("angle", torch.zeros(num_outputs * (num_outputs - 1) // 2), None, None)
+        else:
+            self.raw_angle = None
+
+    @property
+    def shared_correlation(self) -> Tensor:
+        """The correlations between the noises that the outputs' shared parts smooth."""
+        root = self._correlation_root()
+        return root @ root.mT
+
+    @shared_correlation.setter
+    def shared_correlation(self, value: Any) -> None:
+        if (raw := self.raw_angle) is None:
+            raise ValueError("Setting shared_correlation needs correlated=True and two outputs.")
+        value, size = torch.as_tensor(value, dtype=raw.dtype, device=raw.device), self.num_outputs
+        if value.shape[-2:] != (size, size):
+            raise ValueError(f"shared_correlation is {size} x {size}, not {tuple(value.shape)}.")
+        root, failed = torch.linalg.cholesky_ex(value)
+        unit_rows = torch.nn.functional.normalize(root, dim=-1)
+        if failed.any() or not torch.allclose(unit_rows @ unit_rows.mT, value, atol=1e-5):
+            raise ValueError(
+                "shared_correlation must be symmetric and positive definite, with ones on its "
+                f"diagonal, not {value.tolist()}."
+            )
+        rest = root.square().flip(-1).cumsum(-1).flip(-1).sqrt()
+        i, j = torch.tril_indices(size, size, -1, device=raw.device)
+        self.initialize(raw_angle=torch.atan2(root[..., i, j], rest[..., i, j + 1]).expand_as(raw))
+
+    def _correlation_root(self) -> Tensor:
+        """Unit rows whose products are ρ. With angles, ±1 is reached at finite values."""
+        if (raw := self.raw_angle) is None:
+            return torch.ones_like(self.raw_shared_scale)[..., None]
+        size = self.num_outputs
+        i, j = torch.tril_indices(size, size, -1, device=raw.device)
+        angles = raw.new_zeros(*raw.shape[:-1], size, size)
+        angles[..., i, j] = raw
+        left_over = pad(angles.cos().cumprod(-1)[..., :-1], (1, 0), value=1.0)
+        return (angles.sin() + torch.eye(size, dtype=raw.dtype, device=raw.device)) * left_over
 
     def _register(
         self, name: str, start: Tensor, prior: Prior | None, constraint: Interval | None
@@ -125,7 +183,44 @@ class ConvolutionKernel(PairwiseKernel):
                 raise TypeError(f"{name}_prior must be a GPyTorch prior, not {prior!r}.")
             self.register_prior(f"{name}_prior", prior, partial(_read, name), partial(_set, name))
 
-    def _features(self, x: Tensor) -> tuple[Tensor, ...]:
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        """`_formula`, with all that depends on the two outputs alone worked out once a pair."""
+        if diag:
+            return super().forward(x1, x2, diag=True)
+        left = self._outputs(x1)
+        right = left if x2 is x1 else self._outputs(x2)
+
+        def by_pair(table: Tensor) -> Tensor:
+            return left @ table.to(left.dtype) @ right.mT
+
+        a, b = self.shared_lengthscale[..., :, None, :], self.shared_lengthscale[..., None, :, :]
+        total, lags = a * a + b * b, self._lags()
+        private_rates = left @ (-0.5 / self.private_lengthscale.square()).to(left.dtype)
+        shared, private = [], []
+        for q in range(self.num_dims):
+            step = x1[..., :, None, q] - x2[..., None, :, q]
+            square = step.square()
+            private.append(square * private_rates[..., q, None])
+            if self.raw_lag is not None:
+                square = (step - by_pair(lags[..., :, None, q] - lags[..., None, :, q])).square()
+            shared.append(square * by_pair(-1 / total[..., q]))
+        loadings, overlap = self._loadings(), (2 * a * b / total).sqrt().prod(-1)
+        return torch.addcmul(
+            by_pair(loadings @ loadings.mT * overlap) * reduce(torch.add, shared).exp(),
+            by_pair(self.private_scale.square().diag_embed()),
+            reduce(torch.add, private).exp(),
+        )
+
+    def _loadings(self) -> Tensor:
+        return self.shared_scale[..., None] * self._correlation_root()
+
+    def _lags(self) -> Tensor:
+        if self.lag is None:
+            return torch.zeros_like(self.shared_lengthscale)
+        return pad(self.lag, (0, 0, 1, 0))
+
+    def _outputs(self, x: Tensor) -> Tensor:
+        """Check the inputs, and mark the output of each by a one among M columns."""
         if x.size(-1) != self.num_dims + 1:
             raise ValueError(
                 f"With num_dims={self.num_dims} the inputs need {self.num_dims + 1} columns, the "
@@ -139,26 +234,31 @@ class ConvolutionKernel(PairwiseKernel):
         rule = f"The last input column must be an output's index, 0 to {self.num_outputs - 1}"
         require(is_output.any(-1, keepdim=True), index, rule)
         require(coordinates.isfinite(), coordinates, "The inputs must be finite")
+        return is_output.to(x.dtype)
 
-        if self.lag is None:
-            lags = torch.zeros_like(self.shared_lengthscale)
-        else:
-            lags = torch.nn.functional.pad(self.lag, (0, 0, 1, 0))
-        scales = torch.stack([self.shared_scale, self.private_scale], dim=-1)
-        tables = scales, self.shared_lengthscale, self.private_lengthscale, lags
-        rows = is_output.to(x.dtype)
-        return coordinates, index, *(rows @ table.to(x.dtype) for table in tables)
+    def _features(self, x: Tensor) -> tuple[Tensor, ...]:
+        rows = self._outputs(x)
+        scales = torch.cat([self.private_scale[..., None], self._loadings()], dim=-1)
+        tables = scales, self.shared_lengthscale, self.private_lengthscale, self._lags()
+        return x[..., :-1], x[..., -1:].detach(), *(rows @ table.to(x.dtype) for table in tables)
 
     def _formula(self, left: Point, right: Point) -> Column:
-        x1, (i,), (s1, p1), shared1, private1, lags1 = left
-        x2, (j,), (s2, p2), shared2, private2, lags2 = right
+        x1, (i,), (p1, *s1), shared1, private1, lags1 = left
+        x2, (j,), (p2, *s2), shared2, private2, lags2 = right
         steps = lagged = [a - b for a, b in zip(x1, x2, strict=True)]
         if self.raw_lag is not None:
             # From the steps, not from the inputs, whose large offset could swallow a small lag.
             lagged = [step - (a - b) for step, a, b in zip(steps, lags1, lags2, strict=True)]
         same_output = (1 - (i - j).abs()).relu()
-        shared = s1 * s2 * gibbs(lagged, shared1, shared2)
+        shared = reduce(add, map(mul, s1, s2)) * gibbs(lagged, shared1, shared2)
         return shared + same_output * p1 * p2 * gibbs(steps, private1, private2)
+
+
+def has_output_index(kernel: Kernel) -> bool:
+    """Whether the last column of the kernel's inputs is known to hold an output's index."""
+    parts = [part for part in kernel.modules() if isinstance(part, Kernel)]
+    sees_all = all(part.active_dims is None for part in parts)
+    return sees_all and any(isinstance(part, ConvolutionKernel) for part in parts)
 
 
 def _read(name: str, kernel: ConvolutionKernel) -> Tensor | None:

@@ -44,6 +44,7 @@ def by_quadrature(kernel, x1, x2, nodes=161):
 
     same = x1[:, None, -1] == x2[None, :, -1]
     shared = part(kernel.shared_scale, kernel.shared_lengthscale, lags)
+    shared = shared * kernel.shared_correlation[x1[:, -1].long()][:, x2[:, -1].long()]
     return shared + same * part(kernel.private_scale, kernel.private_lengthscale, 0 * lags)
 
 
@@ -218,3 +219,36 @@ def test_bad_settings_are_named(options, message):
 def test_bad_inputs_are_named(row, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ConvolutionKernel(2)(torch.tensor([row])).to_dense()
+
+
+class TestCorrelatedConvolution(TestConvolution):
+    def make_kernel(self, num_dims, **kwargs):
+        kernel = super().make_kernel(num_dims, correlated=True, **kwargs)
+        kernel.shared_correlation = [[1, 0.5, -0.3], [0.5, 1, 0.4], [-0.3, 0.4, 1]]
+        return kernel
+
+
+def test_shared_correlation_is_set_and_checked():
+    kernel = ConvolutionKernel(3, correlated=True).double()
+    assert_close(kernel.shared_correlation, torch.eye(3).double())
+    kernel.shared_correlation = wanted = 1.4 * torch.eye(3).double() - 0.4
+    assert_close(kernel.shared_correlation, wanted)
+    for bad in (2 * wanted, 1.6 * torch.eye(3) - 0.6, wanted.tril(), torch.eye(2)):
+        with pytest.raises(ValueError, match="shared_correlation"):
+            kernel.shared_correlation = bad
+    with pytest.raises(ValueError, match="correlated=True"):
+        ConvolutionKernel(3).shared_correlation = wanted
+
+
+def test_correlated_noises_give_gpfdas_form(reference):
+    for case in reference("kernels")["multi_output"]:
+        v0, v1, a0, a1 = (
+            torch.tensor(case["params"][key], dtype=torch.float64)
+            for key in ("v0", "v1", "a0", "a1")
+        )
+        kernel = ConvolutionKernel(3, correlated=True).double()
+        kernel.shared_scale, kernel.private_scale = v0 / a0**0.25, v1.abs() / a1**0.25
+        kernel.shared_lengthscale, kernel.private_lengthscale = (2 / a0).sqrt(), (2 / a1).sqrt()
+        kernel.shared_correlation = torch.full((3, 3), 0.5).double().sqrt().fill_diagonal_(1)
+        found = kernel(stacked(case["x1"]), stacked(case["x2"])).to_dense()
+        assert_close(found, torch.tensor(case["K12"], dtype=torch.float64))

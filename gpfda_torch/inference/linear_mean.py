@@ -23,13 +23,13 @@ class Layout(NamedTuple):
     """Where N observations lie in groups of replicates."""
 
     inputs: list[Tensor]  # (n, d) for each group
-    index: list[Tensor]  # (R, n) for each group
+    places: list[Tensor]  # (R, n) for each group
 
     def groups(self, columns: Tensor) -> list[Replicates]:
         """Lay out `columns`, (N, k), as R k replicates in each group, columns fastest."""
         return [
-            Replicates(x, columns[index].mT.flatten(0, 1))
-            for x, index in zip(self.inputs, self.index, strict=True)
+            Replicates(x, columns[places].mT.flatten(0, 1))
+            for x, places in zip(self.inputs, self.places, strict=True)
         ]
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..basis.interval import Basis
-from ..basis.smoothing import NormalEquations, Smooth, balance, ladder, minimise_gcv, solve
+from ..basis.smoothing import REACH, NormalEquations, Smooth, balance, ladder, minimise_gcv, solve
 from .covariates import Sample
 
 _COLLINEAR = 1e-7  # a singular value of standardised columns, over the largest
@@ -70,15 +70,21 @@ class Terms:
         identity = torch.eye(count, dtype=gram.dtype, device=gram.device)
         offsets = (count - 1) * self.is_centred
 
-        def penalty(point: Tensor) -> Tensor:
+        def parts(point: Tensor) -> tuple[Tensor, Tensor]:
             logs, origin = point.split([len(units), offsets])
             moved = identity + pad(origin[None], (count - offsets, 0, 0, count - 1))
-            own = (logs.exp()[:, None, None] * units).unflatten(0, (count, -1)).sum(1)
-            return self._penalty(moved, own)
+            return moved, (logs.exp()[:, None, None] * units).unflatten(0, (count, -1)).sum(1)
 
         starts = pad(ladder(len(units), gram), (0, offsets)) if start is None else start[None]
-        point = minimise_gcv(equations, penalty, starts)
-        return solve(equations, penalty(point)), point
+        point = minimise_gcv(equations, lambda point: self._penalty(*parts(point)), starts)
+        moved, own = parts(point)
+        fit = solve(equations, self._penalty(moved, own))
+        if offsets:
+            slopes = fit.coefficients[size : count * size].view(offsets, size)
+            own = torch.cat([_with_uncertain_origin(own[0], slopes)[None], own[1:]])
+            wider = solve(equations, self._penalty(moved, own))
+            fit = fit._replace(root=wider.root, freedom=wider.freedom)
+        return fit, point
 
     def _expanded(self, z: Tensor, functions: Tensor) -> Tensor:
         products = z[..., : self.varying, None] * functions[..., None, :]
@@ -95,6 +101,16 @@ class Terms:
         constants = len(self.names) - self.varying
         blocks = torch.einsum("kab,kij->aibj", mixing[:, :, None] * mixing[:, None, :], own)
         return pad(blocks.flatten(2).flatten(0, 1), (0, constants, 0, constants))
+
+
+def _with_uncertain_origin(penalty: Tensor, slopes: Tensor) -> Tensor:
+    """The intercept's penalty once the origin is integrated out, so that bands allow for its error.
+
+    Moving the origin by δ, which has a wide Gaussian prior, adds δ' `slopes` to the intercept.
+    """
+    cross = slopes @ penalty
+    prior = torch.full_like(slopes[:, 0], REACH**-2).diag()
+    return penalty - cross.mT @ torch.linalg.solve(cross @ slopes.mT + prior, cross)
 
 
 def terms_for(

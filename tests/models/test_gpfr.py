@@ -142,6 +142,15 @@ def test_gcv_does_not_take_smooth_deviations_for_signal():
     assert list(model.coefficients(t)) == ["intercept"]
 
 
+def test_bands_allow_for_the_choice_of_origin():
+    """A flat intercept fixes the shape of β, but only the spread of u fixes its size."""
+    random, t = np.random.default_rng(0), np.linspace(0, 1, 20)
+    u, wave = random.normal(20, size=(15, 1)), np.sin(2 * np.pi * t)
+    y = u * wave + random.normal(scale=0.5, size=(15, 20))
+    std = gf.GPFR(joint=False).fit(t, y, u).coefficients([0.25])["scalars[0]"].std
+    assert std == pytest.approx(0.5 / np.linalg.norm((u - u.mean()) * wave), rel=0.3)
+
+
 def test_units_and_offsets_do_not_matter():
     def moved(data):
         scaled = {name: 1e3 * value + 1e8 for name, value in data.items()}

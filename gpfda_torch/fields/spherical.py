@@ -58,9 +58,9 @@ class SphericalAnisotropy(Module):
         start = torch.cat([lengths.log(), (angles.to(lengths) / torch.pi).logit()])
         if not callable(field):
             raise TypeError(f"field must be callable, not {field!r}.")
-        if isinstance(field, Field) and (field.positive or field.num_outputs != len(start)):
+        if isinstance(field, Field) and (field.positive or field.num_outputs != self._free()):
             raise ValueError(
-                f"In {num_dims} dimension(s) the field needs num_outputs={len(start)} and "
+                f"In {num_dims} dimension(s) the field needs num_outputs={self._free()} and "
                 f"positive=False, not {field.num_outputs} and {field.positive}."
             )
         self.field = field
@@ -96,12 +96,20 @@ class SphericalAnisotropy(Module):
         lengths, rows = self._lengths_and_unit_rows(x)
         return lengths[..., None] * rows
 
-    def _lengths_and_unit_rows(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        d, change = self.num_dims, self.field(x)
-        if change.dim() < 2 or change.size(-1) != len(self.start):
+    def _free(self) -> int:
+        """How many of the unconstrained values the field gives."""
+        return self.num_dims * (self.num_dims + 1) // 2
+
+    def _change(self, x: Tensor) -> Tensor:
+        change = self.field(x)
+        if change.dim() < 2 or change.size(-1) != self._free():
             raise ValueError(
-                f"field must return shape (..., n, {len(self.start)}), not {tuple(change.shape)}."
+                f"field must return shape (..., n, {self._free()}), not {tuple(change.shape)}."
             )
+        return change
+
+    def _lengths_and_unit_rows(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        d, change = self.num_dims, self._change(x)
         values = self.start.to(change.dtype) + change
         row, column = torch.tril_indices(d, d, -1, device=values.device)
         angles = values.new_zeros(*values.shape[:-1], d, d)

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -13,10 +14,11 @@ from torch import Tensor
 
 from .coordinates import Coordinates
 from .exact import Exact
-from .fitting import loss_at, minimise, minimise_estimate, minimise_from_best
+from .fitting import Outcome, loss_at, minimise, minimise_estimate, minimise_from_best
 from .memory import MATRICES_TO_FIT
-from .method import GPModel, Method, Replicates
+from .method import GPModel, Method, Objective, Replicates
 from .starting import NOISE, Start
+from .whitened import Curvature, WhitenedCoordinates
 
 NOISE_FLOOR = 1e-10  # times the variance of the data: below it, rounding swamps the likelihood
 
@@ -25,6 +27,7 @@ _PILOT_CLUSTERS = 8
 _START_SIZE = 600
 _CANDIDATES = 48
 _RESTARTS = 2
+_WHITENED_GAIN = 1e-3  # in the log likelihood of all the data
 
 
 class Fit(NamedTuple):
@@ -34,48 +37,94 @@ class Fit(NamedTuple):
     converged: bool
 
 
+class Search(NamedTuple):
+    """What the search for starting values passes on to the fit."""
+
+    start: Start
+    curvature: Curvature | None = None
+    final: Outcome | None = None  # how it ended, if the values that it found are to stand
+
+    def coordinates(self, model: GPModel) -> Coordinates:
+        """The coordinates in which to go on from the model's present values."""
+        if self.curvature is None:
+            return Coordinates(model, self.start.units, self.start.floors)
+        return WhitenedCoordinates(model, self.start.units, self.start.floors, self.curvature)
+
+
+class SelfStartingModel(GPModel, ABC):
+    """A model that has a better way to its starting values than `rough_fit`."""
+
+    @abstractmethod
+    def search(
+        self, groups: Sequence[Replicates], random: np.random.Generator, progress: bool | None
+    ) -> Search:
+        """Move the parameters close to their optimum."""
+
+
 def train(
     model: GPModel, method: Method, groups: Sequence[Replicates], seed: int, progress: bool | None
 ) -> Fit:
     """Maximise the method's log likelihood plus the model's log priors and added loss terms.
 
-    Values at their defaults start from the data. Random variations of those are screened on a
-    small pilot sample, where exact fits from the best few take little time. The winner starts the
-    one fit to all the data.
+    The one fit to all the data starts from `rough_fit`, or from the model's own search.
     """
     if isinstance(method, Exact):
         method.check_room(model.covar_module, groups, MATRICES_TO_FIT)
     model.train()
     random = np.random.default_rng(seed)
-    start = _start(model, groups, random)
-    _screen(model, _pilot(groups, random), start, random)
+    if isinstance(model, SelfStartingModel):
+        search = model.search(groups, random, progress)
+    else:
+        search = Search(rough_fit(model, groups, random))
 
     model.covar_module = method.wrap(model.covar_module, groups, seed)
-    start.inducing_points(model.covar_module)
-    _absorb_in_noise(model, method.omitted_variance(model.covar_module, start.x))
+    search.start.inducing_points(model.covar_module)
+    _absorb_in_noise(model, method.omitted_variance(model.covar_module, search.start.x))
     objective = method.objective(model, groups, seed)
-    count = objective.count or _count(groups)
-    coordinates = Coordinates(model, start.units, start.floors)
-
-    if objective.estimate is not None:
-        noisy_loss = partial(_loss, model, count, objective.estimate)
-        outcome = minimise_estimate(noisy_loss, coordinates, objective.steps, progress)
-    else:
-        loss = partial(_loss, model, count, objective.log_likelihood)
-        outcome = minimise(loss, coordinates, objective.tolerance, progress=progress)
-        while outcome.loss == math.inf and _raise_noise(model, start):
-            outcome = minimise(loss, coordinates, objective.tolerance, progress=progress)
-        if outcome.loss == math.inf:
-            raise ValueError(
-                "The covariance of the observations is not positive definite at the starting "
-                f"values, with a noise variance of {model.likelihood.noise.min():.3g}. Allow "
-                "more noise, and check that the kernel is valid and its values inside their priors."
-            )
+    outcome = search.final or _maximise(model, objective, _count(groups), search, progress)
+    if outcome.loss == math.inf:
+        raise ValueError(
+            "The covariance of the observations is not positive definite at the starting "
+            f"values, with a noise variance of {model.likelihood.noise.min():.3g}. Allow "
+            "more noise, and check that the kernel is valid and its values inside their priors."
+        )
     if outcome.problem:
         message = f"The fit did not converge: {outcome.problem}. Its results may be poor."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     with torch.no_grad():
         return Fit(objective.log_likelihood().item(), outcome.problem is None)
+
+
+def rough_fit(model: GPModel, groups: Sequence[Replicates], random: np.random.Generator) -> Start:
+    """Fit the model to a small pilot sample, where exact fits take little time.
+
+    Values at their defaults start from the data. Random variations of those are screened, and the
+    best of the fits from the best few wins.
+    """
+    start = _start(model, groups, random)
+    _screen(model, _pilot(groups, random), start, random)
+    return start
+
+
+def exact_loss(model: GPModel, groups: Sequence[Replicates]) -> Callable[[], Tensor]:
+    """The negative log likelihood and priors per observation, at the model's present values."""
+    return partial(_loss, model, _count(groups), Exact().objective(model, groups, 0).log_likelihood)
+
+
+def _maximise(
+    model: GPModel, objective: Objective, count: int, search: Search, progress: bool | None
+) -> Outcome:
+    count, coordinates = objective.count or count, search.coordinates(model)
+    if objective.estimate is not None:
+        noisy_loss = partial(_loss, model, count, objective.estimate)
+        return minimise_estimate(noisy_loss, coordinates, objective.steps, progress)
+    loss = partial(_loss, model, count, objective.log_likelihood)
+    # Where the curvature is one, a small gain means that little is left to gain.
+    tolerance = max(objective.tolerance, _WHITENED_GAIN / count if search.curvature else 0)
+    outcome = minimise(loss, coordinates, tolerance, progress=progress)
+    while outcome.loss == math.inf and _raise_noise(model, search.start):
+        outcome = minimise(loss, coordinates, tolerance, progress=progress)
+    return outcome
 
 
 def _loss(model: GPModel, count: int, log_likelihood: Callable[..., Tensor], *step: int) -> Tensor:
@@ -163,7 +212,7 @@ def _screen(
     )
     draws = centre.new_tensor(random.random((_CANDIDATES if (high > low).any() else 0, len(low))))
     candidates = torch.cat([centre[None], centre + low + draws * (high - low)])
-    loss = partial(_loss, model, _count(pilot), Exact().objective(model, pilot, 0).log_likelihood)
+    loss = exact_loss(model, pilot)
     minimise_from_best(loss, coordinates, candidates, _RESTARTS)
     if len(draws):
         _leave_plateau(loss, coordinates, candidates[1:], (high > low).nonzero()[:, 0])

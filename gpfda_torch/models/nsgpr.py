@@ -1,0 +1,223 @@
+"""Gaussian process regression with a nonstationary, nonseparable covariance."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from gpytorch import settings
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
+from torch import Tensor
+
+from ..basis.interval import checked_count
+from ..inference.method import GPModel, Method
+from ..kernels import NonstationaryKernel
+from .curves import Curves, as_array
+from .gpr import GPR
+from .varying.axes import bases_for, varying_columns
+from .varying.family import Family
+from .varying.model import VaryingModel
+from .varying.splines import Splines
+
+_MOST_COEFFICIENTS = 2500  # their information matrix is inverted many times
+
+
+@dataclass(frozen=True, eq=False)
+class LocalParameters:
+    """The covariance's parameters at m points, in the units of the data.
+
+    Attributes:
+        std: σ, ``(m,)``.
+        anisotropy: Σ, ``(m, Q, Q)``.
+        lengthscales: The roots of its diagonal, ``(m, Q)``.
+        correlation: Σ scaled to a unit diagonal. An entry is positive where dependence reaches
+            furthest as its two inputs rise together.
+        principal_lengths: The half-axes of the ellipse of Σ, longest first, ``(m, Q)``.
+        directions: Their unit vectors, as the columns of ``(m, Q, Q)``.
+    """
+
+    std: Any
+    anisotropy: Any
+    lengthscales: Any
+    correlation: Any
+    principal_lengths: Any
+    directions: Any
+
+
+class NSGPR(GPR):
+    r""":class:`GPR` with a variance, length scales and directions that change over the inputs:
+
+    .. math::
+        k(x, x') = \sigma(x) \sigma(x') \,
+            \frac{|\Sigma(x)|^{1/4} |\Sigma(x')|^{1/4}}{|S|^{1/2}} \,
+            g\left(\sqrt{(x - x')^\top S^{-1} (x - x')}\right),
+        \qquad S = \frac{\Sigma(x) + \Sigma(x')}{2}.
+
+    Each log length scale, each logit of a spherical angle of Σ, and log σ is a cubic spline θ. The
+    fit starts from the stationary one, and maximises the log likelihood less a penalty
+    :math:`\lambda / 2 \int \theta'^2 + \theta''^2` on each, with every axis scaled to [0, 1].
+    Soft limits keep length scales between half the spacing of the inputs and ten times their range,
+    and Σ from being singular. Beyond the data the splines are level. Predictions treat them as
+    known.
+
+    Args:
+        correlation: g, ``"matern"`` or ``"powered_exponential"``.
+        nu: The Matérn's smoothness.
+        gamma: The powered exponential's power, in (0, 2].
+        varying_dims: The columns on which the parameters depend, as numbers or as a flag for
+            each column. By default, all.
+        n_basis: The number of B-splines along each of them.
+        mean: As for :class:`GPR`, like ``inference``, ``device``, ``seed`` and ``progress``.
+        periods: The period of each column along which the parameters repeat, as in ``{0: 365}``.
+            Distances do not wrap around.
+        separable: Whether Σ is diagonal.
+        unit_variance: Whether σ is one.
+        noise_variance: A fixed noise variance, such as zero. By default it is learned.
+        penalty: λ: one number, or one for each entry of ``penalty_``. By default each is chosen by
+            its Laplace marginal likelihood, on a sample if the data are many.
+        neighbourhood: Estimate from local likelihoods alone, on neighbourhoods of at most this
+            many points. ``inference`` then serves only ``log_likelihood_`` and predictions.
+
+    Attributes:
+        penalty_: The λ of each spline, by name. The other attributes are those of :class:`GPR`.
+        varying_dims_: The numbers of the columns on which the parameters depend.
+
+    Example:
+        >>> import numpy as np
+        >>> random, x = np.random.default_rng(0), np.linspace(0, 1, 30)
+        >>> waves = np.sin(12 * x * random.uniform(size=(40, 1)) + random.uniform(0, 7, (40, 1)))
+        >>> y = (1 + 4 * x) * waves + random.normal(scale=0.1, size=waves.shape)
+        >>> left, right = NSGPR().fit(x, y).parameters_at([0.0, 1.0]).std
+        >>> bool(right > 3 * left)
+        True
+    """
+
+    model_: VaryingModel
+
+    def __init__(
+        self,
+        correlation: str = "matern",
+        nu: float = 1.5,
+        gamma: float = 2.0,
+        varying_dims: int | Sequence[int] | None = None,
+        n_basis: int = 5,
+        mean: str | Mean = "constant",
+        inference: str | Method = "auto",
+        *,
+        periods: Mapping[int, float] | None = None,
+        separable: bool = False,
+        unit_variance: bool = False,
+        noise_variance: float | None = None,
+        penalty: float | Sequence[float] | None = None,
+        neighbourhood: int | None = None,
+        device: str | torch.device | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> None:
+        self.correlation = correlation
+        self.nu = nu
+        self.gamma = gamma
+        self.varying_dims = varying_dims
+        self.n_basis = n_basis
+        self.mean = mean
+        self.inference = inference
+        self.periods = periods
+        self.separable = separable
+        self.unit_variance = unit_variance
+        self.noise_variance = noise_variance
+        self.penalty = penalty
+        self.neighbourhood = neighbourhood
+        self.device = device
+        self.seed = seed
+        self.progress = progress
+
+    def fit(self, x: Any, y: Any, y_std: Any = None) -> Self:
+        """Fit the model, to the same arguments as :meth:`GPR.fit` takes."""
+        super().fit(x, y, y_std)
+        model = self.model_
+        self.kernel_ = model.covar_module
+        strengths = Splines(self._varying_kernel()).strengths.tolist()
+        self.penalty_ = dict(zip(model.family.names, strengths, strict=True))
+        if self.neighbourhood is not None:
+            self.inference_note_ += (
+                f"; the parameters are approximate, from local likelihoods of up to "
+                f"{self.neighbourhood} points that hold {model.share_used:.0%} of the observations"
+            )
+        return self
+
+    def parameters_at(self, x_new: Any) -> LocalParameters:
+        """σ, the length scales and the directions of dependence at ``(m,)`` or ``(m, Q)``."""
+        return LocalParameters(*map(self._result, self._parameters(self._inputs(x_new))))
+
+    def summary(self) -> pd.DataFrame:
+        """A table of each parameter's range over the data, its penalty, and how it was fitted."""
+        common = super().summary()["value"]
+        ranges = self._named_parameters(self._seen_inputs())
+        rows = {name: f"from {own.min():.4g} to {own.max():.4g}" for name, own in ranges.items()}
+        rows |= {f"penalty on {name}": value for name, value in self.penalty_.items()}
+        rows |= {name: value for name, value in common.items() if not name.startswith("kernel")}
+        return pd.DataFrame({"value": pd.Series(rows, dtype=object)})
+
+    @torch.no_grad()
+    def _parameters(self, x: Tensor) -> tuple[Tensor, ...]:
+        kernel = self._varying_kernel()
+        shape: Any = kernel.covariance_fn
+        std = x.new_ones(len(x)) if kernel.scale_fn is None else kernel.scale_fn(x)
+        return std, shape(x), shape.lengthscale(x), shape.correlation(x), *shape.principal_axes(x)
+
+    def _named_parameters(self, x: Tensor) -> dict[str, Tensor]:
+        std, _, lengths, correlation, *_ = self._parameters(x)
+        named = {"std": std} | {f"lengthscale[{q}]": own for q, own in enumerate(lengths.mT)}
+        pairs = self.model_.family.pairs
+        return named | {f"correlation[{p}, {q}]": correlation[:, p, q] for p, q in pairs}
+
+    def _seen_inputs(self) -> Tensor:
+        return _all_inputs(self._curves)
+
+    def _varying_kernel(self) -> NonstationaryKernel:
+        """The fitted kernel, inside whatever the inference method has wrapped it in."""
+        return next(part for part in self.model_.modules() if isinstance(part, NonstationaryKernel))
+
+    def _own_kernel(self, columns: int) -> Kernel:
+        return self._family(columns).pointwise()  # until `_fit` has the inputs for the splines
+
+    def _family(self, columns: int) -> Family:
+        flags = bool(self.separable), bool(self.unit_variance)
+        return Family(columns, self.correlation, self.nu, self.gamma, *flags)
+
+    def _fit(self, model: GPModel, curves: Curves, response: Any) -> None:
+        x = _all_inputs(curves)
+        family, dims = self._family(x.size(-1)), varying_columns(self.varying_dims, x)
+        bases = bases_for(x, dims, self.n_basis, self.periods)
+        if (count := len(family.names) * self.n_basis ** len(dims)) > _MOST_COEFFICIENTS:
+            raise ValueError(
+                f"n_basis={self.n_basis} over {len(dims)} column(s) gives {count:,} coefficients, "
+                f"and the most is {_MOST_COEFFICIENTS:,}. Choose fewer varying_dims or splines."
+            )
+        size = self.neighbourhood
+        size = None if size is None else checked_count("neighbourhood", size, least=4)
+        with torch.device("cpu"):  # GPyTorch builds its modules on the default device
+            kernel = family.with_splines(bases, dims or [0])
+            varying = VaryingModel(model, family, kernel, self._strengths(family.names), size)
+        # A trial step may overflow, from which the line search steps back unless a check raises.
+        with settings.debug(False):
+            super()._fit(varying, curves, response)
+        self.varying_dims_ = dims
+
+    def _strengths(self, names: list[str]) -> list[float] | None:
+        if self.penalty is None:
+            return None
+        given = as_array("penalty", self.penalty).ravel()
+        if given.size not in (1, len(names)) or not (np.isfinite(given) & (given >= 0)).all():
+            raise ValueError(
+                f"penalty must be finite and not negative, and one number or one for each of "
+                f"{names}, not {self.penalty!r}."
+            )
+        return np.broadcast_to(given, len(names)).tolist()
+
+
+def _all_inputs(curves: Curves) -> Tensor:
+    return torch.cat([data.x for data in curves.groups])

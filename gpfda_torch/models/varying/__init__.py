@@ -1,0 +1,1 @@
+"""The covariance behind `NSGPR`, and the search for its splines and their penalties."""

@@ -14,7 +14,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gpfda_torch import basis, fields, kernels, means, plot
+    from gpfda_torch import basis, fields, kernels, means, metrics, plot, simulate
     from gpfda_torch.eo.filling import fill
     from gpfda_torch.eo.validation import validate
     from gpfda_torch.inference.inducing import choose_inducing_points
@@ -23,20 +23,30 @@ if TYPE_CHECKING:
     from gpfda_torch.inference.subset import SubsetOfData
     from gpfda_torch.inference.vecchia import Vecchia
     from gpfda_torch.inference.vecchia_gp import VecchiaGP
+    from gpfda_torch.models.cpace import CPACE
     from gpfda_torch.models.decomposition import Decomposition
+    from gpfda_torch.models.ftsm import FTSM
     from gpfda_torch.models.gpfr import GPFR
     from gpfda_torch.models.gpr import GPR
     from gpfda_torch.models.mgpr import MGPR
     from gpfda_torch.models.nsgpr import NSGPR
+    from gpfda_torch.models.pace import PACE
     from gpfda_torch.models.prediction import Prediction
     from gpfda_torch.models.separable_fpca import MarginalFPCA, ProductFPCA
+    from gpfda_torch.models.space import SPACE
+    from gpfda_torch.models.stpde import STPDE
 
 __version__ = "0.1.0"
 __all__ = [
+    "CPACE",
+    "FTSM",
     "GPFR",
     "GPR",
     "MGPR",
     "NSGPR",
+    "PACE",
+    "SPACE",
+    "STPDE",
     "Decomposition",
     "KeOps",
     "MarginalFPCA",
@@ -53,15 +63,19 @@ __all__ = [
     "fill",
     "kernels",
     "means",
+    "metrics",
     "plot",
+    "simulate",
     "validate",
 ]
 
 # Names are imported on first use: torch and xarray take seconds to load, and `gpfda --help`
 # needs neither.
-_SUBPACKAGES = {"basis", "fields", "kernels", "means", "plot"}
+_SUBPACKAGES = {"basis", "fields", "kernels", "means", "metrics", "plot", "simulate"}
 _MODULE_OF = {
+    "CPACE": "models.cpace",
     "Decomposition": "models.decomposition",
+    "FTSM": "models.ftsm",
     "GPFR": "models.gpfr",
     "GPR": "models.gpr",
     "KeOps": "inference.matrix_free",
@@ -69,8 +83,11 @@ _MODULE_OF = {
     "MarginalFPCA": "models.separable_fpca",
     "NSGPR": "models.nsgpr",
     "Nystrom": "inference.low_rank",
+    "PACE": "models.pace",
     "Prediction": "models.prediction",
     "ProductFPCA": "models.separable_fpca",
+    "SPACE": "models.space",
+    "STPDE": "models.stpde",
     "SubsetOfData": "inference.subset",
     "SubsetOfRegressors": "inference.low_rank",
     "Vecchia": "inference.vecchia",

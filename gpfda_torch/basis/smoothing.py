@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize
 from torch import Tensor
 
+from gpfda_torch.threads import serial_scipy
+
 REACH = 15.0  # how far the logarithm of a penalty's weight may go from `balance`
 
 # Plain GCV is so flat that now and then it all but interpolates. Counting each degree of freedom
@@ -138,12 +140,13 @@ def minimise_gcv(
         return value.item() - first, np.append(slope.cpu().numpy(), 0.0)
 
     # An idle, unbounded coordinate keeps L-BFGS-B's first step short, and so off the plateaus.
-    result = minimize(
-        value_and_slope,
-        np.append(start.cpu().numpy(), 0.0),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=[(-REACH, REACH)] * len(start) + [(None, None)],
-        options={"ftol": 1e-6, "gtol": 1e-3, "maxiter": 200},
-    )
+    with serial_scipy():
+        result = minimize(
+            value_and_slope,
+            np.append(start.cpu().numpy(), 0.0),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[(-REACH, REACH)] * len(start) + [(None, None)],
+            options={"ftol": 1e-6, "gtol": 1e-3, "maxiter": 200},
+        )
     return start.new_tensor(result.x[:-1])

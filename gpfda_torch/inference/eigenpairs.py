@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 from torch import Tensor
 
+from gpfda_torch.threads import serial_scipy
+
 from .dense import matrix
 
 _TILE = 1024
@@ -92,14 +94,15 @@ def _largest(
     seeded = {"rng": random} if "rng" in inspect.signature(eigsh).parameters else {}
     operator = LinearOperator((size, size), multiply, dtype=np.float64)
     try:
-        values, vectors = eigsh(
-            operator,
-            count,
-            which="LA",
-            v0=random.normal(size=size),
-            maxiter=_MOST_RESTARTS,
-            **seeded,
-        )
+        with serial_scipy():
+            values, vectors = eigsh(
+                operator,
+                count,
+                which="LA",
+                v0=random.normal(size=size),
+                maxiter=_MOST_RESTARTS,
+                **seeded,
+            )
     except ArpackError as error:
         raise RuntimeError(
             f"The eigenfunctions did not converge ({error}). Eigenvalues are hard to tell apart "

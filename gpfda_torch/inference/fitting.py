@@ -14,6 +14,7 @@ from scipy.optimize import Bounds, minimize
 from torch import Tensor
 
 from gpfda_torch.progress import progress_bar
+from gpfda_torch.threads import serial_scipy
 
 from .coordinates import Coordinates
 
@@ -78,7 +79,7 @@ def minimise(
 
     low, high = (bound.cpu().numpy() for bound in coordinates.bounds)
     options = {"maxiter": iterations, "ftol": tolerance, "gtol": tolerance**0.5 / 10, "maxcor": 30}
-    with progress_bar(0, "Fitting", progress) as bar:
+    with progress_bar(0, "Fitting", progress) as bar, serial_scipy():
         # If every coordinate is bounded, L-BFGS-B's first step is the whole slope, which from a
         # steep start leaps onto a plateau. With an idle, unbounded one, that step is at most one.
         result = minimize(

@@ -12,6 +12,9 @@ _MODULE_OF = {
     "varying_parameter": "varying",
     "dependence": "varying",
     "cross_covariance": "covariance",
+    "score_map": "maps",
+    "lengthscale_map": "maps",
+    "surface": "mesh",
 }
 
 

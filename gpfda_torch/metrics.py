@@ -1,31 +1,101 @@
-"""Scores of Gaussian predictions against the values that they predict."""
+"""Scores of Gaussian predictions against the values that they predict.
+
+Arguments are arrays, lists, pandas objects or tensors, and results are floats. ``truth`` and
+``mean`` have one shape, or else ``mean`` and ``std`` broadcast to that of ``truth``. Entries whose
+truth is NaN were not observed, and are left out. A prediction that is NaN makes the score NaN.
+"""
+
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
+__all__ = ["coverage", "crps", "mae", "rmse", "score"]
 
-def score(truth: ArrayLike, mean: ArrayLike, std: ArrayLike) -> dict[str, float]:
-    """RMSE, MAE, CRPS and coverage of the 95% interval, over arrays of one shape.
+
+def rmse(truth: Any, mean: Any) -> float:
+    """The root mean squared error.
+
+    >>> rmse([1.0, 4.0, float("nan")], [3.0, 2.0, 0.0])
+    2.0
+    """
+    return float(np.sqrt(np.mean(_errors(truth, mean)[0] ** 2)))
+
+
+def mae(truth: Any, mean: Any) -> float:
+    """The mean absolute error.
+
+    >>> mae([1.0, 5.0], [1.0, 1.0])
+    2.0
+    """
+    return float(np.mean(np.abs(_errors(truth, mean)[0])))
+
+
+def crps(truth: Any, mean: Any, std: Any) -> float:
+    """The mean continuous ranked probability score, in the unit of the values. Lower is better.
+
+    It is σ (z (2Φ(z) - 1) + 2φ(z) - 1/√π) with z = error / σ, which tends to |error| as σ → 0.
+
+    >>> round(crps([0.0], [0.0], [1.0]), 3)
+    0.234
+    """
+    error, std = _errors(truth, mean, std)
+    certain = std == 0
+    z = error / np.where(certain, 1.0, std)
+    density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+    scores = std * (z * (2 * ndtr(z) - 1) + 2 * density - 1 / np.sqrt(np.pi))
+    return float(np.mean(np.where(certain, np.abs(error), scores)))
+
+
+def coverage(truth: Any, mean: Any, std: Any, level: float = 0.95) -> float:
+    """The share of the values inside the central intervals that have the probability ``level``.
+
+    >>> coverage([1.0, 5.0], [1.0, 1.0], std=1.0)
+    0.5
+    """
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level}.")
+    error, std = _errors(truth, mean, std)
+    return float(np.mean(np.heaviside(ndtri((1 + level) / 2) * std - np.abs(error), 1)))
+
+
+def score(truth: Any, mean: Any, std: Any) -> dict[str, float]:
+    """RMSE, MAE, CRPS and coverage of the 95% interval.
 
     >>> scores = score([1.0, 5.0], mean=[1.0, 1.0], std=[1.0, 1.0])
     >>> scores["mae"], scores["coverage"]
     (2.0, 0.5)
     """
-    error = np.asarray(truth, dtype=float) - np.asarray(mean, dtype=float)
-    std = np.asarray(std, dtype=float)
     return {
-        "rmse": float(np.sqrt(np.mean(error**2))),
-        "mae": float(np.mean(np.abs(error))),
-        "crps": float(np.mean(_crps(error, std))),
-        "coverage": float(np.mean(np.abs(error) <= ndtri(0.975) * std)),
+        "rmse": rmse(truth, mean),
+        "mae": mae(truth, mean),
+        "crps": crps(truth, mean, std),
+        "coverage": coverage(truth, mean, std),
     }
 
 
-def _crps(error: NDArray, std: NDArray) -> NDArray:
-    """σ (z (2Φ(z) - 1) + 2φ(z) - 1/√π) with z = error / σ, which tends to |error| as σ → 0."""
-    certain = std == 0
-    z = error / np.where(certain, 1.0, std)
-    density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-    crps = std * (z * (2 * ndtr(z) - 1) + 2 * density - 1 / np.sqrt(np.pi))
-    return np.where(certain, np.abs(error), crps)
+def _errors(truth: Any, mean: Any, std: Any = 0.0) -> tuple[NDArray, NDArray]:
+    """The errors and the standard deviations where the truth is known, both (n,)."""
+    truth, mean, std = _array(truth), _array(mean), _array(std)
+    try:
+        mean, std = np.broadcast_to(mean, truth.shape), np.broadcast_to(std, truth.shape)
+    except ValueError:
+        raise ValueError(
+            f"truth has shape {truth.shape}, to which mean, {mean.shape}, and any std must "
+            "broadcast."
+        ) from None
+    known = ~np.isnan(truth)
+    if not known.any():
+        raise ValueError(f"truth, of shape {truth.shape}, has no observed value.")
+    if (std[known] < 0).any():
+        raise ValueError(f"std must not be negative, but holds {np.nanmin(std[known])}.")
+    return truth[known] - mean[known], std[known]
+
+
+def _array(values: Any) -> NDArray:
+    if hasattr(values, "detach"):  # a tensor, told without the seconds that importing torch takes
+        values = values.detach().cpu().double().numpy()
+    if np.ma.isMaskedArray(values):
+        values = values.astype(float).filled(np.nan)
+    return np.asarray(values, dtype=float)

@@ -6,6 +6,8 @@ points, so no pair is ever formed.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 
 import torch
 from torch import Tensor
@@ -39,6 +41,11 @@ class Band:
     def unfold(self, bands: Tensor) -> Tensor:
         """From (..., Q) to symmetric matrices, (..., P, P)."""
         return pad(bands, (0, 1))[..., self._entry]
+
+    def diagonal(self, matrices: Tensor, design: Tensor) -> Tensor:
+        """The diagonal of XVX' for symmetric V, (N, P, P), and the design X, (m, P): (N, m)."""
+        repeats = 1 + (self.rows != self.columns)
+        return (matrices[:, self.rows, self.columns] * repeats) @ self.of(design).mT
 
     def sandwich(self, bands: Tensor, outer: Tensor) -> Tensor:
         """W'GW for each of the matrices G, (N, Q), and W, (P, K): (N, K, K)."""
@@ -76,6 +83,12 @@ class CurveSums:
         """The normal equations of one function through all the observations."""
         gram, count = self.band.unfold(self.grams.sum(0)), int(self.counts.sum())
         return NormalEquations(gram, self.moments.sum(0), self.squares.sum(), count)
+
+
+def pooled_equations(basis: BSplineBasis, t: Tensor, y: Tensor) -> NormalEquations:
+    """Those of one function through all the observations, without the sums of each curve."""
+    parts = (NormalEquations.of(design, y[rows]) for rows, design in _designs(basis, t))
+    return reduce(add, parts)
 
 
 def pair_equations(

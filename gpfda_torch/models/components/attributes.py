@@ -55,6 +55,12 @@ class ComponentAttributes:
         self.eigenvalues_ = as_result(eigenvalues.detach().clone(), self._like)
         self.scores_ = as_result(scores.detach().clone(), self._like)
 
+    def _component_rows(self) -> dict[str, Any]:
+        """The first rows of a summary."""
+        check_is_fitted(self)
+        rows = {f"eigenvalue[{k}]": value for k, value in enumerate(self.eigenvalues_.tolist())}
+        return {"components": self.n_components_, **rows, "noise variance": self.noise_variance_}
+
     def _times(self, t: Any) -> Tensor:
         """Checked times, (m,), with a warning if some are well outside the fitted range."""
         check_is_fitted(self)

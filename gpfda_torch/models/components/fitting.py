@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cache
 from numbers import Integral, Real
 from typing import Any
@@ -14,60 +14,27 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from ...basis.bspline import BSplineBasis
-from ...basis.curve_sums import CurveSums, pair_equations, smooth_covariance, with_ridge
+from ...basis.curve_sums import (
+    CurveSums,
+    pair_equations,
+    pooled_equations,
+    smooth_covariance,
+    with_ridge,
+)
 from ...basis.interval import checked_count
-from ...basis.smoothing import smooth
+from ...basis.smoothing import NormalEquations, Smooth, smooth
+from ...progress import progress_bar
 from ..long_form import LongForm
 from . import reduced_rank
-from .functions import SplineEigenfunctions, SplineMean
-from .reduced_rank import ReducedRank, fit_noise, principal_axes, unit_gram
+from .reduced_rank import FLOOR, ReducedRank, fit_noise, principal_axes, unit_gram
+from .result import Components
 
 _MOST_BY_DEFAULT = 40  # splines: smoothing the covariance costs their number to the sixth power
+_SPLINES_PER_FREEDOM = 1.4  # of the mean, when it is smoothed in the finest basis
 _FOLDS = 5
 _FIRST_SHARE = 0.9  # of the variance: where the search for K starts
 _LEAST_START = 1e-3  # of the variance: EM is slow to wake a component that starts near zero
-
-
-@dataclass(frozen=True, eq=False)
-class Components:
-    """A fit of independent curves. `model` describes (y - centre) / scale; the rest is in y's unit."""
-
-    basis: BSplineBasis
-    centre: float
-    scale: float
-    model: ReducedRank
-
-    @property
-    def eigenvalues(self) -> Tensor:
-        """(K,), in falling order."""
-        loadings = self.model.coefficients[:, 1:] * self.scale
-        return (loadings * (self.basis.penalty(0).to(loadings) @ loadings)).sum(0)
-
-    @property
-    def noise_variance(self) -> float:
-        return self.model.noise.item() * self.scale**2
-
-    def mean(self) -> SplineMean:
-        """A new, trainable module."""
-        return SplineMean(self.basis, self.model.coefficients[:, 0], self.centre, self.scale)
-
-    def eigenfunctions(self) -> SplineEigenfunctions:
-        """A new, trainable module."""
-        return SplineEigenfunctions(self.basis, self.model.coefficients[:, 1:])
-
-    def sums(self, data: LongForm) -> CurveSums:
-        """What `model` needs of these curves, which may be new ones."""
-        y = (data.y - self.centre) / self.scale
-        return CurveSums.of(self.basis, data.index, data.t, y, data.n_curves)
-
-    def scores(self, sums: CurveSums) -> tuple[Tensor, Tensor]:
-        """The conditional mean, (N, K), and covariance, (N, K, K), of each curve's scores."""
-        scores, spread = self.model.scores(sums), self.eigenvalues.sqrt()
-        return scores.mean * spread, scores.covariance * spread * spread[:, None]
-
-    def log_likelihood(self, sums: CurveSums) -> float:
-        standardised = self.model.scores(sums).log_likelihood.sum()
-        return (standardised - sums.counts.sum() * math.log(self.scale)).item()
+_LEAST_GAIN = 1.0  # of deviance: a component with no variance must not win by rounding
 
 
 @torch.no_grad()
@@ -77,73 +44,110 @@ def fit_components(
     n_basis: int | None = None,
     refine: bool = True,
     seed: int = 0,
+    progress: bool | None = False,
 ) -> tuple[Components, CurveSums]:
     """Fit the curves as if they were independent. The arguments are those of `PACE`."""
+    checked_count("seed", seed, least=0)
     n_curves, n_times = _check_support(data)
-    basis = _basis_for(data, n_basis, n_curves, n_times, n_components)
-    most = min(basis.size, n_times, n_curves - 1)
-    _check_n_components(n_components, most, basis.size, n_times, n_curves)
-
     centre = data.y.mean().item()
     scale = (data.y - centre).square().mean().sqrt().item() or 1.0
-    y = (data.y - centre) / scale
-    every = CurveSums.of(basis, data.index, data.t, y, data.n_curves)
-    mean = smooth(with_ridge(every.pooled()), [basis.penalty(2)])[0]
-    pairs = pair_equations(basis, every, data.index, data.t, y, mean.coefficients)
-    gram = unit_gram(basis, y)
-    axes = principal_axes(gram, smooth_covariance(basis, pairs))
-    variances, total = (axes * (gram @ axes)).sum(0), mean.squares / len(y) + reduced_rank.FLOOR
-    if refine:
-        axes = axes * (_LEAST_START * total / variances).clamp_min(1).sqrt()
-    sums = every[every.counts > 0]
+    data = data._replace(y=(data.y - centre) / scale)
 
-    def improve(model: ReducedRank, curves: CurveSums) -> ReducedRank:
-        return reduced_rank.refine(model, curves, basis) if refine else fit_noise(model, curves)
+    size = _default_size(data, n_curves, n_times, n_components) if n_basis is None else n_basis
+    basis = _splines(data, size)
+    most = min(basis.size, n_times, n_curves - 1)
+    _check_n_components(n_components, most, basis.size, n_times, n_curves)
+    sums = CurveSums.of(basis, *data)
+    mean = _smooth_mean(basis, sums.pooled())
+    pairs = pair_equations(basis, sums, data.index, data.t, data.y, mean.coefficients)
+    covariance = smooth_covariance(basis, pairs)
 
-    def start(rank: int) -> ReducedRank:
-        noise = (total - variances[:rank].sum()).clamp_min(total / 10)
-        return ReducedRank(torch.cat([mean.coefficients[:, None], axes[:, :rank]], dim=1), noise)
-
-    @cache
-    def fitted(rank: int) -> ReducedRank:
-        return improve(start(rank), sums)
-
-    def information(rank: int) -> float:
-        model = fitted(rank)
-        freedom = model.freedom if refine else rank * mean.freedom.item()
-        deviance = -2 * model.scores(sums).log_likelihood.sum().item()
-        return deviance + max(math.log(n_curves), 2) * freedom
-
-    def held_out(rank: int) -> float:
-        fold = y.new_tensor(np.random.default_rng(seed).permutation(n_curves) % _FOLDS)
-        parts = ((sums[fold != k], sums[fold == k]) for k in range(min(_FOLDS, n_curves)))
-        fits = (improve(start(rank), seen).scores(hidden) for seen, hidden in parts)
-        return -sum(scores.log_likelihood.sum().item() for scores in fits)
-
-    if isinstance(n_components, Integral):
-        rank = int(n_components)
-    elif isinstance(n_components, Real):
-        rank = min(_explaining(variances, float(n_components)), most)
-    else:
-        first = min(_explaining(variances, _FIRST_SHARE), most)
-        rank = _descend(information if n_components is None else held_out, first, most)
-    if not fitted(rank).converged:
-        message = f"The likelihood of {rank} components was still changing when the fit stopped."
+    with progress_bar(0, "Fitting components", progress) as bar:
+        fits = _Fits(basis, sums[sums.counts > 0], mean, covariance, refine, bar.update)
+        model = fits.of_rank(_rank(fits, n_components, most, seed))
+    if not model.converged:
+        message = f"The likelihood of {model.rank} components still changed when the fit stopped."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
-    return Components(basis, centre, scale, _signed(fitted(rank))), every
+    return Components(basis, centre, scale, _signed(model)), sums
 
 
-def _explaining(variances: Tensor, share: float) -> int:
-    return int((variances.cumsum(0) < share * variances.sum()).sum()) + 1
+class _Fits:
+    """The fits with each number of components, which all start from one smoothed covariance."""
+
+    def __init__(
+        self,
+        basis: BSplineBasis,
+        sums: CurveSums,
+        mean: Smooth,
+        covariance: Tensor,
+        refine: bool,
+        on_fit: Callable[[], object],
+    ) -> None:
+        self.basis, self.sums, self.mean = basis, sums, mean
+        self.refine, self.on_fit = refine, on_fit
+        self.gram = unit_gram(basis, covariance)
+        self.axes = principal_axes(self.gram, covariance)
+        self._done: dict[int, ReducedRank] = {}
+
+    def of_rank(self, rank: int) -> ReducedRank:
+        if rank not in self._done:
+            self._done[rank] = self._fit(rank, self.sums)
+        return self._done[rank]
+
+    def explaining(self, share: float, axes: Tensor) -> int:
+        """How many of `axes`, (P, K), hold this share of their variance."""
+        variances = self._variances(axes)
+        return int((variances.cumsum(0) < share * variances.sum()).sum()) + 1
+
+    def bic(self, rank: int) -> float:
+        """Functions count by their effective degrees of freedom, and curves are the sample."""
+        model = self.of_rank(rank)
+        freedom = model.freedom if self.refine else rank * self.mean.freedom.item()
+        return _deviance(model, self.sums) + max(math.log(len(self.sums.counts)), 2) * freedom
+
+    def held_out(self, rank: int, seed: int) -> float:
+        """The deviance of each fold of curves under the fit to the others."""
+        sums, count = self.sums, len(self.sums.counts)
+        fold = sums.counts.new_tensor(np.random.default_rng(seed).permutation(count) % _FOLDS)
+        hidden = [fold == k for k in range(min(_FOLDS, count))]
+        return sum(_deviance(self._fit(rank, sums[~rows]), sums[rows]) for rows in hidden)
+
+    def _fit(self, rank: int, sums: CurveSums) -> ReducedRank:
+        self.on_fit()
+        axes, total = self.axes[:, :rank], self.mean.squares / self.sums.counts.sum() + FLOOR
+        variances = self._variances(axes)
+        if self.refine:
+            axes = axes * (_LEAST_START * total / variances).clamp_min(1).sqrt()
+        noise = (total - variances.sum()).clamp_min(total / 10)
+        start = ReducedRank(torch.cat([self.mean.coefficients[:, None], axes], dim=1), noise)
+        return (
+            reduced_rank.refine(start, sums, self.basis) if self.refine else fit_noise(start, sums)
+        )
+
+    def _variances(self, axes: Tensor) -> Tensor:
+        return (axes * (self.gram @ axes)).sum(0)
 
 
-def _descend(loss: Callable[[int], float], rank: int, most: int) -> int:
-    """A local minimum of `loss` over 1, ..., `most`, from `rank`."""
-    loss = cache(loss)
-    for step in (1, -1):
-        while 1 <= rank + step <= most and loss(rank + step) < loss(rank):
-            rank += step
+def _rank(fits: _Fits, n_components: Any, most: int, seed: int) -> int:
+    if isinstance(n_components, Integral):
+        return int(n_components)
+    if isinstance(n_components, Real):
+        rank = min(fits.explaining(float(n_components), fits.axes), most)
+        # Noise in the smoothed covariance adds components that the likelihood takes away again.
+        refined = fits.of_rank(rank).coefficients[:, 1:]
+        return fits.explaining(float(n_components), refined) if fits.refine else rank
+
+    loss = cache(fits.bic if n_components is None else lambda rank: fits.held_out(rank, seed))
+    rank = min(fits.explaining(_FIRST_SHARE, fits.axes), most)
+    while rank < most and loss(rank + 1) < loss(rank) - _LEAST_GAIN:
+        rank += 1
+    while rank > 1 and loss(rank - 1) < loss(rank) + _LEAST_GAIN:
+        rank -= 1
     return rank
+
+
+def _deviance(model: ReducedRank, sums: CurveSums) -> float:
+    return -2 * model.scores(sums).log_likelihood.sum().item()
 
 
 def _signed(model: ReducedRank) -> ReducedRank:
@@ -154,21 +158,26 @@ def _signed(model: ReducedRank) -> ReducedRank:
     signs[0] = 1
     root = model.error_root
     root = None if root is None else root * signs.repeat_interleave(len(sizes))[:, None]
-    return ReducedRank(
-        model.coefficients * signs, model.noise, root, model.freedom, model.converged
-    )
+    return replace(model, coefficients=model.coefficients * signs, error_root=root)
 
 
-def _basis_for(
-    data: LongForm, size: int | None, n_curves: int, n_times: int, n_components: Any
-) -> BSplineBasis:
-    if size is None:
-        # Penalties do the smoothing, so the basis need only be ample for so much data.
-        ample = min(round(6 + len(data.t) ** 0.25 + len(data.t) / n_curves / 5), _MOST_BY_DEFAULT)
-        wanted = int(n_components) + 4 if isinstance(n_components, Integral) else 0
-        size = min(max(ample, min(wanted, _MOST_BY_DEFAULT)), n_times + 2)
+def _default_size(data: LongForm, n_curves: int, n_times: int, n_components: Any) -> int:
+    """How many splines. Penalties do the smoothing, so they need only be ample for the data."""
+    most = min(_MOST_BY_DEFAULT, n_times + 2)
+    finest = _splines(data, most)
+    detail = _smooth_mean(finest, pooled_equations(finest, data.t, data.y)).freedom.item()
+    for_data = 6 + len(data.y) ** 0.25 + len(data.y) / n_curves / 5
+    for_components = int(n_components) + 4 if isinstance(n_components, Integral) else 0
+    return min(round(max(for_data, for_components, _SPLINES_PER_FREEDOM * detail)), most)
+
+
+def _splines(data: LongForm, size: int) -> BSplineBasis:
     domain = data.t.min().item(), data.t.max().item()
     return BSplineBasis(domain, checked_count("n_basis", size, least=4))
+
+
+def _smooth_mean(basis: BSplineBasis, equations: NormalEquations) -> Smooth:
+    return smooth(with_ridge(equations), [basis.penalty(2)])[0]
 
 
 def _check_support(data: LongForm) -> tuple[int, int]:

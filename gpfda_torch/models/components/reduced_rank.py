@@ -64,6 +64,24 @@ class ReducedRank:
         constant = sums.counts * (2 * math.pi * self.noise).log()
         return Scores(mean, covariance, misfit, -(quadratic + logdet + constant) / 2)
 
+    def curves(self, sums: CurveSums) -> tuple[Tensor, Tensor]:
+        """The conditional mean, (N, P), and covariance, (N, P, P), of each curve's coefficients.
+
+        An error E in the coefficients moves a curve by E (1, z), less the part of that which its
+        own observations undo by moving the scores. The covariance includes this, to first order.
+        """
+        scores, loadings = self.scores(sums), self.coefficients[:, 1:]
+        mean = self.coefficients[:, 0] + scores.mean @ loadings.mT
+        covariance = loadings @ scores.covariance @ loadings.mT
+        if self.error_root is None:
+            return mean, covariance
+        roots = self.error_root.unflatten(0, (1 + self.rank, -1))
+        blocks = torch.einsum("apr,bqr->abpq", roots, roots)
+        error = torch.tensordot(_second_moments(scores.mean, scores.covariance), blocks)
+        kept = -covariance @ sums.band.unfold(sums.grams) / self.noise
+        kept.diagonal(dim1=1, dim2=2).add_(1)
+        return mean, covariance + kept @ error @ kept.mT
+
 
 def principal_axes(gram: Tensor, covariance: Tensor) -> Tensor:
     """W, (P, P), whose columns are √λₖ φₖ for the covariance B(s)'C B(t), by falling λ.
@@ -141,8 +159,11 @@ def _standardised(scores: Scores) -> Tensor:
     spread = centred.mT @ centred / len(centred) + scores.covariance.mean(0)
     values, vectors = torch.linalg.eigh(spread)
     whiten = vectors * values.clamp_min(FLOOR).rsqrt() @ vectors.mT
-    regressors = pad(centred @ whiten, (1, 0), value=1.0)
-    covariance = (scores.covariance @ whiten).mT @ whiten
+    return _second_moments(centred @ whiten, (scores.covariance @ whiten).mT @ whiten)
+
+
+def _second_moments(mean: Tensor, covariance: Tensor) -> Tensor:
+    regressors = pad(mean, (1, 0), value=1.0)
     return regressors[:, :, None] * regressors[:, None, :] + pad(covariance, (1, 0, 1, 0))
 
 

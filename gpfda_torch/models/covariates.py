@@ -135,6 +135,7 @@ def _along_curves(given: dict[str, Any]) -> tuple[dict[str, NDArray], NDArray]:
         if array.ndim > 2 + has_columns or array.shape[min(1, array.ndim - 1)] != n:
             wanted = f"(M, {n})" + f" or (M, {n}, columns)" * has_columns
             hint = " Curves are rows." if len(array) == n else ""
+            hint = " Pass common times as a vector, not a column." if t.shape[1:] == (1,) else hint
             raise ValueError(
                 f"{name} has shape {array.shape}, but t has shape {t.shape}, so it must be "
                 f"{wanted}.{hint}"

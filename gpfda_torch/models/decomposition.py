@@ -14,6 +14,7 @@ from ..inference.eigenpairs import eigenpairs
 from ..inference.method import check_count
 from .curves import as_array, as_inputs, as_result, result_kind
 from .grids import Lattice, quadrature_weights
+from .settings import copied_kernel
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,12 +67,10 @@ class Decomposition:
         The kernel is copied, and the work is in float64 where ``grid`` is. The arguments are as
         for ``GPR.decompose``. For scores, :meth:`project` the posterior mean less the prior mean.
         """
-        if not isinstance(kernel, Kernel):
-            raise TypeError(f"kernel must be a GPyTorch kernel, not {kernel!r}.")
         like, points = result_kind(grid), as_array("grid", grid)
         device = torch.device("cpu") if like is None else like.device
         x = as_inputs("grid", points, points.shape[-1] if points.ndim > 1 else 1, device)
-        own = copy.deepcopy(kernel).to(device, torch.float64).eval()
+        own = copied_kernel(kernel).to(device, torch.float64).eval()
         return decompose(own, x, weights, n_components, like=like)
 
     @property

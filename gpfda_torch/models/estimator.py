@@ -2,7 +2,6 @@
 
 import copy
 import warnings
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from ..basis.interval import checked_count
 from ..inference.choice import choose
 from ..inference.dense import matrix
 from ..inference.memory import require_room
@@ -22,10 +22,9 @@ from ..inference.standard_errors import standard_errors
 from ..inference.training import train
 from .curves import Curves, as_inputs, as_result, result_kind
 from .decomposition import Decomposition, decompose
+from .grids import default_grid
 from .prediction import Prediction
 from .summary import error_table, fitted_values
-
-_MOST_ON_ONE_AXIS, _MOST_IN_DEFAULT_GRID = 2000, 10_000
 
 
 class GPEstimator(BaseEstimator):
@@ -111,17 +110,7 @@ class GPEstimator(BaseEstimator):
         return decompose(kernel, x, weights, n_components, means, self._like, seed)
 
     def _default_grid(self) -> Tensor:
-        groups = self._curves.groups
-        x = torch.cat([data.x for data in groups]).unique(dim=0)
-        if x.size(-1) == 1 and len(x) > _MOST_ON_ONE_AXIS:
-            return x.new_tensor(np.linspace(x[0].item(), x[-1].item(), _MOST_ON_ONE_AXIS))[:, None]
-        if len(x) > _MOST_IN_DEFAULT_GRID:
-            raise ValueError(
-                f"The {len(x):,} distinct inputs are too many for a default grid, as time grows "
-                "with the square of their number. Pass grid=, with a few thousand points."
-            )
-        # A curve that has them all keeps them in the user's order.
-        return next((d.x for d in groups if d.size == len(x) == len(d.x.unique(dim=0))), x)
+        return default_grid([data.x for data in self._curves.groups])
 
     def _device_for(self, response: Any) -> torch.device:
         """Where to work: on `device`, or else where the response is."""
@@ -135,9 +124,7 @@ class GPEstimator(BaseEstimator):
 
     def _fit(self, model: GPModel, curves: Curves, response: Any) -> None:
         """Train `model`, and set the fitted attributes. Results will be of `response`'s kind."""
-        if not isinstance(self.seed, Integral) or self.seed < 0:
-            raise ValueError(f"seed must be a whole number, zero or more, not {self.seed!r}.")
-        first, seed = curves.groups[0], int(self.seed)  # torch refuses NumPy's integers
+        first, seed = curves.groups[0], checked_count("seed", self.seed, least=0)
         model.to(first.x.device, torch.float64)
         method, note = choose(self.inference, model.covar_module, curves.groups)
         fit = train(model, method, curves.groups, seed, self.progress)

@@ -16,19 +16,18 @@ from torch import Tensor
 
 from ..basis import BSplineBasis
 from ..basis.interval import Basis, checked_count
-from ..basis.smoothing import NormalEquations, Smooth
-from ..inference.linear_mean import Layout, krige, refit, whitened_equations
+from ..inference.linear_mean import Layout, krige
 from ..inference.method import GPModel, Method
 from ..kernels.learned_exponent import LearnedExponentKernel
+from .alternation import Regression
 from .covariates import new_sample, scalar_names, training_sample
-from .curves import as_array, as_curves, as_inputs, column_names
+from .curves import as_curves, as_inputs, column_names
 from .estimator import GPEstimator
 from .prediction import Prediction
-from .terms import Terms, terms_for
+from .settings import checked_flag, checked_penalties, copied_kernel
+from .terms import terms_for
 
 _FEW_SPLINES, _MOST_SPLINES = 20, 40
-_MOST_ROUNDS = 30
-_SETTLED = 0.01  # a gain in the log likelihood that is not worth another round
 _BLOCK = 2**22  # entries of the design that a prediction holds at once
 
 
@@ -130,9 +129,6 @@ class GPFR(GPEstimator):
             functional: z, ``(M, n)`` or ``(M, n, F)``.
             gp_inputs: x, ``(M, n)`` or ``(M, n, Q)``.
         """
-        for name in ("intercept", "concurrent", "joint"):
-            if not isinstance(value := getattr(self, name), bool | np.bool_):
-                raise TypeError(f"{name} must be True or False, not {value!r}.")
         device, names = self._device_for(y), scalar_names(scalars)
         sample = training_sample(t, y, scalars, functional, gp_inputs)
         times, values, covariates = (
@@ -144,11 +140,12 @@ class GPFR(GPEstimator):
             names,
             self._own_basis(times),
             checked_count("derivative", self.derivative),
-            intercept=bool(self.intercept),
-            concurrent=bool(self.concurrent),
+            intercept=checked_flag("intercept", self.intercept),
+            concurrent=checked_flag("concurrent", self.concurrent),
             device=device,
         )
-        weights, design = self._own_penalty(terms), terms.design(times, covariates)
+        weights = checked_penalties(self.penalty, terms.names[: terms.varying])
+        joint, design = checked_flag("joint", self.joint), terms.design(times, covariates)
         # Normal equations would lose a small signal on a large level to rounding.
         level = values.mean() * terms.constant()
         values = values - design @ level
@@ -159,15 +156,16 @@ class GPFR(GPEstimator):
         layout = Layout([g.x for g in curves.groups], [g.y.long() for g in curves.groups])
         with torch.device("cpu"):  # GPyTorch builds its modules on the default device
             model = GPModel(ZeroMean(), self._own_kernel(sample.x.shape[-1])).double()
-        first = _smooth(terms, NormalEquations.of(design, values), None, None)[0]
-        residuals = layout.groups((values - design @ first.coefficients)[:, None])
-        self._fit(model, curves._replace(groups=residuals), y)
-        mean = self._alternate(terms, weights, layout, design, values)
+        # A fit that fails halfway must not leave a new covariance beside an old mean.
+        fitted, regression = copy.copy(self), Regression(terms, layout, design, values)
+        fitted._fit(model, curves._replace(groups=regression.ordinary_residuals()), y)
+        fitted._fit_mean(regression, None if weights is None else values.new_tensor(weights), joint)
+        vars(self).update(vars(fitted))
 
         self._terms, self._scalar_names, self._widths = terms, names, sample.widths
-        self._coefficients, self._root = level + mean.coefficients, mean.root
+        self._coefficients = level + self._coefficients
         self.kernel_, self.noise_variance_ = model.covar_module, model.likelihood.noise.item()
-        self.basis_, self.degrees_of_freedom_ = terms.basis, mean.freedom.item()
+        self.basis_ = terms.basis
         self.t_range_ = (times.min().item(), times.max().item())
         return self
 
@@ -192,7 +190,7 @@ class GPFR(GPEstimator):
         The result is ``(C, m)``, with NaN after the end of a shorter curve in a list. It is
         ``(m,)`` if no argument has an axis for the curves.
         """
-        check_is_fitted(self, "basis_")
+        check_is_fitted(self)
         if self._scalar_names and (names := column_names(scalars)) and names != self._scalar_names:
             raise ValueError(
                 f"scalars must have the columns {self._scalar_names}, as in fit, not {names}."
@@ -220,7 +218,7 @@ class GPFR(GPEstimator):
         The keys are ``"intercept"`` if one was added, ``"scalars[0]"``, ... or a data frame's
         column names, and ``"functional[0]"``, ...
         """
-        check_is_fitted(self, "basis_")
+        check_is_fitted(self)
         design = self._terms.coefficient_design(as_inputs("t", t, 1, self._root.device)[:, 0])
         means, stds = design @ self._coefficients, (design @ self._root).norm(dim=-1)
         return {
@@ -235,29 +233,17 @@ class GPFR(GPEstimator):
         table.loc["mean degrees of freedom", "value"] = self.degrees_of_freedom_
         return table
 
-    def _alternate(
-        self, terms: Terms, weights: Tensor | None, layout: Layout, design: Tensor, y: Tensor
-    ) -> Smooth:
-        """Fit the mean under the covariance, and if `joint`, each under the other in turn (EM)."""
-        model, method, seed = self.model_.train(), self.inference_, self._fitted_seed
-        point, problem, settled = None, None, not self.joint
-        for turn in range(_MOST_ROUNDS + 1):
-            equations = whitened_equations(model, method, layout, design, y, seed)
-            mean, point = _smooth(terms, equations, weights, point)
-            residuals = y - design @ mean.coefficients
-            groups = layout.groups(residuals[:, None])
-            if settled or turn == _MOST_ROUNDS:
-                break
-            gain, problem = refit(
-                model, method, layout, residuals, design @ mean.root, seed, self.progress
-            )
-            settled = gain < _SETTLED
-        if not settled:
-            problem = f"mean and covariance still moved after {_MOST_ROUNDS} rounds"
+    def _fit_mean(self, regression: Regression, weights: Tensor | None, joint: bool) -> None:
+        """Go on from the covariance of the ordinary residuals to the final mean and covariance."""
+        model = self.model_
+        method, seed = self.inference_, self._fitted_seed
+        mean, groups, problem = regression.fit(
+            model.train(), method, weights, joint, seed, self.progress
+        )
         if problem:
             message = f"The fit did not converge: {problem}. Its results may be poor."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        if self.joint:
+        if joint:
             self.converged_ = problem is None
         with torch.no_grad():
             self.log_likelihood_ = method.objective(model, groups, seed).log_likelihood().item()
@@ -265,7 +251,8 @@ class GPFR(GPEstimator):
             model.set_train_data(targets=groups[0].y.squeeze(0), strict=False)
         model.eval()
         self._curves = self._curves._replace(groups=groups)
-        return mean
+        self._coefficients, self._root = mean.coefficients, mean.root
+        self.degrees_of_freedom_ = mean.freedom.item()
 
     def _conditional(self, design: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """Dc + W(y - Dc), for the kriging weights W. An error e in c moves it by (D - WD)e."""
@@ -279,9 +266,7 @@ class GPFR(GPEstimator):
     def _own_kernel(self, columns: int) -> Kernel:
         if self.kernel is None:
             return ScaleKernel(LearnedExponentKernel(ard_num_dims=columns))
-        if not isinstance(self.kernel, Kernel):
-            raise TypeError(f"kernel must be a GPyTorch kernel, not {self.kernel!r}.")
-        return copy.deepcopy(self.kernel)
+        return copied_kernel(self.kernel)
 
     def _own_basis(self, t: Tensor) -> Basis:
         low, high, distinct = t.min().item(), t.max().item(), len(t.unique())
@@ -297,29 +282,3 @@ class GPFR(GPEstimator):
         if not self.basis.periodic and (low < lower - slack or high > upper + slack):
             raise ValueError(f"t runs from {low} to {high}, beyond the basis on {(lower, upper)}.")
         return self.basis
-
-    def _own_penalty(self, terms: Terms) -> Tensor | None:
-        if self.penalty is None:
-            return None
-        weights = as_array("penalty", self.penalty)
-        is_valid = (np.isfinite(weights) & (weights >= 0)).all()
-        if weights.shape not in ((), (terms.varying,)) or not is_valid:
-            raise ValueError(
-                "penalty must be a finite number, zero or more, or one for each of "
-                f"{terms.names[: terms.varying]}, not {self.penalty!r}."
-            )
-        return terms.standardise.new_tensor(weights).expand(terms.varying)
-
-
-def _smooth(
-    terms: Terms, equations: NormalEquations, weights: Tensor | None, start: Tensor | None
-) -> tuple[Smooth, Tensor | None]:
-    try:
-        if weights is None:
-            return terms.fit_by_gcv(equations, start)
-        return terms.fit_with(equations, weights), None
-    except torch.linalg.LinAlgError:
-        raise ValueError(
-            f"The {equations.count} observations do not determine the terms {terms.names} in "
-            f"{terms.basis!r}. Use fewer terms, a smaller basis or a larger penalty."
-        ) from None

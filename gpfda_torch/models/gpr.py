@@ -1,8 +1,5 @@
 """Gaussian process regression."""
 
-import copy
-import math
-from numbers import Real
 from typing import Any, Self
 
 import torch
@@ -17,6 +14,7 @@ from ..kernels import GeneralMaternKernel
 from .curves import as_curves, as_inputs, column_names
 from .estimator import GPEstimator
 from .prediction import Prediction
+from .settings import checked_noise, copied_kernel
 from .trends import mean_for
 
 
@@ -107,11 +105,9 @@ class GPR(GPEstimator):
         columns = curves.groups[0].x.size(-1)
         with torch.device("cpu"):  # GPyTorch builds its modules on the default device
             model = GPModel(mean_for(self.mean, curves.groups), self._own_kernel(columns)).double()
-        if (noise := self.noise_variance) is not None:
-            if not isinstance(noise, Real) or not 0 <= noise < math.inf:
-                raise ValueError(f"noise_variance must be finite and not negative, not {noise!r}.")
+        if self.noise_variance is not None:
             raw = model.likelihood.raw_noise.requires_grad_(False)
-            raw.copy_(inv_softplus(raw.new_tensor(float(noise))))
+            raw.copy_(inv_softplus(raw.new_tensor(checked_noise(self.noise_variance))))
         self._fit(model, curves, y)
         self.n_features_in_, self._names = columns, column_names(x)
         self.kernel_ = model.covar_module
@@ -141,6 +137,4 @@ class GPR(GPEstimator):
     def _own_kernel(self, columns: int) -> Kernel:
         if self.kernel is None:
             return ScaleKernel(GeneralMaternKernel(nu=2.5, ard_num_dims=columns))
-        if not isinstance(self.kernel, Kernel):
-            raise TypeError(f"kernel must be a GPyTorch kernel, not {self.kernel!r}.")
-        return copy.deepcopy(self.kernel)
+        return copied_kernel(self.kernel)

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..basis.quadrature import trapezoid_weights
 from .curves import as_array
 
+_MOST_ON_ONE_AXIS, _MOST_IN_DEFAULT_GRID = 2000, 10_000
 _LEAST_FILL = 0.25  # of the cells, for points to count as a grid with gaps
 
 
@@ -85,3 +86,18 @@ def _checked(weights: Tensor, size: int) -> Tensor:
     if not weights.any():
         raise ValueError("weights must not all be zero.")
     return weights
+
+
+def default_grid(inputs: list[Tensor]) -> Tensor:
+    """The distinct points of `inputs`, each (n, d), or even ones if one axis has too many."""
+    x = torch.cat(inputs).unique(dim=0)
+    if x.size(-1) == 1 and len(x) > _MOST_ON_ONE_AXIS:
+        ends = x[0].item(), x[-1].item()
+        return torch.linspace(*ends, _MOST_ON_ONE_AXIS, dtype=x.dtype, device=x.device)[:, None]
+    if len(x) > _MOST_IN_DEFAULT_GRID:
+        raise ValueError(
+            f"The {len(x):,} distinct inputs are too many for a default grid, as time grows "
+            "with the square of their number. Pass grid=, with a few thousand points."
+        )
+    # A curve that has them all keeps them in the user's order.
+    return next((own for own in inputs if len(own) == len(x) == len(own.unique(dim=0))), x)

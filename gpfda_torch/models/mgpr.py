@@ -1,23 +1,17 @@
 """Gaussian process regression for several dependent outputs."""
 
 import copy
-import math
-from dataclasses import replace
 from itertools import combinations
-from numbers import Real
 from typing import Any, Self
 
 import pandas as pd
 import torch
-from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from ..basis import BSplineBasis
 from ..basis.interval import checked_count
-from ..fields import SplineField
 from ..inference.dense import matrix
 from ..inference.method import GPModel, Method
 from ..inference.output_model import OutputsModel
@@ -25,18 +19,18 @@ from ..inference.output_starts import find_units
 from ..inference.outputs import StandardMean, Units, by_output, convolutions, of_output
 from ..inference.subset import SubsetOfData
 from ..inference.training import NOISE_FLOOR
-from ..kernels import ConvolutionKernel, KeOpsKernel, NystromKernel, VaryingScaleKernel
+from ..kernels import KeOpsKernel, NystromKernel
 from ..means import PerOutputMean
 from .curves import Curves, as_inputs, column_names
 from .decomposition import Decomposition, decompose
 from .estimator import GPEstimator
-from .grids import quadrature_weights
+from .grids import default_grid, quadrature_weights
 from .output_curves import joined, one_per_output, read_outputs, stacked
+from .output_kernels import local, stationary
 from .prediction import Prediction
+from .settings import checked_flag, checked_noise
 from .summary import error_table
 from .trends import mean_for
-
-_MOST_COEFFICIENTS = 1000
 
 
 class MGPR(GPEstimator):
@@ -231,40 +225,22 @@ class MGPR(GPEstimator):
         return table.assign(std_error=errors, note=standard["note"].to_numpy())
 
     def _observed_grids(self) -> list[Tensor]:
-        grids, view = [], copy.copy(self)
-        for j in range(self.n_outputs_):
-            groups = [replace(d, x=d.x[:, :-1]) for d in of_output(self._curves.groups, j)]
-            view._curves = self._curves._replace(groups=groups)
-            grids.append(view._default_grid())
-        return grids
+        outputs = (of_output(self._curves.groups, j) for j in range(self.n_outputs_))
+        return [default_grid([data.x[:, :-1] for data in groups]) for groups in outputs]
 
     def _kernel(self, count: int, x: Tensor) -> Kernel:
-        def convolution() -> Kernel:
-            # The correlations carry the signs.
-            options = {"lags": self.lags, "shared_scale_constraint": Positive()}
-            return ConvolutionKernel(count, x.size(-1), correlated=True, **options)
-
-        if not self.nonstationary:
-            return convolution()
-        size = checked_count("n_basis", self.n_basis, least=4)
-        ranges = zip(x.amin(0).tolist(), x.amax(0).tolist(), strict=True)
-        bases = {q: BSplineBasis(ends, size) for q, ends in enumerate(ranges) if ends[0] < ends[1]}
-        if not bases or size ** len(bases) > _MOST_COEFFICIENTS:
-            raise ValueError(
-                f"nonstationary=True needs a column of xs that varies, and at most "
-                f"{_MOST_COEFFICIENTS} coefficients, but n_basis={size} and {len(bases)} vary."
-            )
-        scale = SplineField(list(bases.values()), active_dims=list(bases), penalty=self.penalty)
-        return convolution() + VaryingScaleKernel(convolution(), scale)
+        lags = checked_flag("lags", self.lags)
+        kernel = stationary(count, x.size(-1), lags)
+        if checked_flag("nonstationary", self.nonstationary):
+            return kernel + local(count, x, lags, self.n_basis, self.penalty)
+        return kernel
 
     def _fix_noise(self, model: GPModel, units: Units) -> None:
         if self.noise_variance is None:
             return
         given = self.noise_variance
         given = given.tolist() if hasattr(given, "tolist") else given
-        values = _for_each("noise_variance", given, len(units.scale))
-        if not all(isinstance(value, Real) and 0 <= float(value) < math.inf for value in values):
-            raise ValueError(f"noise_variance must be finite and not negative, not {given!r}.")
+        values = [*map(checked_noise, _for_each("noise_variance", given, len(units.scale)))]
         standard = units.scale.new_tensor(values) / units.scale.square()
         model.likelihood.noise = standard.where(standard > 0, NOISE_FLOOR)
         model.likelihood.raw_noise.requires_grad_(False)

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 import torch
 from gpytorch import settings
@@ -15,8 +14,9 @@ from torch import Tensor
 from ..basis.interval import checked_count
 from ..inference.method import GPModel, Method
 from ..kernels import NonstationaryKernel
-from .curves import Curves, as_array
+from .curves import Curves
 from .gpr import GPR
+from .settings import checked_flag, checked_penalties
 from .varying.axes import bases_for, varying_columns
 from .varying.family import Family
 from .varying.model import VaryingModel
@@ -185,7 +185,7 @@ class NSGPR(GPR):
         return self._family(columns).pointwise()  # until `_fit` has the inputs for the splines
 
     def _family(self, columns: int) -> Family:
-        flags = bool(self.separable), bool(self.unit_variance)
+        flags = (checked_flag(name, getattr(self, name)) for name in ("separable", "unit_variance"))
         return Family(columns, self.correlation, self.nu, self.gamma, *flags)
 
     def _fit(self, model: GPModel, curves: Curves, response: Any) -> None:
@@ -197,26 +197,15 @@ class NSGPR(GPR):
                 f"n_basis={self.n_basis} over {len(dims)} column(s) gives {count:,} coefficients, "
                 f"and the most is {_MOST_COEFFICIENTS:,}. Choose fewer varying_dims or splines."
             )
-        size = self.neighbourhood
+        strengths, size = checked_penalties(self.penalty, family.names), self.neighbourhood
         size = None if size is None else checked_count("neighbourhood", size, least=4)
         with torch.device("cpu"):  # GPyTorch builds its modules on the default device
             kernel = family.with_splines(bases, dims or [0])
-            varying = VaryingModel(model, family, kernel, self._strengths(family.names), size)
+            varying = VaryingModel(model, family, kernel, strengths, size)
         # A trial step may overflow, from which the line search steps back unless a check raises.
         with settings.debug(False):
             super()._fit(varying, curves, response)
         self.varying_dims_ = dims
-
-    def _strengths(self, names: list[str]) -> list[float] | None:
-        if self.penalty is None:
-            return None
-        given = as_array("penalty", self.penalty).ravel()
-        if given.size not in (1, len(names)) or not (np.isfinite(given) & (given >= 0)).all():
-            raise ValueError(
-                f"penalty must be finite and not negative, and one number or one for each of "
-                f"{names}, not {self.penalty!r}."
-            )
-        return np.broadcast_to(given, len(names)).tolist()
 
 
 def _all_inputs(curves: Curves) -> Tensor:

@@ -28,6 +28,8 @@ def error_table(model: GPModel, errors: Mapping[str, Errors]) -> pd.DataFrame:
     """Every number of every parameter, with its standard error or the reason that it has none."""
     rows: dict[str, tuple[float, float, str]] = {}
     for label, path, value in _parameters(model):
+        if path.endswith("inducing_points"):  # hundreds of rows, and no part of the model
+            continue
         fixed = Errors([math.nan] * value.numel(), ["fixed"] * value.numel())
         numbers = zip(_numbers(label, value), *errors.get(path, fixed), strict=True)
         rows |= {name: (number, std, note) for (name, number), std, note in numbers}

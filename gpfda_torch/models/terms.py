@@ -129,6 +129,8 @@ def terms_for(
     x = sample.covariates[sample.used]
     # Scalars that hold a column of ones, or an indicator for every group, have an intercept.
     weights = _weights_of_one(x[:, :p])
+    if intercept and weights is not None and _is_a_difference(weights * _size(x[:, :p])):
+        weights = None  # so that the intercept is added, and found to be collinear with them
     adds_intercept, is_centred = intercept and weights is None, intercept or weights is not None
     titles = ["intercept"] * adds_intercept + (names or labels[:p]) + labels[p:]
     if not titles:
@@ -174,6 +176,15 @@ def _weights_of_one(x: NDArray) -> NDArray | None:
     if np.linalg.norm(levels) <= 10 * _COLLINEAR * (1 + np.linalg.norm(null * centre / spread)):
         return None
     return levels @ null / spread / (levels @ levels)
+
+
+def _is_a_difference(parts: NDArray) -> bool:
+    """Whether a constant comes from columns that cancel, as one quantity in two units does.
+
+    Indicators and proportions add up to theirs, and are meant to stand in for the intercept.
+    """
+    least = 1e-6 * np.abs(parts).max()
+    return bool((parts > least).any() and (parts < -least).any())
 
 
 def _null_space(z: NDArray) -> NDArray:

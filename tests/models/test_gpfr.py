@@ -286,6 +286,8 @@ U, Z = DATA["scalars"], DATA["functional"]
         ({"scalars": np.hstack([U, 0 * U])}, r"collinear.*\['scalars\[1\]'\]"),
         ({"scalars": np.full((12, 2), 0.1)}, r"collinear.*'scalars\[0\]', 'scalars\[1\]'"),
         ({"scalars": np.hstack([U, 1 - U, U * 0 + 1])}, "collinear"),
+        ({"scalars": np.hstack([U, 1.8 * U + 32])}, r"collinear.*\['intercept', 'scalars\[0\]'"),
+        ({"t": DATA["t"][:, None]}, r"t has shape \(16, 1\).*as a vector"),
         ({"scalars": Z}, r"scalars, of shape \(12, 16\), are collinear"),
         ({"functional": U + 0 * Z}, r"scalars, .* and functional, .* are collinear"),
         ({"functional": Z[0]}, "same values on every curve in column 0"),
@@ -324,6 +326,25 @@ def test_bad_settings(settings, message):
 def test_bad_predictions(fitted, change, message):
     with pytest.raises(ValueError, match=message):
         fitted.predict(**covariates(DATA, **change))
+
+
+def test_a_failed_refit_leaves_the_earlier_fit_whole():
+    model = small().fit(**DATA)
+    before = model.predict(**first_half(DATA))
+    model.set_params(basis=gf.basis.BSplineBasis((0, 2), 9), penalty=0)
+    with pytest.raises(ValueError, match="do not determine"):
+        model.fit(**DATA | {"y": 100 * DATA["y"]})
+    np.testing.assert_array_equal(model.predict(**first_half(DATA)).std, before.std)
+
+
+def test_a_shared_effect_of_the_gp_input_enters_as_functional_covariates():
+    random, t = np.random.default_rng(0), np.linspace(0, 1, 16)
+    x = 2 * t + random.uniform(-2, 2, (30, 1))
+    y = 3 * np.sin(x) + random.normal(scale=0.3, size=x.shape)
+    z = gf.basis.BSplineBasis((-2, 4), 6)(torch.tensor(x))[..., 1:].numpy()
+    model = small(concurrent=False).fit(t, y[:20], functional=z[:20], gp_inputs=x[:20])
+    found = model.predict(t, functional=z[20:], gp_inputs=x[20:])
+    assert np.std(found.mean - 3 * np.sin(x[20:])) < 0.2
 
 
 def test_the_r_example(reference):

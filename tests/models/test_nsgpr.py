@@ -251,7 +251,7 @@ def test_habits(line):
         ({"periods": {0: -1}}, r"periods\[0\] must be positive"),
         ({"periods": {1: 2}, "varying_dims": 0}, "periods has column 1"),
         ({"penalty": [1, 2]}, "one for each of"),
-        ({"penalty": -1}, "penalty must be finite and not negative"),
+        ({"penalty": -1}, "penalty must be a finite number, zero or more"),
         ({"neighbourhood": 1}, "neighbourhood must be"),
     ],
 )

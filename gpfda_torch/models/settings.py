@@ -1,0 +1,45 @@
+"""Checks on the settings that several estimators have."""
+
+import copy
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from gpytorch.kernels import Kernel
+
+from .curves import as_array
+
+
+def checked_flag(name: str, value: Any) -> bool:
+    """Refuse all but True and False, since a string such as "FALSE" would count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def checked_noise(value: Any) -> float:
+    """A fixed noise variance."""
+    if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise ValueError(f"noise_variance must be finite and not negative, not {value!r}.")
+    return float(value)
+
+
+def checked_penalties(value: Any, names: list[str]) -> list[float] | None:
+    """A weight for each of `names`, or None if they are to be chosen from the data."""
+    if value is None:
+        return None
+    weights = as_array("penalty", value).ravel()
+    if weights.size not in (1, len(names)) or not (np.isfinite(weights) & (weights >= 0)).all():
+        raise ValueError(
+            f"penalty must be a finite number, zero or more, or one for each of {names}, "
+            f"not {value!r}."
+        )
+    return np.broadcast_to(weights, len(names)).tolist()
+
+
+def copied_kernel(kernel: Any) -> Kernel:
+    """A copy of the user's kernel, which a fit is free to change."""
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"kernel must be a GPyTorch kernel, not {kernel!r}.")
+    return copy.deepcopy(kernel)

@@ -1,0 +1,47 @@
+"""What GPR, NSGPR, MGPR and GPFR must all do alike."""
+
+import pickle
+
+import numpy as np
+import pytest
+
+import gpfda_torch as gf
+
+T = np.linspace(0, 3, 12)
+RANDOM = np.random.default_rng(0)
+Y = RANDOM.normal(size=(6, 2)) @ [np.sin(T), np.cos(2 * T)] + RANDOM.normal(0, 0.1, (6, 12))
+ESTIMATORS = [gf.GPR, gf.NSGPR, gf.MGPR, gf.GPFR]
+
+
+def fitted(kind, **settings):
+    return kind(**settings).fit(*(([T, T], [Y, Y[::-1]]) if kind is gf.MGPR else (T, Y)))
+
+
+@pytest.mark.parametrize("kind", ESTIMATORS)
+def test_errors_under_an_approximation_list_no_inducing_points(kind):
+    model = pickle.loads(pickle.dumps(fitted(kind, inference=gf.Nystrom(8))))
+    errors = model.standard_errors()
+    assert errors["std_error"].notna().any()
+    assert not errors.index.str.contains("inducing").any()
+    assert model.decompose(n_components=2).scores.shape == (6, 2)
+
+
+@pytest.mark.parametrize("kind", ESTIMATORS)
+@pytest.mark.parametrize("seed", [-1, 0.5, True])
+def test_bad_seeds(kind, seed):
+    with pytest.raises(ValueError, match=f"seed must be an integer of at least 0, not {seed}"):
+        fitted(kind, seed=seed)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [
+        (kind, name)
+        for kind in ESTIMATORS
+        for name, default in kind().get_params().items()
+        if isinstance(default, bool)
+    ],
+)
+def test_a_string_is_not_taken_for_true(kind, name):
+    with pytest.raises(TypeError, match=f"{name} must be True or False, not 'FALSE'"):
+        fitted(kind, **{name: "FALSE"})

@@ -66,7 +66,9 @@ def fresh_draw(case, covariance, random):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=5, help="fresh draws of each case")
-    draws = parser.parse_args().draws
+    parser.add_argument("--seed", type=int, default=4127, help="for those draws")
+    options = parser.parse_args()
+    draws, seed = options.draws, options.seed
     cases = json.loads(REFERENCE.read_text())["cases"]
     gf.NSGPR(progress=False).fit([0, 1, 2, 3], [0, 1, 1, 0])  # loads the modules
 
@@ -82,9 +84,9 @@ def main():
 
     print()
     figures = ["RMSE / true model's", "R's, on its draw", "Coverage (92 to 98%)", "Seconds"]
-    table = Table([f"{draws} fresh draws"], figures)
+    table = Table([f"{draws} fresh draws, seed {seed}"], figures)
     for case in cases:
-        covariance, random, results = true_covariance(case), np.random.default_rng(0), []
+        covariance, random, results = true_covariance(case), np.random.default_rng(seed), []
         for _ in range(draws):
             y, truth, best = fresh_draw(case, covariance, random)
             results.append(np.divide(score(case, y, truth), (best, 1, 1)))

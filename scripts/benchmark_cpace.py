@@ -7,53 +7,19 @@ needs about 8 GB at full size.
 """
 
 import argparse
+import copy
 import math
 import statistics
 import time
 
 import gpytorch
 import torch
-from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
+from gpytorch.kernels import Kernel
 
 from gpfda_torch.kernels import CPACEKernel
+from gpfda_torch.simulate.spatial import spatial_curves
 
-EIGENVALUES = (4.0, 1.0)
-LENGTHSCALE = 2.0
-NOISE = 0.25
 GRID = (64, 48)
-NUM_TIMES = 128
-
-
-def eigenfunctions(t):
-    angle = math.pi * t / 10
-    return -torch.stack([angle.cos(), angle.sin()], dim=-1) / math.sqrt(5)
-
-
-def score_kernels():
-    kernels = [ScaleKernel(MaternKernel(nu=0.5)) for _ in EIGENVALUES]
-    for kernel, eigenvalue in zip(kernels, EIGENVALUES, strict=True):
-        kernel.outputscale = eigenvalue
-        kernel.base_kernel.lengthscale = LENGTHSCALE
-    return kernels
-
-
-def midpoints(low, high, count):
-    return low + (high - low) * (torch.arange(count, dtype=torch.float64) + 0.5) / count
-
-
-@torch.no_grad()
-def scenario_b(num_sites):
-    """Return the inputs (n, 3) and the readings (n,), less their known mean t + sin t."""
-    grid = torch.cartesian_prod(*(midpoints(-5, 5, count) for count in GRID))
-    sites = grid[torch.randperm(len(grid))[:num_sites]]
-    roots = [torch.linalg.cholesky(k.double()(sites).to_dense()) for k in score_kernels()]
-    scores = torch.stack([root @ torch.randn_like(root[0]) for root in roots], dim=-1)
-
-    counts = torch.randint(6, 13, (num_sites, 1))
-    site, step = (torch.rand(num_sites, NUM_TIMES).argsort(-1) < counts).nonzero().unbind(-1)
-    t = midpoints(0, 10, NUM_TIMES)[step]
-    y = (scores[site] * eigenfunctions(t)).sum(-1) + math.sqrt(NOISE) * torch.randn_like(t)
-    return torch.column_stack([sites[site], t]), y
 
 
 class DenseCPACEKernel(Kernel):
@@ -73,9 +39,9 @@ class DenseCPACEKernel(Kernel):
 
 
 class Model(gpytorch.models.ExactGP):
-    def __init__(self, x, y, kernel):
+    def __init__(self, x, y, kernel, noise):
         super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
-        self.likelihood.noise = NOISE
+        self.likelihood.noise = noise
         self.mean_module = gpytorch.means.ConstantMean()
         self.covar_module = kernel
 
@@ -83,9 +49,10 @@ class Model(gpytorch.models.ExactGP):
         return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 
-def time_step(kernel_class, x, y, repeats):
+def time_step(kernel_class, truth, x, y, repeats):
     """Return the median seconds of a step, and the log likelihood per observation."""
-    model = Model(x, y, kernel_class(eigenfunctions, score_kernels())).to(x)
+    kernel = kernel_class(truth.kernel.eigenfunctions, copy.deepcopy(truth.kernel.score_kernels))
+    model = Model(x, y, kernel, truth.noise_variance).to(x)
     mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
     seconds = []
     for _ in range(repeats):
@@ -111,7 +78,9 @@ def main():
         parser.error("--repeats must be at least 1")
 
     torch.manual_seed(0)
-    x, y = scenario_b(args.sites)
+    truth = spatial_curves("B", shape=GRID, n_seen=args.sites)
+    x = torch.column_stack([torch.tensor(truth.sites), torch.tensor(truth.t)])
+    y = torch.tensor(truth.y - truth.mean_function(truth.t))
     runs = [(CPACEKernel, "float64"), (CPACEKernel, "float32")]
     if not args.skip_dense:
         runs.append((DenseCPACEKernel, "float32"))
@@ -121,8 +90,8 @@ def main():
     timings = []
     for kernel_class, dtype in runs:
         data = [tensor.to(args.device, getattr(torch, dtype)) for tensor in (x, y)]
-        time_step(kernel_class, *(tensor[:50] for tensor in data), repeats=1)  # Warm up.
-        seconds, value = time_step(kernel_class, *data, args.repeats)
+        time_step(kernel_class, truth, *(tensor[:50] for tensor in data), repeats=1)  # Warm up.
+        seconds, value = time_step(kernel_class, truth, *data, args.repeats)
         timings.append(seconds)
         print(f"{kernel_class.__name__:<18}{dtype:<9}{seconds:>9.3f}{value:>21.6f}", flush=True)
     if not args.skip_dense:

@@ -57,6 +57,49 @@ class GibbsKernel(PairwiseKernel):
         return gibbs(steps, lengthscales1, lengthscales2)
 
 
+class GibbsMixtureKernel(PairwiseKernel):
+    r"""The product over the axes of an average of Q Gibbs terms :math:`g`, as in Austin's thesis:
+
+    .. math::
+        k(x, x') = \prod_q \frac{1}{Q} \sum_{j=1}^Q
+            g\big(x_q - x'_q; \ell_{jq}(x), \ell_{jq}(x')\big).
+
+    So each axis has several ranges at each place. With Q = 1 it is ``GibbsKernel``.
+
+    Args:
+        lengthscale_fn: From inputs ``(..., n, d)`` to positive values ``(..., n, Q d)``: the d
+            length scales of the first term, then those of the second, and so on.
+        num_terms: Q.
+        **kwargs: GPyTorch's usual keywords.
+
+    Example:
+        >>> kernel = GibbsMixtureKernel(lambda x: torch.cat([0 * x + 0.01, 0 * x + 100], -1), 2)
+        >>> kernel(torch.tensor([0.0]), torch.tensor([1.0]), diag=True)
+        tensor([0.5000])
+    """
+
+    def __init__(self, lengthscale_fn: InputFunction, num_terms: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.lengthscale_fn = checked_function("lengthscale_fn", lengthscale_fn)
+        self.num_terms = checked_count("num_terms", num_terms)
+
+    def _features(self, x: Tensor) -> tuple[Tensor, ...]:
+        position, shape = coordinates(x, None), (self.num_terms * x.size(-1),)
+        lengthscale = evaluate("lengthscale_fn", self.lengthscale_fn, x, self.batch_shape, shape)
+        require(lengthscale > 0, lengthscale, "lengthscale_fn must return positive values")
+        return position, lengthscale
+
+    def _formula(self, left: Point, right: Point) -> Column:
+        (x1, lengthscales1), (x2, lengthscales2) = left, right
+        averages = []
+        for axis, (a, b) in enumerate(zip(x1, x2, strict=True)):
+            step, own = a - b, slice(axis, None, len(x1))
+            pairs = zip(lengthscales1[own], lengthscales2[own], strict=True)
+            first, *others = (gibbs([step], [one], [other]) for one, other in pairs)
+            averages.append(sum(others, start=first) / self.num_terms)
+        return math.prod(averages[1:], start=averages[0])
+
+
 def gibbs(
     steps: Sequence[Column], lengthscales1: Sequence[Column], lengthscales2: Sequence[Column]
 ) -> Column:

@@ -1,0 +1,1 @@
+"""Curves whose scores are correlated between sites: the parts of `CPACE`."""

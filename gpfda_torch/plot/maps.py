@@ -1,0 +1,105 @@
+"""Maps over the sites of a fitted `CPACE` or `SPACE`."""
+
+import math
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
+from torch import Tensor
+
+from gpfda_torch.geometry import extent, geocentric, spacing
+from gpfda_torch.models.correlated.reconstruction import SitedEstimator
+
+from .canvas import array, axes
+from .surface import paint
+
+_LEVEL = math.exp(-0.5)  # the correlation of an RBF kernel at one length scale
+_HALVINGS = 24
+
+
+def score_map(
+    model: SitedEstimator, component: int = 0, *, sites: Any = None, ax: Axes | None = None
+) -> Axes:
+    """Draw the posterior mean of one score, counted from zero, at ``sites``, ``(S, 2)``.
+
+    By default the sites are the fitted ones. A grid is drawn as cells, and others as dots.
+    """
+    points = _checked_sites(model, component, sites)
+    scores = model.scores_ if sites is None else model.predict_scores(sites)
+    ax, values = axes(ax), array(scores)[:, component]
+    paint(ax, array(points), values, "score", cmap="RdBu_r", norm=CenteredNorm())
+    return _labelled(ax, model, component)
+
+
+def lengthscale_map(
+    model: SitedEstimator,
+    component: int = 0,
+    *,
+    axis: int | None = None,
+    sites: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the length of a step, centred on each site, over which a score's correlation is e^-½.
+
+    For a single Gibbs or RBF term that is its length scale, and it means the same for any kernel.
+    It is measured along ``axis``, 0 or 1, and by default is the geometric mean over both. It is in
+    km for longitudes and latitudes, and no more than the size of the domain.
+    """
+    points = _checked_sites(model, component, sites)
+    if axis not in (None, 0, 1):
+        raise ValueError(f"axis must be 0, 1 or None, not {axis!r}.")
+    kernel, seen = model.score_kernels_[component], array(model.sites_).astype(float)
+    limits = spacing(seen) / 1000, min(extent(seen), 180 if model._lonlat else math.inf)
+    lengths = [
+        _correlation_length(kernel, points, along, limits, model._lonlat)
+        for along in ((0, 1) if axis is None else (axis,))
+    ]
+    ax, values = axes(ax), np.exp(array(torch.stack(lengths).log().mean(0)))
+    paint(ax, array(points), values, "length scale" + " (km)" * model._lonlat, vmin=0)
+    return _labelled(ax, model, component)
+
+
+@torch.no_grad()
+def _correlation_length(
+    kernel: Kernel, points: Tensor, axis: int, limits: tuple[float, float], lonlat: bool
+) -> Tensor:
+    """By bisection on the logarithm of the step, at all the points at once: (S,)."""
+    direction = torch.eye(2, dtype=points.dtype, device=points.device)[axis]
+    short, long = (points.new_full((len(points), 1), limit) for limit in limits)
+    for _ in range(_HALVINGS):
+        step = (short * long).sqrt()
+        start, end = points - step * direction / 2, points + step * direction / 2
+        if lonlat:
+            start[:, 1].clamp_(-90, 90)
+            end[:, 1].clamp_(-90, 90)
+        scale = (kernel(start, diag=True) * kernel(end, diag=True)).sqrt()
+        is_near = (kernel(start, end, diag=True) > _LEVEL * scale)[:, None]
+        short, long = step.where(is_near, short), long.where(is_near, step)
+    return (geocentric(end) - geocentric(start) if lonlat else end - start).norm(dim=-1)
+
+
+def _checked_sites(model: SitedEstimator, component: int, sites: Any) -> Tensor:
+    if not isinstance(model, SitedEstimator):
+        raise TypeError(f"model must be a CPACE or a SPACE, not a {type(model).__name__}.")
+    points = model._points(getattr(model, "sites_", None) if sites is None else sites)
+    if points.size(1) != 2 or not len(points):
+        raise ValueError(f"A map needs sites of shape (S, 2), not {tuple(points.shape)}.")
+    if not isinstance(component, Integral) or not 0 <= component < model.n_components_:
+        last = model.n_components_ - 1
+        raise ValueError(f"component must be from 0 to {last}, not {component!r}.")
+    if model._lonlat:  # in whichever convention keeps the sites together
+        eastwards = points[:, 0] % 360
+        if eastwards.std(correction=0) < points[:, 0].std(correction=0):
+            return torch.column_stack([eastwards, points[:, 1]])
+    return points
+
+
+def _labelled(ax: Axes, model: SitedEstimator, component: int) -> Axes:
+    defaults = ("longitude", "latitude") if model._lonlat else ("site column 0", "site column 1")
+    across, up = model._site_names or defaults
+    ax.set(title=f"Component {component + 1}", xlabel=across, ylabel=up)
+    return ax

@@ -88,6 +88,8 @@ class GPFR(GPEstimator):
         (2, 20)
     """
 
+    _coefficients: Tensor
+
     def __init__(
         self,
         kernel: Kernel | None = None,
@@ -160,7 +162,7 @@ class GPFR(GPEstimator):
         fitted, regression = copy.copy(self), Regression(terms, layout, design, values)
         fitted._fit(model, curves._replace(groups=regression.ordinary_residuals()), y)
         fitted._fit_mean(regression, None if weights is None else values.new_tensor(weights), joint)
-        vars(self).update(vars(fitted))
+        self.__dict__.update(fitted.__dict__)
 
         self._terms, self._scalar_names, self._widths = terms, names, sample.widths
         self._coefficients = level + self._coefficients

@@ -1,0 +1,117 @@
+"""A low-rank fit to the rows of a matrix with gaps, and the rank that stands out from noise."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+MOST_BY_DEFAULT = 20
+_ROUNDING = 1e-12  # of the variance: a smaller residual is nothing
+_MOST_SWEEPS, _SETTLED = 30, 1e-3
+_SPARSEST = 0.1  # rows with a smaller share of their pixels are not scaled up any further
+_SAFETY = 2.0  # in standard deviations of the norm of noise, at least
+
+
+class Factors(NamedTuple):
+    """values = (1, scores) @ loadings + residuals, for T images of P pixels."""
+
+    scores: Tensor  # (T, K), with zero mean and identity covariance
+    loadings: Tensor  # (1 + K, P), the mean first
+    residuals: Tensor  # (T, P), zero in gaps
+    variance: Tensor  # (): of a residual, allowing for what was fitted
+    score_errors: Tensor  # (T, K, K): covariances, if the residuals are white
+    loading_errors: Tensor  # (1 + K, P): variances, likewise
+
+
+def factorise(values: Tensor, rank: int | None) -> Factors:
+    """Fit `values`, (T, P), by least squares. Each row and column must hold more than NaN.
+
+    Components are added one at a time, up to `rank`, or else for as long as the residuals' largest
+    singular value is more than white noise would give.
+    """
+    seen, known = values.isfinite().to(values), values.nan_to_num()
+    mean = values.nanmean(0)
+    residuals = (known - mean) * seen
+    total = residuals.square().sum() / seen.sum()
+    if total <= (1e-14 * known.abs().max()) ** 2:
+        raise ValueError("No pixel of images changes with time, so there are no components.")
+    # What is left must keep a degree of freedom, from which to judge the noise.
+    most = min(len(values) - 2, values.size(1) - 1)
+    if (rank or 1) > most:
+        raise ValueError(
+            f"{len(values)} images of {values.size(1)} observed pixels support at most "
+            f"{max(most, 0)} components, not {rank or 1}."
+        )
+
+    fit = _settled(known - mean, seen, _leading(residuals, seen, 0)[0], total, total)
+    for found in range(1, rank or min(most, MOST_BY_DEFAULT)):
+        direction, strength = _leading(fit.residuals, seen, found)
+        is_exhausted = fit.variance <= _ROUNDING * total
+        if rank is None and (is_exhausted or strength <= fit.variance):
+            break
+        if is_exhausted:
+            raise ValueError(f"n_components={rank}, but {found} describe the images exactly.")
+        scores = torch.cat([fit.scores, direction], 1)
+        fit = _settled(known - mean, seen, scores, fit.variance, total)
+    fit.loadings[0] += mean
+    return fit
+
+
+def _leading(residuals: Tensor, seen: Tensor, found: int) -> tuple[Tensor, float]:
+    """The first left singular vector, (T, 1), and the least noise variance that explains it."""
+    share = seen.mean(1, keepdim=True).clamp_min(_SPARSEST)
+    even = residuals / share.sqrt()  # so that gaps leave the noise equally strong in all rows
+    if len(even) <= even.size(1):
+        squares, vectors = torch.linalg.eigh(even @ even.mT)
+        direction = vectors[:, -1:]
+    else:
+        squares, vectors = torch.linalg.eigh(even.mT @ even)
+        direction = even @ vectors[:, -1:]
+    # The norm of unit noise seldom passes that of its longest row plus that of its longest column.
+    row, column = seen.size(1) - found, max((seen / share).sum(0).max().item() - 1 - found, 1)
+    edge = math.sqrt(row) + math.sqrt(column) + _SAFETY
+    return direction / share.sqrt(), squares[-1].item() / edge**2
+
+
+def _settled(
+    known: Tensor, seen: Tensor, scores: Tensor, variance: Tensor, total: Tensor
+) -> Factors:
+    """Alternate between loadings and scores, from these `scores` and this residual `variance`.
+
+    Rows and columns with gaps get a weak prior, in proportion to what they lack, so that one seen
+    less often than there are components is still determined. Complete ones get none.
+    """
+    count, rank = scores.shape
+    freedom = (seen.sum() - seen.sum(0).clamp_max(rank + 1).sum()) * (1 - rank / seen.size(1))
+    on_loadings = (1 - seen.mean(0))[:, None] * pad(scores.new_ones(rank), (1, 0)) / total
+    on_scores = (1 - seen.mean(1))[:, None].expand(-1, rank)
+    for _ in range(_MOST_SWEEPS):
+        scores = math.sqrt(count) * torch.linalg.qr(scores - scores.mean(0)).Q
+        design = pad(scores, (1, 0), value=1.0)
+        loadings, loading_errors = _regress(design, known.mT, seen.mT, variance * on_loadings)
+        loadings = loadings.mT
+        residuals = (known - design @ loadings) * seen
+        previous, variance = variance, residuals.square().sum() / freedom.clamp_min(1)
+        variance = variance.clamp_min(_ROUNDING * total)
+        better, score_errors = _regress(
+            loadings[1:].mT, known - loadings[0], seen, variance * on_scores
+        )
+        errors = variance * score_errors, variance * loading_errors.diagonal(dim1=1, dim2=2).mT
+        fit = Factors(scores, loadings, residuals, variance, *errors)
+        if seen.all() or (variance / previous - 1).abs() < _SETTLED:
+            break
+        scores = better
+    return fit
+
+
+def _regress(design: Tensor, y: Tensor, seen: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
+    """Fit each row of `y`, (R, n), where seen: coefficients (R, K) and inverse Gram matrices."""
+    if seen.all():
+        inverse = torch.linalg.inv(design.mT @ design)
+        return y @ design @ inverse, inverse.expand(len(y), -1, -1)
+    products = (design[:, :, None] * design[:, None]).flatten(1)
+    gram = (seen @ products).unflatten(1, (design.size(1), -1))
+    inverse = torch.linalg.inv(gram + ridge.diag_embed())
+    return (inverse @ ((y * seen) @ design)[..., None])[..., 0], inverse

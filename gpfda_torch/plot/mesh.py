@@ -1,0 +1,38 @@
+"""A field on a triangulated domain."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.tri import Triangulation
+from sklearn.utils.validation import check_is_fitted
+
+from gpfda_torch.models.stpde import STPDE
+
+from .canvas import array, axes
+
+
+def surface(
+    model: STPDE, t: Any, *, std: bool = False, ax: Axes | None = None, **colours: Any
+) -> Axes:
+    """Draw an `STPDE` fit at the one time ``t`` on its domain, or with ``std`` its uncertainty.
+
+    Further keywords, such as ``cmap``, ``vmin`` and ``vmax``, go to Matplotlib's ``tripcolor``.
+    """
+    if not isinstance(model, STPDE):
+        raise TypeError(f"model must be an STPDE, not {type(model).__name__}.")
+    check_is_fitted(model)
+    nodes = array(model.nodes_)
+    prediction = model.predict(nodes, t)
+    if (count := prediction.mean.shape[1]) != 1:
+        raise ValueError(f"t must be one time, not {count}.")
+    values = array(prediction.std if std else prediction.mean)[:, 0]
+    ax, mesh = axes(ax), Triangulation(nodes[:, 0], nodes[:, 1], model.triangles_)
+    image = ax.tripcolor(mesh, values, **{"shading": "gouraud", "rasterized": True, **colours})
+    triangle, corner = np.nonzero(mesh.neighbors < 0)
+    rim = mesh.triangles[triangle[:, None], (corner[:, None] + [0, 1]) % 3]
+    ax.add_collection(LineCollection(list(nodes[rim]), colors="black", linewidths=0.8))
+    ax.figure.colorbar(image, ax=ax, label="standard deviation" if std else "mean")
+    ax.set_aspect("equal")
+    return ax

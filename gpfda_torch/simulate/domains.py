@@ -1,0 +1,130 @@
+"""Fields in space and time on domains that are not rectangles."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..basis.interval import checked_count
+from ..basis.polygon import encloses
+
+_RADIUS, _HALF_WIDTH, _ARM = 0.5, 0.4, 3.0  # of the horseshoe's centre line, its band and its arms
+
+
+@dataclass(frozen=True, eq=False)
+class Horseshoe:
+    """Noisy values on a C-shaped domain."""
+
+    boundary: NDArray  # (V, 2)
+    sites: NDArray  # (n, 2)
+    t: NDArray  # (m,)
+    y: NDArray  # (n, m) or (L, n, m)
+
+    @staticmethod
+    def truth(sites: ArrayLike, t: ArrayLike) -> NDArray:
+        """The field without noise: ``(len(sites), len(t))``."""
+        x, y = np.asarray(sites, dtype=float).T
+        on_arm = np.sign(y) * (np.pi / 2 * _RADIUS + x)
+        along = np.where(x >= 0, on_arm, _RADIUS * np.arctan2(y, -x))
+        across = np.where(x >= 0, np.abs(y), np.hypot(x, y)) - _RADIUS
+        return np.outer(along + across**2, np.cos(t))
+
+
+@dataclass(frozen=True, eq=False)
+class Recordings:
+    """Recordings of two classes from electrodes on a disc."""
+
+    boundary: NDArray  # (V, 2)
+    sites: NDArray  # (n, 2)
+    t: NDArray  # (m,)
+    y: NDArray  # (L, n, m)
+    labels: NDArray  # (L,), zero or one
+    truth: NDArray  # (2, n, m): the field of each class
+
+
+def horseshoe(
+    n_sites: int = 200,
+    n_times: int = 9,
+    n_replicates: int | None = None,
+    *,
+    noise_std: float = 0.5,
+    seed: int = 0,
+) -> Horseshoe:
+    """Ramsay's C-shaped domain, as in Alghamdi's study (4.6), at random sites and on [0, π].
+
+    The field is (a + d²) cos t, where a is the distance along the centre line from the bend, and d
+    the distance from that line. So the arms, 0.2 apart, have opposite signs. The result has
+    ``boundary``, ``sites``, ``t``, ``y`` and the function ``truth(sites, t)``.
+
+    >>> horseshoe().y.shape, horseshoe(n_replicates=10).y.shape
+    ((200, 9), (10, 200, 9))
+    """
+    outer, inner = _RADIUS + _HALF_WIDTH, _RADIUS - _HALF_WIDTH
+    cap = _half_circle(_HALF_WIDTH, 13)
+    boundary = np.concatenate(
+        [
+            -_half_circle(outer, 25),
+            cap + np.array([_ARM, -_RADIUS]),
+            -_half_circle(inner, 7)[::-1],
+            cap + np.array([_ARM, _RADIUS]),
+        ]
+    )
+    random, sites = np.random.default_rng(seed), np.empty((0, 2))
+    while len(sites) < checked_count("n_sites", n_sites):
+        drawn = random.uniform(boundary.min(0), boundary.max(0), (n_sites, 2))
+        sites = np.concatenate([sites, drawn[encloses(boundary, drawn)]])[:n_sites]
+    t = np.linspace(0, np.pi, checked_count("n_times", n_times))
+    replicates = () if n_replicates is None else (checked_count("n_replicates", n_replicates),)
+    noise = random.normal(0, _checked_std(noise_std), (*replicates, n_sites, n_times))
+    return Horseshoe(boundary, sites, t, Horseshoe.truth(sites, t) + noise)
+
+
+def recordings(
+    n_sites: int = 57,
+    n_times: int = 454,
+    n_replicates: int = 125,
+    *,
+    noise_std: float = 3.0,
+    seed: int = 0,
+) -> Recordings:
+    """One second of an evoked response on a scalp, by default of the size of Alghamdi's EEG data.
+
+    Both classes share an early wave at the back of the head, and the second has a weaker, later
+    one on one side as well. The noise is white. The result has ``boundary``, ``sites``, ``t``,
+    ``y``, ``labels`` and each class's ``truth``.
+
+    >>> data = recordings(n_replicates=6)
+    >>> data.y.shape, data.labels
+    ((6, 57, 454), array([0, 1, 0, 1, 0, 1]))
+    """
+    boundary = _on_circle(np.linspace(0, 2 * np.pi, 48, endpoint=False))
+    rank = np.arange(checked_count("n_sites", n_sites))
+    golden_angle = np.pi * (3 - np.sqrt(5))
+    sites = 0.95 * np.sqrt((rank[:, None] + 0.5) / n_sites) * _on_circle(golden_angle * rank)
+    t = np.linspace(0, 1, checked_count("n_times", n_times))
+
+    def wave(centre: tuple[float, float], peak: float, width: float) -> NDArray:
+        phase = (t - peak) / width
+        place = np.exp(-np.square(sites - centre).sum(1) / 0.4)
+        return np.outer(place, np.cos(1.5 * phase) * np.exp(-(phase**2) / 2))
+
+    shared = 4 * wave((0.0, -0.6), peak=0.25, width=0.06)
+    truth = np.stack([shared, shared + 0.8 * wave((0.5, 0.1), peak=0.55, width=0.08)])
+    labels = np.arange(checked_count("n_replicates", n_replicates)) % 2
+    y = np.random.default_rng(seed).normal(truth[labels], _checked_std(noise_std))
+    return Recordings(boundary, sites, t, y, labels, truth)
+
+
+def _on_circle(angles: NDArray) -> NDArray:
+    return np.column_stack([np.cos(angles), np.sin(angles)])
+
+
+def _half_circle(radius: float, count: int) -> NDArray:
+    """The right half, from the bottom to the top."""
+    return radius * _on_circle(np.linspace(-np.pi / 2, np.pi / 2, count))
+
+
+def _checked_std(std: float) -> float:
+    if not 0 <= std < np.inf:
+        raise ValueError(f"noise_std must be finite and not negative, not {std!r}.")
+    return std

@@ -97,5 +97,5 @@ def _array(values: Any) -> NDArray:
     if hasattr(values, "detach"):  # a tensor, told without the seconds that importing torch takes
         values = values.detach().cpu().double().numpy()
     if np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     return np.asarray(values, dtype=float)

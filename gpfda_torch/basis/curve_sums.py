@@ -48,10 +48,10 @@ class Band:
         return (matrices[:, self.rows, self.columns] * repeats) @ self.of(design).mT
 
     def sandwich(self, bands: Tensor, outer: Tensor) -> Tensor:
-        """W'GW for each of the matrices G, (N, Q), and W, (P, K): (N, K, K)."""
+        """W'GW for each of the matrices G, (N, Q), and W, (P, K): (K, K, N)."""
         upper = outer[self.rows, :, None] * outer[self.columns, None, :]
         terms = torch.where((self.rows == self.columns)[:, None, None], upper, upper + upper.mT)
-        return (bands @ terms.flatten(1)).unflatten(1, terms.shape[1:])
+        return (terms.flatten(1).mT @ bands.mT).unflatten(0, terms.shape[1:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,8 +118,12 @@ def pair_equations(
     )
 
 
-def smooth_covariance(basis: BSplineBasis, pairs: NormalEquations) -> Tensor:
-    """The symmetric C, (P, P), with a penalty on the second derivatives that GCV chooses."""
+def smooth_covariance(basis: BSplineBasis, pairs: NormalEquations, n_rows: int) -> Tensor:
+    """The symmetric C, (P, P), with a penalty on the second derivatives that GCV chooses.
+
+    The products hold no more independent numbers than the `n_rows` observations that they come
+    from. GCV counts no more than those, or it would take their shared errors for signal.
+    """
     size = basis.size
     rows, columns = torch.triu_indices(size, size, device=pairs.gram.device)
     upper, lower = rows * size + columns, columns * size + rows
@@ -129,7 +133,8 @@ def smooth_covariance(basis: BSplineBasis, pairs: NormalEquations) -> Tensor:
 
     # C = U + U' for an upper triangular U, and each pair was counted in both orders.
     gram, penalty = folded(folded(pairs.gram).mT) / 2, TensorProductBasis([basis] * 2).penalties()
-    equations = NormalEquations(gram, folded(pairs.moment) / 2, pairs.total / 2, pairs.count // 2)
+    count = min(pairs.count // 2, n_rows)
+    equations = NormalEquations(gram, folded(pairs.moment) / 2, pairs.total / 2, count)
     fit, _ = smooth(
         with_ridge(equations), [folded(folded(sum(penalty[1:], penalty[0]).to(gram)).mT)]
     )

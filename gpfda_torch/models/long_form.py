@@ -14,7 +14,7 @@ from .curves import as_array, as_inputs
 class LongForm(NamedTuple):
     """The n observed rows of N curves, in float64. A curve may have no row."""
 
-    index: Tensor  # (n,): the curve of each row, from 0 to N - 1
+    index: Tensor  # type: ignore[assignment]  # (n,): the curve of each row, from 0 to N - 1
     t: Tensor  # (n,)
     y: Tensor  # (n,)
     n_curves: int

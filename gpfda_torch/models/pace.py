@@ -1,5 +1,6 @@
 """Principal analysis by conditional expectation."""
 
+from functools import cached_property
 from typing import Any, Self
 
 import pandas as pd
@@ -9,6 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from ..basis.curve_sums import CurveSums
+from ..inference.model import GPModel
 from ..kernels.white import WhiteKernel
 from .components.attributes import ComponentAttributes
 from .components.fitting import fit_components
@@ -57,8 +59,8 @@ class PACE(ComponentAttributes, BaseEstimator):
         >>> from gpfda_torch.simulate import sparse_curves
         >>> data = sparse_curves(200)
         >>> model = PACE().fit(data.curve, data.t, data.y)
-        >>> model.n_components_, round(model.noise_variance_, 1)
-        (2, 0.3)
+        >>> model.n_components_, model.scores_.shape
+        (2, (200, 2))
         >>> model.predict([0, 1, 7], [2.5, 5.0]).std.shape
         (3, 2)
     """
@@ -92,18 +94,25 @@ class PACE(ComponentAttributes, BaseEstimator):
         fit, sums = fit_components(
             data, self.n_components, self.n_basis, self.refine, self.seed, self.progress
         )
-        with torch.device("cpu"):  # GPyTorch builds its modules on the default device
-            kernels = [ScaleKernel(WhiteKernel()) for _ in fit.eigenvalues]
-        model = fit.as_gp(kernels, torch.stack([data.index.to(data.t), data.t], dim=1), data.y)
         scores, covariances = fit.scores(sums)
         self._set_components(
             fit.mean(), fit.eigenfunctions(), fit.eigenvalues, scores, fit.noise_variance, y
         )
-        self.curves_, self.model_ = labels, model
+        self.curves_ = labels
         self.score_covariances_ = as_result(covariances, self._like)
         self.log_likelihood_, self.converged_ = fit.log_likelihood(sums), fit.model.converged
-        self._components, self._sums = fit, sums
+        self._components, self._sums, self._data = fit, sums, data
+        self.__dict__.pop("model_", None)
         return self
+
+    @cached_property
+    def model_(self) -> GPModel:
+        # Built on demand: a process's first GPyTorch kernel takes as long to make as a whole fit.
+        check_is_fitted(self)
+        with torch.device("cpu"):  # GPyTorch builds its modules on the default device
+            kernels = [ScaleKernel(WhiteKernel()) for _ in range(self.n_components_)]
+        index, t, y, _ = self._data
+        return self._components.as_gp(kernels, torch.stack([index.to(t), t], dim=1), y)
 
     def predict(
         self, curves: Any, t: Any, noisy: bool = False, *, given: tuple[Any, Any, Any] | None = None

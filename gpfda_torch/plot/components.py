@@ -1,23 +1,33 @@
-"""Pictures of a `Decomposition`."""
+"""Pictures of a `Decomposition`, or of the components of a fitted PACE, CPACE or SPACE."""
 
 from collections.abc import Mapping
+from itertools import cycle
 from numbers import Integral
+from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from numpy.typing import NDArray
+from sklearn.utils.validation import check_is_fitted
 
+from gpfda_torch.basis.quadrature import trapezoid_weights
 from gpfda_torch.inference.method import check_count
+from gpfda_torch.kernels import ConvolutionKernel
+from gpfda_torch.models.components.attributes import ComponentAttributes
 from gpfda_torch.models.decomposition import Decomposition
 
 from .canvas import array, axes
 from .surface import paint
 
+_TIMES = 201
+_DASHES = ("-", "--", ":", "-.")
+
 
 def eigenfunctions(
-    decomposition: Decomposition,
+    decomposition: Decomposition | ComponentAttributes,
     n_components: int = 4,
     *,
     fixed: Mapping[int, float] | None = None,
@@ -25,13 +35,25 @@ def eigenfunctions(
 ) -> Axes:
     """Draw the first eigenfunctions over one input, each labelled with its share of the variance.
 
-    With more inputs, ``fixed`` holds the others at values: ``{1: 0.5}`` is column 1 at 0.5.
+    ``decomposition`` may also be a fitted ``PACE``, ``CPACE`` or ``SPACE``. With more inputs,
+    ``fixed`` holds the others at values: ``{1: 0.5}`` is column 1 at 0.5. The decomposition of an
+    ``MGPR`` has a colour for each component and a dash for each output, and fixing its last column
+    picks one output.
     """
     check_count("n_components", n_components)
-    x, functions, _ = _slice(decomposition, fixed, 1)
-    ax, order = axes(ax), x[:, 0].argsort()
+    decomposition = _checked(decomposition)
+    x, functions, _, outputs = _slice(decomposition, fixed, 1)
+    ax, shown = axes(ax), np.unique(outputs)
+    dashes = list(zip(shown, cycle(_DASHES)))
     for k, function in enumerate(functions[:n_components]):
-        ax.plot(x[order, 0], function[order], label=_title(decomposition, k))
+        style: dict[str, Any] = {"label": _title(decomposition, k)}
+        for output, dash in dashes:
+            rows = np.flatnonzero(outputs == output)
+            rows = rows[x[rows, 0].argsort()]
+            (line,) = ax.plot(x[rows, 0], function[rows], dash, **style)
+            style = {"color": line.get_color()}
+    for output, dash in dashes if len(shown) > 1 else ():
+        ax.plot([], [], dash, color="0.3", label=f"output {output:g}")
     ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
     ax.set_ylabel("eigenfunction")
     ax.legend()
@@ -49,7 +71,11 @@ def eigensurface(
 
     With more inputs, ``fixed`` holds the others at values: ``{0: 0.25}`` is column 0 at 0.25.
     """
-    x, functions, (across, up) = _slice(decomposition, fixed, 2)
+    decomposition = _checked(decomposition)
+    x, functions, (across, up), outputs = _slice(decomposition, fixed, 2)
+    if np.ptp(outputs):
+        last = decomposition.grid.shape[1] - 1
+        raise ValueError(f"Each output has its own surface. Pick one, as in fixed={{{last}: 0}}.")
     if not isinstance(component, Integral) or not 0 <= component < len(functions):
         raise ValueError(f"component must be from 0 to {len(functions) - 1}, not {component!r}.")
     ax = axes(ax)
@@ -59,7 +85,10 @@ def eigensurface(
 
 
 def explained_variance(
-    decomposition: Decomposition, *, label: str | None = None, ax: Axes | None = None
+    decomposition: Decomposition | ComponentAttributes,
+    *,
+    label: str | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw the cumulative share of the variance. Labelled calls on one ``ax`` compare models."""
     shares = array(_checked(decomposition).cumulative_variance)
@@ -73,33 +102,51 @@ def explained_variance(
     return ax
 
 
-def _checked(decomposition: Decomposition) -> Decomposition:
+def _checked(decomposition: Decomposition | ComponentAttributes) -> Decomposition:
+    if isinstance(decomposition, ComponentAttributes):
+        return _of_estimator(decomposition)
     if not isinstance(decomposition, Decomposition):
         raise TypeError(
-            "decomposition must be a Decomposition, such as model.decompose(), not "
-            f"{type(decomposition).__name__}."
+            "decomposition must be a Decomposition, such as model.decompose(), or a fitted PACE, "
+            f"CPACE or SPACE, not {type(decomposition).__name__}."
         )
     return decomposition
 
 
+def _of_estimator(model: ComponentAttributes) -> Decomposition:
+    check_is_fitted(model)
+    t, values = np.linspace(*model.domain_, _TIMES), array(model.eigenvalues_)
+    weights, functions = trapezoid_weights(torch.from_numpy(t)).numpy(), model.eigenfunctions_(t)
+    return Decomposition(t[:, None], weights, values, array(functions), None, float(values.sum()))
+
+
+def _has_outputs(decomposition: Decomposition) -> bool:
+    """Whether the last column of the grid is the index of an output, and so not an input."""
+    kernel = decomposition._kernel
+    return kernel is not None and any(isinstance(k, ConvolutionKernel) for k in kernel.modules())
+
+
 def _slice(
     decomposition: Decomposition, fixed: Mapping[int, float] | None, wanted: int
-) -> tuple[NDArray, NDArray, list[int]]:
-    """The points, (m, wanted), and the functions, (K, m), along the columns that are left."""
-    grid, functions = array(_checked(decomposition).grid), decomposition.eigenfunctions
+) -> tuple[NDArray, NDArray, list[int], NDArray]:
+    """The points, (m, wanted), the functions, (K, m), the free columns, and the outputs, (m,)."""
+    grid, functions = array(decomposition.grid), decomposition.eigenfunctions
     if fixed:
         if not set(fixed) <= set(range(grid.shape[1])):
             raise ValueError(f"fixed must map columns below {grid.shape[1]} to values: {fixed}.")
         grid = grid.copy()
         grid[:, list(fixed)] = list(fixed.values())
         grid = np.unique(grid, axis=0)
-    columns = np.flatnonzero(np.ptp(grid, axis=0)).tolist()
+    inputs, outputs = grid, np.zeros(len(grid))
+    if _has_outputs(decomposition):
+        inputs, outputs = grid[:, :-1], grid[:, -1]
+    columns = np.flatnonzero(np.ptp(inputs, axis=0)).tolist()
     if len(columns) != wanted:
         raise ValueError(
             f"This picture is over {wanted} of the inputs, but {len(columns)} vary. Use "
             "eigenfunctions for one and eigensurface for two, and hold the others with fixed=."
         )
-    return grid[:, columns], array(decomposition.at(grid) if fixed else functions), columns
+    return grid[:, columns], array(decomposition.at(grid) if fixed else functions), columns, outputs
 
 
 def _title(decomposition: Decomposition, k: int) -> str:

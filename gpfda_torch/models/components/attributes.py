@@ -23,20 +23,18 @@ class ComponentAttributes:
     noise_variance_: float
     _like: Tensor | None
 
-    @torch.no_grad()
     def mean_function_(self, t: Any) -> Any:
         """The mean at the times ``t``, ``(m,)``."""
         times = self._times(t)
-        return as_result(self._mean(times[:, None]), self._like)
+        return as_result(self._mean(times[:, None]).detach(), self._like)
 
-    @torch.no_grad()
     def eigenfunctions_(self, t: Any) -> Any:
         """The eigenfunctions at the times ``t``, as rows: ``(K, m)``.
 
         They are orthonormal in L2 over ``domain_``, the range of the observed times.
         """
         times = self._times(t)
-        return as_result(self._eigenfunctions(times).mT, self._like)
+        return as_result(self._eigenfunctions(times).detach().mT, self._like)
 
     def _set_components(
         self,
@@ -72,6 +70,6 @@ class ComponentAttributes:
                 f"t holds {times[outside][0].item()}, outside the fitted range {self.domain_}. "
                 "There the mean and the eigenfunctions keep their values at the nearer end, and "
                 "bands do not widen.",
-                stacklevel=4,
+                stacklevel=3,
             )
         return times

@@ -25,8 +25,8 @@ from ...basis.interval import checked_count
 from ...basis.smoothing import NormalEquations, Smooth, smooth
 from ...progress import progress_bar
 from ..long_form import LongForm
-from . import reduced_rank
-from .reduced_rank import FLOOR, ReducedRank, fit_noise, principal_axes, unit_gram
+from ..settings import checked_flag
+from .reduced_rank import FLOOR, ReducedRank, fit_noise, principal_axes, refined, unit_gram
 from .result import Components
 
 _MOST_BY_DEFAULT = 40  # splines: smoothing the covariance costs their number to the sixth power
@@ -47,7 +47,7 @@ def fit_components(
     progress: bool | None = False,
 ) -> tuple[Components, CurveSums]:
     """Fit the curves as if they were independent. The arguments are those of `PACE`."""
-    checked_count("seed", seed, least=0)
+    seed, refine = checked_count("seed", seed, least=0), checked_flag("refine", refine)
     n_curves, n_times = _check_support(data)
     centre = data.y.mean().item()
     scale = (data.y - centre).square().mean().sqrt().item() or 1.0
@@ -60,7 +60,7 @@ def fit_components(
     sums = CurveSums.of(basis, *data)
     mean = _smooth_mean(basis, sums.pooled())
     pairs = pair_equations(basis, sums, data.index, data.t, data.y, mean.coefficients)
-    covariance = smooth_covariance(basis, pairs)
+    covariance = smooth_covariance(basis, pairs, len(data.y))
 
     with progress_bar(0, "Fitting components", progress) as bar:
         fits = _Fits(basis, sums[sums.counts > 0], mean, covariance, refine, bar.update)
@@ -120,9 +120,7 @@ class _Fits:
             axes = axes * (_LEAST_START * total / variances).clamp_min(1).sqrt()
         noise = (total - variances.sum()).clamp_min(total / 10)
         start = ReducedRank(torch.cat([self.mean.coefficients[:, None], axes], dim=1), noise)
-        return (
-            reduced_rank.refine(start, sums, self.basis) if self.refine else fit_noise(start, sums)
-        )
+        return refined(start, sums, self.basis) if self.refine else fit_noise(start, sums)
 
     def _variances(self, axes: Tensor) -> Tensor:
         return (axes * (self.gram @ axes)).sum(0)
@@ -134,8 +132,8 @@ def _rank(fits: _Fits, n_components: Any, most: int, seed: int) -> int:
     if isinstance(n_components, Real):
         rank = min(fits.explaining(float(n_components), fits.axes), most)
         # Noise in the smoothed covariance adds components that the likelihood takes away again.
-        refined = fits.of_rank(rank).coefficients[:, 1:]
-        return fits.explaining(float(n_components), refined) if fits.refine else rank
+        axes = fits.of_rank(rank).coefficients[:, 1:]
+        return fits.explaining(float(n_components), axes) if fits.refine else rank
 
     loss = cache(fits.bic if n_components is None else lambda rank: fits.held_out(rank, seed))
     rank = min(fits.explaining(_FIRST_SHARE, fits.axes), most)

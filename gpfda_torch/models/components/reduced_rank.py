@@ -15,7 +15,7 @@ from ...basis.smoothing import REACH, NormalEquations, balance, solve
 FLOOR = 1e-10  # of the noise and of a component's variance; the values are standardised
 _MOST_STEPS = 300
 _TOLERANCE = 2e-3  # of the log likelihood, in one step
-_TOLERANCE_PER_ROW = 1e-6
+_TOLERANCE_PER_ROW = 4e-6
 _UNPENALISED = 2  # a second derivative leaves level and slope free
 
 
@@ -24,7 +24,6 @@ class Scores(NamedTuple):
 
     mean: Tensor  # (N, K)
     covariance: Tensor  # (N, K, K)
-    misfit: Tensor  # (N,): the expected sum of squares of the noise
     log_likelihood: Tensor  # (N,)
 
 
@@ -45,24 +44,18 @@ class ReducedRank:
 
     def scores(self, sums: CurveSums) -> Scores:
         """Condition each curve's scores on its observations."""
-        products = sums.band.sandwich(sums.grams, self.coefficients)
-        projected = sums.moments @ self.coefficients
-        gram, right = products[:, 1:, 1:], projected[:, 1:] - products[:, 1:, 0]
-        squares = sums.squares - 2 * projected[:, 0] + products[:, 0, 0]
+        # [r, Φ]'[r, Φ] / σ² for the residuals r, with the prior's precision added to Φ'Φ.
+        table = sums.band.sandwich(sums.grams, self.coefficients)
+        projected = self.coefficients.mT @ sums.moments.mT
+        table[0, 0] += sums.squares - 2 * projected[0]
+        table[0, 1:] = table[1:, 0] = projected[1:] - table[1:, 0]
+        table /= self.noise
+        table[1:, 1:].diagonal().add_(1)
 
-        identity = torch.eye(self.rank, dtype=gram.dtype, device=gram.device)
-        factor = torch.linalg.cholesky(gram / self.noise + identity)
-        root = torch.linalg.solve_triangular(factor, identity, upper=False)
-        covariance = root.mT @ root
-        half = (root * right[:, None]).sum(-1) / self.noise
-        mean = (root * half[..., None]).sum(1)
-
-        quadratic = squares / self.noise - half.square().sum(1)
-        logdet = 2 * factor.diagonal(dim1=1, dim2=2).log().sum(1)
-        spread = self.rank - covariance.diagonal(dim1=1, dim2=2).sum(1)
-        misfit = self.noise * (quadratic - mean.square().sum(1) + spread)
+        logdet = _sweep(table)
+        quadratic, mean, covariance = table[0, 0], table[1:, 0], -table[1:, 1:]
         constant = sums.counts * (2 * math.pi * self.noise).log()
-        return Scores(mean, covariance, misfit, -(quadratic + logdet + constant) / 2)
+        return Scores(mean.mT, covariance.permute(2, 0, 1), -(quadratic + logdet + constant) / 2)
 
     def curves(self, sums: CurveSums) -> tuple[Tensor, Tensor]:
         """The conditional mean, (N, P), and covariance, (N, P, P), of each curve's coefficients.
@@ -81,6 +74,23 @@ class ReducedRank:
         kept = -covariance @ sums.band.unfold(sums.grams) / self.noise
         kept.diagonal(dim1=1, dim2=2).add_(1)
         return mean, covariance + kept @ error @ kept.mT
+
+
+def _sweep(table: Tensor) -> Tensor:
+    """Turn each [[s, b'], [b, A]], (1 + K, 1 + K, N), into [[s - b'A⁻¹b, ·], [A⁻¹b, -A⁻¹]].
+
+    Returns log det A, (N,). With the curves last, each of the K steps runs along all of them at
+    once, which for thousands of tiny matrices is several times as fast as batched Cholesky.
+    """
+    logdet = torch.zeros_like(table[0, 0])
+    for k in range(1, len(table)):
+        column = table[k].clone()
+        scaled = column / column[k]
+        table.addcmul_(column[:, None], scaled, value=-1)
+        table[k], table[:, k] = scaled, scaled
+        table[k, k] = -1 / column[k]
+        logdet += column[k].log()
+    return logdet
 
 
 def principal_axes(gram: Tensor, covariance: Tensor) -> Tensor:
@@ -102,14 +112,17 @@ def unit_gram(basis: Basis, like: Tensor) -> Tensor:
 def fit_noise(model: ReducedRank, sums: CurveSums) -> ReducedRank:
     """Maximise the likelihood over the noise alone."""
     for _ in range(_MOST_STEPS):
-        noise = (model.scores(sums).misfit.sum() / sums.counts.sum()).clamp_min(FLOOR)
+        scores, c = model.scores(sums), model.coefficients.mT.flatten()
+        equations = _expected_equations(sums, _second_moments(scores.mean, scores.covariance))
+        squares = equations.total - c @ (2 * equations.moment - equations.gram @ c)
+        noise = (squares / equations.count).clamp_min(FLOOR)
         model, change = replace(model, noise=noise), (noise / model.noise).log().abs()
         if change < 1e-5:
             return model
     return replace(model, converged=False)
 
 
-def refine(model: ReducedRank, sums: CurveSums, basis: Basis) -> ReducedRank:
+def refined(model: ReducedRank, sums: CurveSums, basis: Basis) -> ReducedRank:
     """Maximise the likelihood less λₖ ∫ f''² for the mean and for each component.
 
     The weights λ move with the fit, by Fellner and Schall's update towards their restricted
@@ -150,7 +163,7 @@ def refine(model: ReducedRank, sums: CurveSums, basis: Basis) -> ReducedRank:
 
 
 def _standardised(scores: Scores) -> Tensor:
-    """E[(1, z)(1, z)'], (N, 1 + K, 1 + K), once the scores have mean zero and unit covariance.
+    """The scores' second moments, once they have mean zero and unit covariance over the curves.
 
     That hands their average to the mean and their spread to the components at once, where plain
     EM would creep: it is Liu, Rubin and Wu's parameter expansion.
@@ -159,12 +172,16 @@ def _standardised(scores: Scores) -> Tensor:
     spread = centred.mT @ centred / len(centred) + scores.covariance.mean(0)
     values, vectors = torch.linalg.eigh(spread)
     whiten = vectors * values.clamp_min(FLOOR).rsqrt() @ vectors.mT
-    return _second_moments(centred @ whiten, (scores.covariance @ whiten).mT @ whiten)
+    covariance = torch.einsum("ak,nkl,lb->nab", whiten, scores.covariance, whiten)
+    return _second_moments(centred @ whiten, covariance)
 
 
 def _second_moments(mean: Tensor, covariance: Tensor) -> Tensor:
-    regressors = pad(mean, (1, 0), value=1.0)
-    return regressors[:, :, None] * regressors[:, None, :] + pad(covariance, (1, 0, 1, 0))
+    """E[(1, z)(1, z)'], (N, 1 + K, 1 + K), laid out with the curves last in memory for speed."""
+    regressors = pad(mean.mT, (0, 0, 1, 0), value=1.0).contiguous()
+    moments = regressors[:, None] * regressors
+    moments[1:, 1:] += covariance.permute(1, 2, 0)
+    return moments.permute(2, 0, 1)
 
 
 def _expected_equations(sums: CurveSums, moments: Tensor) -> NormalEquations:

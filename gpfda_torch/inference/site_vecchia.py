@@ -5,7 +5,7 @@ L L' = Φ'Φ / σ² and e is standard normal. So the cost does not depend on how
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -159,7 +159,7 @@ class SiteVecchia(Method):
 def readings_near(kernel: CPACEKernel, data: Replicates, targets: Tensor, m: int) -> Replicates:
     """The readings at every site that is among the m neighbours of one of `targets`, (S, d)."""
     sites = Sites(data)
-    near = _neighbours(kernel.score_kernels, sites.points, targets, m).unique()
+    near = _neighbours(list(kernel.score_kernels), sites.points, targets, m).unique()
     return sites.readings(near[near >= 0])[0]
 
 
@@ -177,7 +177,7 @@ def _neighbours(kernels: Sequence[Kernel], points: Tensor, targets: Tensor, m: i
     return torch.as_tensor(found, device=points.device)
 
 
-def are_white(kernels: Sequence[Kernel]) -> bool:
+def are_white(kernels: Iterable[Kernel]) -> bool:
     """Whether the sites are independent, in which case nothing here is approximate."""
     bases = (k.base_kernel if isinstance(k, ScaleKernel) else k for k in kernels)
     return all(isinstance(base, WhiteKernel) and base.active_dims is None for base in bases)

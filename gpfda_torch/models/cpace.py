@@ -22,12 +22,13 @@ from ..inference.vecchia import Vecchia
 from ..kernels import CPACEKernel
 from .components.fitting import fit_components
 from .correlated.reconstruction import SitedEstimator, affordable_method, eigenvalues, readings
-from .correlated.residual import add_residual
+from .correlated.residual import WithResidual, add_residual
 from .correlated.score_kernels import ScoreKernels
 from .correlated.sites import merged
 from .correlated.training import Training
 from .correlated.varying_ranges import add_gibbs_terms, choose_smoothness
 from .long_form import sited_curves
+from .settings import checked_flag
 
 _MOST_FITTED_EXACTLY = 600  # scores, or readings if there is a residual term
 _LAST_TOLERANCE = 1e-5  # for the dear objectives, which start close to their maximum
@@ -114,6 +115,8 @@ class CPACE(SitedEstimator):
 
         Rows with equal sites form one curve, in any order. NaN in ``y`` means not observed.
         """
+        for name in ("anisotropic", "lonlat", "residual"):
+            checked_flag(name, getattr(self, name))
         settings = ScoreKernels(self.kernel, self.anisotropic, self.lonlat)
         seed, m = checked_count("seed", self.seed, least=0), self._neighbours()
         points, rows = sited_curves(sites, t, y, self._device_for(y))
@@ -180,6 +183,7 @@ class CPACE(SitedEstimator):
         elif isinstance(inference, Nystrom):
             method = SiteNystrom(inference)
             method.wrap(training.kernel, [data], training.seed)
+            training.starts.inducing_points(training.kernel)
         else:
             method = SiteVecchia(inference.m) if isinstance(inference, Vecchia) else Exact()
         return method, method.describe()
@@ -206,6 +210,6 @@ def _finished(training: Training, points: Tensor, is_sorted: bool) -> GPModel:
     mean, eigenfunctions = training.functions.finished(order)
     with torch.device("cpu"):
         kernel = CPACEKernel(eigenfunctions, [training.kernel.score_kernels[k] for k in order])
-        if trained.covar_module is not training.kernel:
-            kernel = kernel + trained.covar_module.kernels[1]
+        if isinstance(trained.covar_module, WithResidual):
+            trained.covar_module.scores, kernel = kernel, trained.covar_module
         return GPModel(mean, kernel, trained.likelihood).to(points)

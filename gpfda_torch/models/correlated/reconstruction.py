@@ -1,11 +1,10 @@
 """Curves at any site, from a mean, eigenfunctions and score kernels, however these were found."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 import torch
-from gpytorch.kernels import AdditiveKernel
 from scipy.linalg import qr
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
@@ -18,10 +17,12 @@ from ...inference.site_vecchia import SiteVecchia, are_white, readings_near
 from ...inference.vecchia import Vecchia
 from ...kernels import CPACEKernel
 from ..components.attributes import ComponentAttributes
+from ..components.functions import SplineEigenfunctions
 from ..curves import Curves, as_inputs, column_names
 from ..estimator import GPEstimator
 from ..long_form import LongForm
 from ..prediction import Prediction
+from .residual import WithResidual
 from .sites import canonical
 
 _MOST_EXACT_SCORES = 6500  # a factor of this size takes a few seconds, and 1 GB on the way
@@ -45,7 +46,7 @@ def affordable_method(kernel: CPACEKernel, data: Replicates) -> tuple[Method, st
 def score_part(model: GPModel) -> CPACEKernel:
     """The model's covariance without any residual term."""
     kernel = model.covar_module
-    return kernel.kernels[0] if isinstance(kernel, AdditiveKernel) else kernel
+    return kernel.scores if isinstance(kernel, WithResidual) else kernel
 
 
 class SitedEstimator(ComponentAttributes, GPEstimator):
@@ -120,7 +121,7 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
         self.log_likelihood_ = objective.log_likelihood().item()
         self._set_components(
             model.mean_module,
-            kernel.eigenfunctions,
+            cast(SplineEigenfunctions, kernel.eigenfunctions),
             eigenvalues(kernel, points),
             self._scores(points),
             model.likelihood.noise.item(),
@@ -142,11 +143,11 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
             return points.new_zeros(0, len(kernel.score_kernels))
         if kernel is not model.covar_module:
             # Only by counting the residual as noise do the data reduce to score space.
-            residual = model.covar_module.kernels[1](data.x, diag=True)
+            residual = model.covar_module.residual(data.x, data.x, diag=True)
             model = GPModel(model.mean_module, kernel, model.likelihood)
             data = Replicates(data.x, data.y, residual)
             method = affordable_method(kernel, data)[0]
-        pivots, to_scores = _pivots(kernel.eigenfunctions)
+        pivots, to_scores = _pivots(cast(SplineEigenfunctions, kernel.eigenfunctions))
         x = _crossed(points, pivots)
         if isinstance(method, Exact):  # which would work out the variances as well
             mean = structured.posterior(model, data, x)[0]
@@ -178,10 +179,10 @@ def _crossed(points: Tensor, times: Tensor) -> Tensor:
     return torch.column_stack([points.repeat_interleave(len(times), 0), times.repeat(len(points))])
 
 
-def _pivots(eigenfunctions: Any) -> tuple[Tensor, Tensor]:
-    """K times at which a curve's values fix its scores, and the map, (K, K), from those to these."""
-    basis = eigenfunctions.basis
-    grid = eigenfunctions.coefficients.new_tensor(np.linspace(*basis.domain, 4 * basis.size))
+def _pivots(eigenfunctions: SplineEigenfunctions) -> tuple[Tensor, Tensor]:
+    """K times at which a curve's values fix its scores, and the map to the scores, (K, K)."""
+    (lower, upper), size = eigenfunctions.basis.domain, eigenfunctions.basis.size
+    grid = eigenfunctions.coefficients.new_tensor(np.linspace(lower, upper, 4 * size))
     values = eigenfunctions(grid)
     best = qr(values.mT.cpu().numpy(), mode="r", pivoting=True)[1][: values.size(1)].tolist()
     return grid[best], torch.linalg.inv(values[best].mT)

@@ -9,28 +9,31 @@ from torch import Tensor
 
 from ...fields.tabulated import Tabulated
 from ...geometry import geocentric
+from ...kernels import CPACEKernel
 from ..cube.kernel import CubeKernel
 from .training import Training
 
 _STEPS_PER_READING = 4
 
 
-class ResidualKernel(Kernel):
-    """The residual of a `CubeKernel`, Σ_j a_j(s, s') r_j(t, t'), on inputs in the user's units.
+class WithResidual(Kernel):
+    """A `CPACEKernel` plus the residual of a `CubeKernel`, Σ_j a_j(s, s') r_j(t, t').
 
-    Its variance is the same at all times. Its parameters are in the units that `steps` and
-    `variance` set.
+    Inputs are in the user's units, and the residual's parameters in those that `steps` and
+    `variance` set. Its variance is the same at all times.
 
     Args:
+        scores: The covariance of the components.
         steps: The typical distance between neighbouring sites, and that between times.
         num_dims: The number of columns of a site's position in Euclidean space.
         extent: The size of the domain.
-        variance: To start from.
+        variance: That of the residual, to start from.
         lonlat: Whether the sites are longitudes and latitudes.
     """
 
     def __init__(
         self,
+        scores: CPACEKernel,
         steps: tuple[float, float],
         num_dims: int,
         extent: float,
@@ -38,7 +41,7 @@ class ResidualKernel(Kernel):
         lonlat: bool,
     ) -> None:
         super().__init__()
-        self.steps, self.variance, self.lonlat = steps, variance, lonlat
+        self.scores, self.steps, self.variance, self.lonlat = scores, steps, variance, lonlat
         one = Tabulated(torch.zeros(1), torch.ones(1, 1))
         cube = CubeKernel(num_dims, extent / steps[0], one, [1.0], one, residual_variance=1.0)
         self.in_space, self.in_time = cube.ranges, cube.residual_in_time.base_kernel
@@ -48,6 +51,10 @@ class ResidualKernel(Kernel):
         return torch.Size()  # the ranges are a batch of kernels, but they are summed
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        return to_dense(self.scores.forward(x1, x2, diag=diag)) + self.residual(x1, x2, diag)
+
+    def residual(self, x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:
+        """The covariance of the residual alone."""
         (sites1, times1), (sites2, times2) = self._in_steps(x1), self._in_steps(x2)
         in_space = to_dense(self.in_space(sites1, sites2, diag=diag))
         in_time = to_dense(self.in_time.forward(times1, times2, diag=diag))
@@ -67,6 +74,7 @@ def add_residual(training: Training, lonlat: bool) -> None:
     count = min(len(times), _STEPS_PER_READING * len(x) / len(positions))
     steps = training.spacing, (times[-1] - times[0]).item() / count
     with torch.device("cpu"):
-        residual = ResidualKernel(steps, positions.size(1), training.extent, half.item(), lonlat)
-    model.covar_module = training.kernel + residual.to(x)
+        model.covar_module = WithResidual(
+            training.kernel, steps, positions.size(1), training.extent, half.item(), lonlat
+        ).to(x)
     training.functions.requires_grad_(False)

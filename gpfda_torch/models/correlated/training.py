@@ -21,7 +21,7 @@ from ...operators.design import distinct_sites
 from ..components.fitting import Components
 from .time_functions import TimeFunctions
 
-_MOST_ENTRIES = 500_000  # in all blocks' site covariances, beyond which mini-batches are used
+_MOST_ENTRIES = 2_500_000  # in the covariances of all blocks, beyond which mini-batches are used
 _STEPS = 200
 _TOLERANCE = 1e-6
 _LEAST_NOISE = 1e-8  # of the variance of the data
@@ -61,18 +61,17 @@ class Training:
         least = _LEAST_NOISE * start.scale**2
         self.model.likelihood.noise = data.x.new_tensor(max(start.noise_variance, least))
         self.floors = {self.model.likelihood.raw_noise: least}
-        self.units: dict[Tensor, Tensor] = {}
         self.spacing, self.extent = (f(positions.cpu().numpy()) for f in (spacing, extent))
 
         sites = distinct_sites(data.x[:, :-1])[0]
         sites = sites[np.random.default_rng(seed).permutation(len(sites))[:_START_SITES].tolist()]
-        starts = Start(sites, sites.new_zeros(0))
+        self.starts = starts = Start(sites, sites.new_zeros(0))
         for kernel, eigenvalue in zip(kernels, start.eigenvalues.tolist(), strict=True):
             starts.kernel(kernel, eigenvalue)
-        self.units |= starts.units
         self.likelihood = SiteLikelihood(self.model, data, m)
         self.blocks = torch.arange(len(self.likelihood), device=data.x.device)
-        most = max(1, _MOST_ENTRIES // self.likelihood.blocks.inputs.size(1) ** 2)
+        width = self.likelihood.blocks.inputs.size(1) * len(kernels)
+        most = max(1, _MOST_ENTRIES // width**2)
         self.pilot = self.blocks[:: -(-len(self.blocks) // most)]
         self._screen([p for p, limits in starts.ranges.items() if limits == LENGTH])
 
@@ -94,7 +93,7 @@ class Training:
 
     def maximise(self, objective: Objective, units: Mapping[Tensor, Tensor] = {}) -> Outcome:
         """Train whatever requires a gradient, with its priors and penalties."""
-        coordinates = Coordinates(self.model, {**units, **self.units}, self.floors)
+        coordinates = Coordinates(self.model, {**units, **self.starts.units}, self.floors)
         loss = partial(_loss, self.model, objective.count or self.data.size)
         if objective.estimate is not None:
             estimate = partial(loss, objective.estimate)

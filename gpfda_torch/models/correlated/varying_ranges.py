@@ -45,7 +45,8 @@ def add_gibbs_terms(training: Training, settings: ScoreKernels) -> Outcome | Non
     if not is_withheld.any():
         return None
     withheld = blocks[is_withheld][: len(training.pilot)]
-    state, stationary = copy.deepcopy(model.state_dict()), list(kernels)
+    stationary: list[Kernel] = list(kernels)
+    state = copy.deepcopy(model.state_dict())
     before = training.log_likelihood(withheld)
 
     training.functions.requires_grad_(False)

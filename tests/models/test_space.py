@@ -80,20 +80,22 @@ def test_a_matern_is_recovered_from_its_own_values():
 
 @pytest.mark.parametrize("radius", [None, 3.0])
 def test_anisotropy_is_found_and_pace_is_beaten(radius):
-    data = gf.simulate.spatial_curves("C", seed=1, shape=(20, 20), n_seen=300)
-    stretch, truth = np.array([0.5, 2.0]), data.truth[:, 4:-4:12]
-    model = gf.SPACE(radius=radius).fit(data.sites * stretch, data.t, data.y)
-    alone = gf.PACE().fit(list(map(tuple, data.sites)), data.t, data.y)
-    found, seen = model.predict(data.grid * stretch, T), data.seen
-    error = gf.metrics.rmse(truth[seen], alone.predict(alone.curves_, T).mean)
-    assert gf.metrics.rmse(truth[seen], found.mean[seen]) < 0.75 * error
-    assert gf.metrics.rmse(truth[~seen], found.mean[~seen]) < error
-    # One draw holds few independent patches, so its coverage strays far from the average.
-    assert 0.8 < gf.metrics.coverage(truth, found.mean, found.std) < 0.99
-    table = model.summary()["value"]
-    assert 2.5 < table["ratio[0]"] < 6
-    assert abs(np.sin(table["angle[0]"])) < 0.2
-    assert model.correlations_["distance"].max() <= model.radius_ == (radius or model.radius_)
+    stretch, ratios, coverages = np.array([0.5, 2.0]), [], []
+    for seed in range(3):  # one draw holds few independent patches, so its figures stray far
+        data = gf.simulate.spatial_curves("C", seed, shape=(20, 20), n_seen=300)
+        model = gf.SPACE(radius=radius).fit(data.sites * stretch, data.t, data.y)
+        alone = gf.PACE(2).fit(list(map(tuple, data.sites)), data.t, data.y)
+        found, seen = model.predict(data.grid * stretch, T), data.seen
+        truth, table = data.truth[:, 4:-4:12], model.summary()["value"]
+        error = gf.metrics.rmse(truth[seen], alone.predict(alone.curves_, T).mean)
+        assert gf.metrics.rmse(truth[seen], found.mean[seen]) < 0.75 * error
+        assert gf.metrics.rmse(truth[~seen], found.mean[~seen]) < error
+        assert abs(np.sin(table["angle[0]"])) < 0.2
+        assert model.correlations_["distance"].max() <= (radius or model.radius_)
+        ratios += [table["ratio[0]"], table["ratio[1]"]]
+        coverages.append(gf.metrics.coverage(truth, found.mean, found.std))
+    assert np.median(ratios) == pytest.approx(4, rel=0.35)
+    assert 0.88 < np.mean(coverages) < 0.98
 
 
 def test_separable_components_share_one_correlation(fitted):

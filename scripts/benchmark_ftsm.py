@@ -2,8 +2,9 @@
 
 Images are 64 x 96 at 60 times. Interpolation trains on 30 times drawn at random and is scored on
 the others, some of which lie beyond the ends. Forecasts train on the first 54. Errors are against
-the noiseless images and pooled over a draw. PSNR and SSIM are means over its images, and take the
-range of the true image as the peak.
+the noiseless images and pooled over a draw. PSNR and SSIM are means over its images. They are
+defined for intensities, so both images are scaled so that the true one runs from 0 to 1. The thesis
+does not say how it scales them.
 """
 
 import argparse
@@ -37,8 +38,10 @@ def interpolate(noise: str, rotation: str | None, seed: int) -> list[float]:
     seconds = time.perf_counter() - start
     found, truth = model.predict(data.t[test]), data.truth[test]
     scores = gf.metrics.score(truth, found.mean, found.std)
+    low, span = truth.min((1, 2), keepdims=True), np.ptp(truth, (1, 2), keepdims=True)
+    pairs = list(zip((truth - low) / span, (found.mean - low) / span, strict=True))
     ssim, psnr = (
-        np.mean([f(a, b, data_range=np.ptp(a)) for a, b in zip(truth, found.mean, strict=True)])
+        np.mean([f(*pair, data_range=1) for pair in pairs])
         for f in (similarity.structural_similarity, similarity.peak_signal_noise_ratio)
     )
     return [scores["rmse"], scores["mae"], ssim, psnr, scores["coverage"], seconds]

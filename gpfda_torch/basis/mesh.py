@@ -57,13 +57,13 @@ def triangulate(polygon: Polygon, spacing: float) -> tuple[NDArray, NDArray]:
 
 def _outline(polygon: Polygon, spacing: float) -> tuple[NDArray, NDArray, NDArray]:
     """Points along all rings, (B, 2), the pairs that are joined, and which points are vertices."""
-    points, segments, is_corner = [], [], []
+    points, segments, is_corner, total = [], [], [], 0
     for ring in polygon.rings:
         steps = np.roll(ring, -1, axis=0) - ring
         pieces = np.ceil(np.linalg.norm(steps, axis=1) / spacing).astype(int)
         edge = np.repeat(np.arange(len(ring)), pieces)
         share = np.concatenate([np.arange(count) / count for count in pieces])
-        index = sum(map(len, points)) + np.arange(len(edge))
+        index, total = total + np.arange(len(edge)), total + len(edge)
         points.append(ring[edge] + share[:, None] * steps[edge])
         segments.append(np.column_stack([index, np.roll(index, -1)]))
         is_corner.append(share == 0)

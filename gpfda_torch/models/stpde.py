@@ -46,7 +46,7 @@ class STPDE(BaseEstimator):
         device: Where to compute, by default where ``y`` is. Computation is in float64.
 
     Attributes:
-        nodes_: The nodes of the mesh, ``(N, 2)``.
+        nodes_: The nodes of the mesh, ``(N, 2)``, always as a NumPy array.
         triangles_: Its triangles, ``(F, 3)``, as rows of ``nodes_``.
         time_basis_: The M B-splines.
         coefficients_: ``(N, M)``. Row i, times ``time_basis_(t)``, is the field at node i.
@@ -130,7 +130,7 @@ class STPDE(BaseEstimator):
         self._like, self._names = result_kind(y), column_names(sites)
         self._is_search_exact = cells.are_balanced
         self._is_searched = self.penalties is None
-        self.nodes_ = as_result(elements.origin + elements.size * elements.nodes, self._like)
+        self.nodes_ = (elements.origin + elements.size * elements.nodes).cpu().numpy()
         self.triangles_ = elements.triangles.cpu().numpy()
         self.time_basis_ = time.splines
         self.coefficients_ = as_result(level + self._modes @ solution @ time.modes.mT, self._like)

@@ -23,7 +23,7 @@ def surface(
     if not isinstance(model, STPDE):
         raise TypeError(f"model must be an STPDE, not {type(model).__name__}.")
     check_is_fitted(model)
-    nodes = array(model.nodes_)
+    nodes = model.nodes_
     prediction = model.predict(nodes, t)
     if (count := prediction.mean.shape[1]) != 1:
         raise ValueError(f"t must be one time, not {count}.")
@@ -31,7 +31,7 @@ def surface(
     ax, mesh = axes(ax), Triangulation(nodes[:, 0], nodes[:, 1], model.triangles_)
     image = ax.tripcolor(mesh, values, **{"shading": "gouraud", "rasterized": True, **colours})
     triangle, corner = np.nonzero(mesh.neighbors < 0)
-    rim = mesh.triangles[triangle[:, None], (corner[:, None] + [0, 1]) % 3]
+    rim = np.column_stack([mesh.triangles[triangle, (corner + end) % 3] for end in (0, 1)])
     ax.add_collection(LineCollection(list(nodes[rim]), colors="black", linewidths=0.8))
     ax.figure.colorbar(image, ax=ax, label="standard deviation" if std else "mean")
     ax.set_aspect("equal")

@@ -26,7 +26,7 @@ class Horseshoe:
         x, y = np.asarray(sites, dtype=float).T
         on_arm = np.sign(y) * (np.pi / 2 * _RADIUS + x)
         along = np.where(x >= 0, on_arm, _RADIUS * np.arctan2(y, -x))
-        across = np.where(x >= 0, np.abs(y), np.hypot(x, y)) - _RADIUS
+        across = np.hypot(x.clip(max=0), y) - _RADIUS
         return np.outer(along + across**2, np.cos(t))
 
 

@@ -95,7 +95,19 @@ def test_complete_factors_are_the_truncated_svd():
     values = IMAGES.reshape(len(T), -1)
     left, singular, right = np.linalg.svd(values - values.mean(0), full_matrices=False)
     wanted = (left[:, 3:] * singular[3:]) @ right[3:]
-    np.testing.assert_allclose(factorise(torch.tensor(values), 3).residuals, wanted, atol=1e-8)
+    found = factorise(torch.tensor(values), 3, blocks=torch.arange(values.shape[1]))
+    np.testing.assert_allclose(found.residuals, wanted, atol=1e-8)
+
+
+def test_pooling_neighbours_finds_a_component_that_single_pixels_miss():
+    random, blocks = np.random.default_rng(0), torch.arange(4000) // 40
+    patterns = np.cos(np.outer([1, 2], np.linspace(0, 2 * np.pi, 4000))) * [[1], [0.06]]
+    curves = np.column_stack([np.cos(2 * np.pi * T), np.sin(2 * np.pi * T)]) * np.sqrt(2)
+    values = torch.tensor(random.normal(curves @ patterns))
+    assert factorise(values, None, torch.arange(4000)).scores.size(1) == 1
+    scores = factorise(values, None, blocks).scores
+    assert scores.size(1) == 2
+    assert abs(np.corrcoef(scores[:, 1], curves[:, 1])[0, 1]) > 0.7
 
 
 def test_weighted_denoising_equals_a_dense_solve():

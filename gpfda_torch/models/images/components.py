@@ -9,6 +9,8 @@ from torch.nn.functional import pad
 from .denoising import Denoiser
 from .factors import Factors, factorise
 
+_BLOCKS = 128  # about how many squares the images are pooled in, to look for faint components
+
 
 @dataclass(frozen=True, eq=False)
 class ImageComponents:
@@ -29,7 +31,8 @@ class ImageComponents:
         """From `images`, (T, H, W), in order of time, none of which is all NaN."""
         mask = images.isfinite().any(0)
         values, pixels = images[:, mask], int(mask.sum())
-        fit, denoiser = _on_principal_axes(factorise(values, rank)), Denoiser(mask.shape, images)
+        fit = _on_principal_axes(factorise(values, rank, _blocks(mask)))
+        denoiser = Denoiser(mask.shape, images)
 
         def denoised(row: Tensor, variance: Tensor) -> Tensor:
             pair = denoiser(_unmasked(row, mask), _unmasked(1 / variance, mask))
@@ -76,6 +79,13 @@ def smoothest_first(components: Tensor, mask: Tensor) -> Tensor:
         dim=1,
     )
     return torch.linalg.eigh(slopes @ slopes.mT).eigenvectors.mT
+
+
+def _blocks(mask: Tensor) -> Tensor:
+    """The number of the square that each observed pixel is in, (P,)."""
+    pixels = mask.nonzero()
+    rows, columns = (pixels // max(2, round((len(pixels) / _BLOCKS) ** 0.5))).mT
+    return (rows * mask.size(1) + columns).unique(return_inverse=True)[1]
 
 
 def _on_principal_axes(fit: Factors) -> Factors:

@@ -16,6 +16,10 @@ from ...threads import serial_scipy
 _BANDS_IN_AN_OCTAVE = 4
 _ROUNDS = 3
 
+# Masked pixels are tied to their last estimate with this share of a typical pixel's weight. Left
+# free, a continent costs conjugate gradients thousands of steps and changes little at sea.
+_LIGHTEST = 0.01
+
 
 class Denoiser:
     """A Gaussian prior for images, diagonal in the product of two discrete spline bases.
@@ -37,12 +41,13 @@ class Denoiser:
             spectrum = self._spectrum(image, share=1.0)
             smooth = self._filter(image, spectrum / (1 + spectrum))
         else:
-            smooth = _local_mean(image, weights)
+            smooth, hold = _local_mean(image, weights), (_LIGHTEST - weights).clamp_min(0)
             for _ in range(_ROUNDS):
                 # This image is complete, and its noise is as strong as a typical pixel's.
                 working = smooth + weights * (image - smooth)
                 spectrum = self._spectrum(working, seen.double().mean().item())
-                smooth = self._weighted(image, weights, spectrum, working)
+                held = (weights * image + hold * smooth) / (weights + hold)
+                smooth = self._weighted(held, weights + hold, spectrum, working)
         usual = (
             self.down.basis.square() @ (spectrum / (1 + spectrum)) @ self.across.basis.T.square()
         )

@@ -25,11 +25,12 @@ class Factors(NamedTuple):
     loading_errors: Tensor  # (1 + K, P): variances, likewise
 
 
-def factorise(values: Tensor, rank: int | None) -> Factors:
+def factorise(values: Tensor, rank: int | None, blocks: Tensor) -> Factors:
     """Fit `values`, (T, P), by least squares. Each row and column must hold more than NaN.
 
     Components are added one at a time, up to `rank`, or else for as long as the residuals' largest
-    singular value is more than white noise would give.
+    singular value is more than white noise would give. A faint but smooth component shows only
+    once neighbours are pooled, so `blocks`, (P,), gives each column's group of neighbours.
     """
     seen, known = values.isfinite().to(values), values.nan_to_num()
     mean = values.nanmean(0)
@@ -45,18 +46,32 @@ def factorise(values: Tensor, rank: int | None) -> Factors:
             f"{max(most, 0)} components, not {rank or 1}."
         )
 
-    fit = _settled(known - mean, seen, _leading(residuals, seen, 0)[0], total, total)
+    fit = _settled(known - mean, seen, _leading(residuals, seen, 0)[0], total, total, _MOST_SWEEPS)
+    is_faint = False
     for found in range(1, rank or min(most, MOST_BY_DEFAULT)):
-        direction, strength = _leading(fit.residuals, seen, found)
-        is_exhausted = fit.variance <= _ROUNDING * total
-        if rank is None and (is_exhausted or strength <= fit.variance):
-            break
-        if is_exhausted:
+        if fit.variance <= _ROUNDING * total:
+            if rank is None:
+                break
             raise ValueError(f"n_components={rank}, but {found} describe the images exactly.")
-        scores = torch.cat([fit.scores, direction], 1)
-        fit = _settled(known - mean, seen, scores, fit.variance, total)
+        direction, strength = _leading(fit.residuals, seen, found)
+        if strength <= fit.variance:
+            pooled, strength = _leading(*_pooled(fit.residuals, seen, blocks), found)
+            if strength > fit.variance:
+                direction, is_faint = pooled, True
+            elif rank is None:
+                break
+        # Least squares on single pixels would trade a faint component for noise.
+        scores, sweeps = torch.cat([fit.scores, direction], 1), 1 if is_faint else _MOST_SWEEPS
+        fit = _settled(known - mean, seen, scores, fit.variance, total, sweeps)
     fit.loadings[0] += mean
     return fit
+
+
+def _pooled(residuals: Tensor, seen: Tensor, blocks: Tensor) -> tuple[Tensor, Tensor]:
+    """Sums over blocks, scaled so that white noise keeps its variance, and where there are any."""
+    empty = seen.new_zeros(len(seen), int(blocks.max()) + 1)
+    sums, counts = (empty.index_add(1, blocks, part) for part in (residuals, seen))
+    return sums / counts.clamp_min(1).sqrt(), counts.clamp_max(1)
 
 
 def _leading(residuals: Tensor, seen: Tensor, found: int) -> tuple[Tensor, float]:
@@ -70,13 +85,13 @@ def _leading(residuals: Tensor, seen: Tensor, found: int) -> tuple[Tensor, float
         squares, vectors = torch.linalg.eigh(even.mT @ even)
         direction = even @ vectors[:, -1:]
     # The norm of unit noise seldom passes that of its longest row plus that of its longest column.
-    row, column = seen.size(1) - found, max((seen / share).sum(0).max().item() - 1 - found, 1)
-    edge = math.sqrt(row) + math.sqrt(column) + _SAFETY
+    row, column = seen.size(1) - found, (seen / share).sum(0).max().item() - 1 - found
+    edge = math.sqrt(max(row, 1)) + math.sqrt(max(column, 1)) + _SAFETY
     return direction / share.sqrt(), squares[-1].item() / edge**2
 
 
 def _settled(
-    known: Tensor, seen: Tensor, scores: Tensor, variance: Tensor, total: Tensor
+    known: Tensor, seen: Tensor, scores: Tensor, variance: Tensor, total: Tensor, sweeps: int
 ) -> Factors:
     """Alternate between loadings and scores, from these `scores` and this residual `variance`.
 
@@ -87,7 +102,7 @@ def _settled(
     freedom = (seen.sum() - seen.sum(0).clamp_max(rank + 1).sum()) * (1 - rank / seen.size(1))
     on_loadings = (1 - seen.mean(0))[:, None] * pad(scores.new_ones(rank), (1, 0)) / total
     on_scores = (1 - seen.mean(1))[:, None].expand(-1, rank)
-    for _ in range(_MOST_SWEEPS):
+    for _ in range(sweeps):
         scores = math.sqrt(count) * torch.linalg.qr(scores - scores.mean(0)).Q
         design = pad(scores, (1, 0), value=1.0)
         loadings, loading_errors = _regress(design, known.mT, seen.mT, variance * on_loadings)

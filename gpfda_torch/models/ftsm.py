@@ -15,7 +15,7 @@ from torch import Tensor
 from ..basis.interval import checked_count
 from ..kernels import GeneralMaternKernel
 from ..progress import progress_bar
-from .curves import as_array, as_inputs, as_result, result_kind
+from .curves import _refuse, as_array, as_inputs, as_result, result_kind
 from .estimator import GPEstimator
 from .gpr import GPR
 from .images.components import ImageComponents
@@ -184,7 +184,5 @@ def _checked_images(images: Any, times: Tensor) -> Tensor:
             f"images must have shape ({len(times)}, H, W), with one image for each time, "
             f"not {values.shape}."
         )
-    if np.isinf(values).any():
-        where = np.argwhere(np.isinf(values))[0].tolist()
-        raise ValueError(f"images must be finite or NaN, but is infinite at {where}.")
+    _refuse("images", np.isinf(values), values, "finite or NaN")
     return torch.as_tensor(values, device=times.device)

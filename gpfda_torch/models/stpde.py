@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from ..basis.interval import checked_count
-from .curves import as_array, as_inputs, as_result, column_names, result_kind
+from .curves import _refuse, as_array, as_inputs, as_result, column_names, result_kind
 from .estimator import GPEstimator
 from .prediction import Prediction
 from .spacetime.bases import TimeModes, elements_for
@@ -221,9 +221,7 @@ def _recordings(y: Any, sites: int, times: int, device: torch.device) -> Tensor:
             f"y must have shape ({sites}, {times}) or (L, {sites}, {times}), with a row for each "
             f"site and a column for each time, and not be empty, but it has shape {values.shape}."
         )
-    if np.isinf(values).any():
-        where = np.argwhere(np.isinf(values))[0].tolist()
-        raise ValueError(f"y must be finite or NaN, but is infinite at {where}.")
+    _refuse("y", np.isinf(values), values, "finite or NaN")
     return torch.as_tensor(values, device=device).view(-1, sites, times)
 
 

@@ -153,7 +153,7 @@ def test_kinds_of_input_copies_and_devices(model):
         ({"rotation": "varimax"}, T, IMAGES, "varimax"),
         ({}, T[1:], IMAGES, r"shape \(29, H, W\)"),
         ({}, T * np.nan, IMAGES, "t must be finite"),
-        ({}, T, IMAGES * np.inf, "infinite"),
+        ({}, T, IMAGES * np.inf, "finite or NaN"),
         ({}, T, IMAGES * np.nan, "three times or more, not 0"),
         ({}, T, IMAGES * 0 + 0.1, "No pixel of images changes"),
     ],

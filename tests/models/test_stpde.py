@@ -178,7 +178,7 @@ def test_kinds_of_input_copies_and_devices():
         ({}, lambda s, t, y: (s + 0.6, t, y), r"sites lie outside .* sites\[0\]"),
         ({}, lambda s, t, y: (s, t, y[0].T), r"y must have shape \(14, 9\)"),
         ({}, lambda s, t, y: (s[:, :1], t, y), "sites must have shape"),
-        ({}, lambda s, t, y: (s, t, y * np.inf), "infinite"),
+        ({}, lambda s, t, y: (s, t, y * np.inf), "finite or NaN"),
         ({}, lambda s, t, y: (s, t, y * np.nan), "two times or more"),
         ({"n_basis": 9}, lambda *data: data, "more than the 8 observed times"),
         ({"n_nodes": 0.5}, lambda *data: data, "n_nodes must be"),

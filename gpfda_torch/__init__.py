@@ -26,12 +26,14 @@ if TYPE_CHECKING:
     from gpfda_torch.models.cpace import CPACE
     from gpfda_torch.models.decomposition import Decomposition
     from gpfda_torch.models.ftsm import FTSM
+    from gpfda_torch.models.function_on_function import FunctionOnFunctionGP
     from gpfda_torch.models.gpfr import GPFR
     from gpfda_torch.models.gpr import GPR
     from gpfda_torch.models.mgpr import MGPR
     from gpfda_torch.models.nsgpr import NSGPR
     from gpfda_torch.models.pace import PACE
     from gpfda_torch.models.prediction import Prediction
+    from gpfda_torch.models.scalar_on_function import FPCR, FPLS
     from gpfda_torch.models.separable_fpca import MarginalFPCA, ProductFPCA
     from gpfda_torch.models.space import SPACE
     from gpfda_torch.models.stpde import STPDE
@@ -39,6 +41,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "CPACE",
+    "FPCR",
+    "FPLS",
     "FTSM",
     "GPFR",
     "GPR",
@@ -48,6 +52,7 @@ __all__ = [
     "SPACE",
     "STPDE",
     "Decomposition",
+    "FunctionOnFunctionGP",
     "KeOps",
     "MarginalFPCA",
     "Nystrom",
@@ -75,7 +80,10 @@ _SUBPACKAGES = {"basis", "fields", "kernels", "means", "metrics", "plot", "simul
 _MODULE_OF = {
     "CPACE": "models.cpace",
     "Decomposition": "models.decomposition",
+    "FPCR": "models.scalar_on_function",
+    "FPLS": "models.scalar_on_function",
     "FTSM": "models.ftsm",
+    "FunctionOnFunctionGP": "models.function_on_function",
     "GPFR": "models.gpfr",
     "GPR": "models.gpr",
     "KeOps": "inference.matrix_free",

@@ -112,16 +112,6 @@ class GPEstimator(BaseEstimator):
     def _default_grid(self) -> Tensor:
         return default_grid([data.x for data in self._curves.groups])
 
-    def _device_for(self, response: Any) -> torch.device:
-        """Where to work: on `device`, or else where the response is."""
-        if self.device is None:
-            tensor = result_kind(response)
-            return torch.device("cpu") if tensor is None else tensor.device
-        try:
-            return torch.zeros(1, dtype=torch.float64, device=self.device).device
-        except (RuntimeError, AssertionError, TypeError) as error:
-            raise ValueError(f"device={self.device!r} cannot be used: {error}") from None
-
     def _fit(self, model: GPModel, curves: Curves, response: Any) -> None:
         """Train `model`, and set the fitted attributes. Results will be of `response`'s kind."""
         first, seed = curves.groups[0], checked_count("seed", self.seed, least=0)

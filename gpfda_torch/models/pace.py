@@ -15,9 +15,9 @@ from ..kernels.white import WhiteKernel
 from .components.attributes import ComponentAttributes
 from .components.fitting import fit_components
 from .curves import as_result
-from .estimator import GPEstimator
 from .long_form import as_labels, labelled_curves
 from .prediction import Prediction
+from .settings import device_for
 
 
 class PACE(ComponentAttributes, BaseEstimator):
@@ -90,7 +90,7 @@ class PACE(ComponentAttributes, BaseEstimator):
             t: Its time, ``(n,)``. Dates count as days.
             y: Its value, ``(n,)``. NaN means not observed.
         """
-        labels, data = labelled_curves(curve, t, y, GPEstimator._device_for(self, y))
+        labels, data = labelled_curves(curve, t, y, device_for(self.device, y))
         fit, sums = fit_components(
             data, self.n_components, self.n_basis, self.refine, self.seed, self.progress
         )

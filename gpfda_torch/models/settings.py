@@ -6,9 +6,10 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import torch
 from gpytorch.kernels import Kernel
 
-from .curves import as_array
+from .curves import as_array, result_kind
 
 
 def checked_flag(name: str, value: Any) -> bool:
@@ -36,6 +37,17 @@ def checked_penalties(value: Any, names: list[str]) -> list[float] | None:
             f"not {value!r}."
         )
     return np.broadcast_to(weights, len(names)).tolist()
+
+
+def device_for(device: str | torch.device | None, response: Any) -> torch.device:
+    """Where to work: on `device`, or else where the response is."""
+    if device is None:
+        tensor = result_kind(response)
+        return torch.device("cpu") if tensor is None else tensor.device
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=device).device
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise ValueError(f"device={device!r} cannot be used: {error}") from None
 
 
 def copied_kernel(kernel: Any) -> Kernel:

@@ -1,24 +1,22 @@
 """Pictures of fitted models. Each function takes `ax=` and returns the axes that it drew on."""
 
-from importlib import import_module
-from typing import Any
+from .bands import coefficients, fit
+from .components import eigenfunctions, eigensurface, explained_variance
+from .covariance import cross_covariance
+from .maps import lengthscale_map, score_map
+from .mesh import surface
+from .varying import dependence, varying_parameter
 
-_MODULE_OF = {
-    "fit": "bands",
-    "coefficients": "bands",
-    "eigenfunctions": "components",
-    "eigensurface": "components",
-    "explained_variance": "components",
-    "varying_parameter": "varying",
-    "dependence": "varying",
-    "cross_covariance": "covariance",
-    "score_map": "maps",
-    "lengthscale_map": "maps",
-    "surface": "mesh",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name in _MODULE_OF:
-        return getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
-    raise AttributeError(name)
+__all__ = [
+    "coefficients",
+    "cross_covariance",
+    "dependence",
+    "eigenfunctions",
+    "eigensurface",
+    "explained_variance",
+    "fit",
+    "lengthscale_map",
+    "score_map",
+    "surface",
+    "varying_parameter",
+]

@@ -1,18 +1,8 @@
 """Seeded data with a known truth, from the studies in the papers."""
 
-from importlib import import_module
-from typing import Any
+from .curves import sparse_curves
+from .domains import horseshoe, recordings
+from .images import image_series
+from .spatial import spatial_curves
 
-_MODULE_OF = {
-    "sparse_curves": "curves",
-    "spatial_curves": "spatial",
-    "image_series": "images",
-    "horseshoe": "domains",
-    "recordings": "domains",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name in _MODULE_OF:
-        return getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
-    raise AttributeError(name)
+__all__ = ["horseshoe", "image_series", "recordings", "sparse_curves", "spatial_curves"]

@@ -28,7 +28,7 @@ from .correlated.sites import merged
 from .correlated.training import Training
 from .correlated.varying_ranges import add_gibbs_terms, choose_smoothness
 from .long_form import sited_curves
-from .settings import checked_flag
+from .settings import checked_flag, device_for
 
 _MOST_FITTED_EXACTLY = 600  # scores, or readings if there is a residual term
 _LAST_TOLERANCE = 1e-5  # for the dear objectives, which start close to their maximum
@@ -119,7 +119,7 @@ class CPACE(SitedEstimator):
             checked_flag(name, getattr(self, name))
         settings = ScoreKernels(self.kernel, self.anisotropic, self.lonlat)
         seed, m = checked_count("seed", self.seed, least=0), self._neighbours()
-        points, rows = sited_curves(sites, t, y, self._device_for(y))
+        points, rows = sited_curves(sites, t, y, device_for(self.device, y))
         if self.lonlat:
             points, rows = merged(points, rows)
         start, _ = fit_components(rows, settings.count(self.n_components), seed=seed)

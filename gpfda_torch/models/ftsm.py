@@ -16,10 +16,10 @@ from ..basis.interval import checked_count
 from ..kernels import GeneralMaternKernel
 from ..progress import progress_bar
 from .curves import _refuse, as_array, as_inputs, as_result, result_kind
-from .estimator import GPEstimator
 from .gpr import GPR
 from .images.components import ImageComponents
 from .prediction import Prediction
+from .settings import device_for
 
 
 class FTSM(BaseEstimator):
@@ -65,8 +65,6 @@ class FTSM(BaseEstimator):
         ((30, 24, 32), True)
     """
 
-    _device_for: Any = GPEstimator._device_for
-
     def __init__(
         self,
         n_components: int | None = None,
@@ -96,7 +94,7 @@ class FTSM(BaseEstimator):
             raise ValueError(f'rotation must be None or "mafr", not {self.rotation!r}.')
         rank = self.n_components
         rank = None if rank is None else checked_count("n_components", rank)
-        times = as_inputs("t", t, 1, self._device_for(images))[:, 0]
+        times = as_inputs("t", t, 1, device_for(self.device, images))[:, 0]
         values = _checked_images(images, times)
         order = times.argsort(stable=True)
         order = order[values.isfinite().flatten(1).any(1)[order]]

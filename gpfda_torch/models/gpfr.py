@@ -24,7 +24,7 @@ from .covariates import new_sample, scalar_names, training_sample
 from .curves import as_curves, as_inputs, column_names
 from .estimator import GPEstimator
 from .prediction import Prediction
-from .settings import checked_flag, checked_penalties, copied_kernel
+from .settings import checked_flag, checked_penalties, copied_kernel, device_for
 from .terms import terms_for
 
 _FEW_SPLINES, _MOST_SPLINES = 20, 40
@@ -131,7 +131,7 @@ class GPFR(GPEstimator):
             functional: z, ``(M, n)`` or ``(M, n, F)``.
             gp_inputs: x, ``(M, n)`` or ``(M, n, Q)``.
         """
-        device, names = self._device_for(y), scalar_names(scalars)
+        device, names = device_for(self.device, y), scalar_names(scalars)
         sample = training_sample(t, y, scalars, functional, gp_inputs)
         times, values, covariates = (
             torch.as_tensor(part[sample.used], device=device)

@@ -14,7 +14,7 @@ from ..kernels import GeneralMaternKernel
 from .curves import as_curves, as_inputs, column_names
 from .estimator import GPEstimator
 from .prediction import Prediction
-from .settings import checked_noise, copied_kernel
+from .settings import checked_noise, copied_kernel, device_for
 from .trends import mean_for
 
 
@@ -101,7 +101,7 @@ class GPR(GPEstimator):
             y_std: Known standard errors that broadcast to ``y``. Their squares are added to the
                 noise variance, so give ``noise_variance=0`` if they are the only error.
         """
-        curves = as_curves(x, y, y_std, self._device_for(y))
+        curves = as_curves(x, y, y_std, device_for(self.device, y))
         columns = curves.groups[0].x.size(-1)
         with torch.device("cpu"):  # GPyTorch builds its modules on the default device
             model = GPModel(mean_for(self.mean, curves.groups), self._own_kernel(columns)).double()

@@ -28,7 +28,7 @@ from .grids import default_grid, quadrature_weights
 from .output_curves import joined, one_per_output, read_outputs, stacked
 from .output_kernels import local, stationary
 from .prediction import Prediction
-from .settings import checked_flag, checked_noise
+from .settings import checked_flag, checked_noise, device_for
 from .summary import error_table
 from .trends import mean_for
 
@@ -112,7 +112,7 @@ class MGPR(GPEstimator):
                 output belongs to the same replicate. NaN means not observed.
         """
         count, names = len(one_per_output("xs", xs)), ("xs", "ys")
-        device = self._device_for(one_per_output("ys", ys, count))
+        device = device_for(self.device, one_per_output("ys", ys, count))
         seed = checked_count("seed", self.seed, least=0)
         outputs = read_outputs(names, xs, ys, device)
         observed = [[] if own is None else own.groups for own in outputs]

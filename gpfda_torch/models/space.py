@@ -23,7 +23,7 @@ from .components.site_pairs import default_radius, grid_steps, group_pairs
 from .correlated.reconstruction import SitedEstimator, affordable_method, readings
 from .correlated.sites import merged
 from .long_form import sited_curves
-from .settings import checked_flag
+from .settings import checked_flag, device_for
 
 
 class SPACE(SitedEstimator):
@@ -106,7 +106,7 @@ class SPACE(SitedEstimator):
         Rows with equal sites form one curve, in any order. NaN in ``y`` means not observed.
         """
         self._check_settings()
-        points, rows = sited_curves(sites, t, y, self._device_for(y))
+        points, rows = sited_curves(sites, t, y, device_for(self.device, y))
         if self.lonlat:
             points, rows = merged(points, rows)
         fit, sums = fit_components(rows, self.n_components, seed=self.seed, progress=self.progress)

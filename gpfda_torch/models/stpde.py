@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..basis.interval import checked_count
 from .curves import _refuse, as_array, as_inputs, as_result, column_names, result_kind
-from .estimator import GPEstimator
 from .prediction import Prediction
+from .settings import device_for
 from .spacetime.bases import TimeModes, elements_for
 from .spacetime.search import Cells, choose_penalties
 from .spacetime.system import Design, Rotation, System
@@ -62,8 +62,6 @@ class STPDE(BaseEstimator):
         array([ 3., nan, -3.])
     """
 
-    _device_for: Any = GPEstimator._device_for
-
     def __init__(
         self,
         boundary: Any = None,
@@ -90,7 +88,7 @@ class STPDE(BaseEstimator):
             t: ``(m,)``, in any order and perhaps repeated. Dates count as days.
             y: ``(n, m)``, or ``(L, n, m)`` for replicates of one field. NaN means not observed.
         """
-        device = self._device_for(y)
+        device = device_for(self.device, y)
         points, times = as_inputs("sites", sites, 2, device), as_inputs("t", t, 1, device)[:, 0]
         values = _recordings(y, len(points), len(times), device)
         penalties = None if self.penalties is None else _checked_penalties(self.penalties)

@@ -16,7 +16,7 @@ from ..basis.smoothing import NormalEquations
 from . import dense, structured
 from .exact import Exact
 from .method import GPModel, Latent, Method, Objective, Replicates
-from .training import Search, _loss, _maximise, _start
+from .training import Search, _maximise, _start, penalised_loss
 
 
 class Layout(NamedTuple):
@@ -96,7 +96,7 @@ def refit(
     if objective.estimate is not None:
         return 0.0, _maximise(model, objective, count, search, progress).problem
     with torch.no_grad():
-        before = _loss(model, count, objective.log_likelihood).item()
+        before = penalised_loss(model, count, objective.log_likelihood).item()
     after, problem = _maximise(model, objective, count, search, progress)
     return count * (before - after) if before - after > 10 * objective.tolerance else 0.0, problem
 

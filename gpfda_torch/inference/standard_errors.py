@@ -16,7 +16,7 @@ from gpfda_torch.progress import progress_bar
 from .coordinates import Coordinates, constraint_on
 from .fitting import FACTORISATION_ERRORS, loss_at
 from .method import GPModel, Method, Replicates
-from .training import _loss
+from .training import penalised_loss
 
 AT_BOUND, NOT_IDENTIFIED = "at a bound", "not identified"
 
@@ -58,7 +58,7 @@ def standard_errors(
     _, stretch = coordinates.value_and_slope(
         lambda: torch.stack([natural_value(*owners[raw]).sum() for raw in free]).sum(), point
     )
-    loss = partial(_loss, model, 1, method.objective(model, groups, seed).log_likelihood)
+    loss = partial(penalised_loss, model, 1, method.objective(model, groups, seed).log_likelihood)
     surface = _Surface(loss, coordinates, point, coordinates.spread(constrained, 0.0).bool())
 
     curvature = surface.curvature(progress)

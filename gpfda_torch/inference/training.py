@@ -108,7 +108,9 @@ def rough_fit(model: GPModel, groups: Sequence[Replicates], random: np.random.Ge
 
 def exact_loss(model: GPModel, groups: Sequence[Replicates]) -> Callable[[], Tensor]:
     """The negative log likelihood and priors per observation, at the model's present values."""
-    return partial(_loss, model, _count(groups), Exact().objective(model, groups, 0).log_likelihood)
+    return partial(
+        penalised_loss, model, _count(groups), Exact().objective(model, groups, 0).log_likelihood
+    )
 
 
 def _maximise(
@@ -116,9 +118,9 @@ def _maximise(
 ) -> Outcome:
     count, coordinates = objective.count or count, search.coordinates(model)
     if objective.estimate is not None:
-        noisy_loss = partial(_loss, model, count, objective.estimate)
+        noisy_loss = partial(penalised_loss, model, count, objective.estimate)
         return minimise_estimate(noisy_loss, coordinates, objective.steps, progress)
-    loss = partial(_loss, model, count, objective.log_likelihood)
+    loss = partial(penalised_loss, model, count, objective.log_likelihood)
     # Where the curvature is one, a small gain means that little is left to gain.
     tolerance = max(objective.tolerance, _WHITENED_GAIN / count if search.curvature else 0)
     outcome = minimise(loss, coordinates, tolerance, progress=progress)
@@ -127,7 +129,10 @@ def _maximise(
     return outcome
 
 
-def _loss(model: GPModel, count: int, log_likelihood: Callable[..., Tensor], *step: int) -> Tensor:
+def penalised_loss(
+    model: GPModel, count: int, log_likelihood: Callable[..., Tensor], *step: int
+) -> Tensor:
+    """Minus the log likelihood, the log priors and the added loss terms, over `count`."""
     total = log_likelihood(*step)
     for term in model.added_loss_terms():
         total = total + term.loss().sum()

@@ -15,7 +15,7 @@ from ...inference.fitting import Outcome, loss_at, minimise, minimise_estimate
 from ...inference.method import GPModel, Objective, Replicates
 from ...inference.site_vecchia import SiteLikelihood
 from ...inference.starting import LENGTH, Start
-from ...inference.training import _loss
+from ...inference.training import penalised_loss
 from ...kernels import CPACEKernel
 from ...operators.design import distinct_sites
 from ..components.fitting import Components
@@ -94,7 +94,7 @@ class Training:
     def maximise(self, objective: Objective, units: Mapping[Tensor, Tensor] = {}) -> Outcome:
         """Train whatever requires a gradient, with its priors and penalties."""
         coordinates = Coordinates(self.model, {**units, **self.starts.units}, self.floors)
-        loss = partial(_loss, self.model, objective.count or self.data.size)
+        loss = partial(penalised_loss, self.model, objective.count or self.data.size)
         if objective.estimate is not None:
             estimate = partial(loss, objective.estimate)
             return minimise_estimate(estimate, coordinates, objective.steps, self.progress)
@@ -126,5 +126,5 @@ class Training:
         candidates = [
             coordinates.point() + direction * step for step in np.linspace(0, shortest, 3)
         ]
-        loss = partial(_loss, self.model, self.data.size, self._on_pilot)
+        loss = partial(penalised_loss, self.model, self.data.size, self._on_pilot)
         coordinates.move_to(min(candidates, key=partial(loss_at, loss, coordinates)))

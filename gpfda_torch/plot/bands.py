@@ -1,6 +1,6 @@
 """Predictions and coefficient functions, with their uncertainty."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from gpfda_torch.models.curves import as_array, as_curves, column_names
 from gpfda_torch.models.prediction import Prediction
+from gpfda_torch.models.scalar_on_function import FPCR, FPLS
 
 from .canvas import array, axes
 from .surface import paint
+
+_Line = tuple[str, NDArray, NDArray, tuple[NDArray, NDArray] | None]  # label, t, values and band
 
 
 def fit(
@@ -72,26 +75,42 @@ def fit(
 
 
 def coefficients(model: Any, t: Any = None, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
-    """Draw each coefficient function β(t) of a fitted ``GPFR``, with its pointwise band.
+    """Draw each coefficient function β(t) of a fitted ``GPFR``, ``FPCR`` or ``FPLS``.
 
-    ``t`` is by default 200 points across the fitted range.
+    Those of a ``GPFR`` have pointwise bands, and ``t`` is by default 200 points across the fitted
+    range. The slopes of the others are drawn on their own grids, or interpolated to ``t``.
     """
-    if not hasattr(model, "coefficients"):
-        raise TypeError(f"model must be a GPFR, not {type(model).__name__}.")
+    has_slopes = isinstance(model, FPCR | FPLS)
+    if not has_slopes and not hasattr(model, "coefficients"):
+        raise TypeError(f"model must be a GPFR, FPCR or FPLS, not {type(model).__name__}.")
     check_is_fitted(model)
-    if t is None:
-        first, last = model.t_range_
-        t = np.linspace(first, last, 200)
-    functions, times = model.coefficients(t), as_array("t", t).ravel()
+    lines = list(_slopes(model, t) if has_slopes else _banded_coefficients(model, t, level))
     ax = axes(ax)
-    for name, beta in functions.items():
-        low, high = map(array, beta.interval(level))
-        _curve(ax, times, array(beta.mean), (low, high), label=name)
+    for name, times, values, band in lines:
+        _curve(ax, times, values, band, label=name)
     ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
     ax.set(xlabel="t", ylabel="β(t)")
     _label(ax, t)
     ax.legend()
     return ax
+
+
+def _banded_coefficients(model: Any, t: Any, level: float) -> Iterator[_Line]:
+    if t is None:
+        first, last = model.t_range_
+        t = np.linspace(first, last, 200)
+    for name, beta in model.coefficients(t).items():
+        low, high = map(array, beta.interval(level))
+        yield name, as_array("t", t).ravel(), array(beta.mean), (low, high)
+
+
+def _slopes(model: FPCR | FPLS, t: Any) -> Iterator[_Line]:
+    for j, parts in enumerate(zip(model.grids_, model.slopes_, strict=True)):
+        grid, slope = map(array, parts)
+        if t is not None:
+            times, order = as_array("t", t).ravel(), grid.argsort()
+            grid, slope = times, np.interp(times, grid[order], slope[order], np.nan, np.nan)
+        yield f"x[{j}]", grid, slope, None
 
 
 def _curve(

@@ -56,8 +56,19 @@ def test_coefficients_cover_the_fitted_range(ax):
     assert (times[0], times[-1]) == (2, 3)
     np.testing.assert_allclose(values, model.coefficients(times)["dose"].mean)
     assert len(ax.collections) == 2
-    with pytest.raises(TypeError, match="must be a GPFR, not GPR"):
+    with pytest.raises(TypeError, match="must be a GPFR, FPCR or FPLS, not GPR"):
         gf.plot.coefficients(gf.GPR(), ax=ax)
+
+
+@pytest.mark.parametrize("kind", [gf.FPCR, gf.FPLS])
+def test_slopes_are_drawn_on_their_own_grids(kind, ax):
+    random, grids = np.random.default_rng(0), [[0.0, 1.0, 4.0], [3.0, 2.0]]
+    model = kind(grid=grids).fit(random.normal(size=(9, 5)), random.normal(size=9))
+    first, second = gf.plot.coefficients(model, ax=ax).lines[:2]
+    np.testing.assert_allclose(first.get_data(), [grids[0], model.slopes_[0]])
+    np.testing.assert_allclose(second.get_data(), [[2, 3], model.slopes_[1][::-1]])
+    between = gf.plot.coefficients(model, [0.5, 2.5], ax=ax).lines[-2]
+    np.testing.assert_allclose(between.get_ydata(), [np.nan, model.slopes_[1].mean()])
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,31 @@
+"""Predict a number from two curves, choosing the number of components by cross-validation."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+from sklearn.model_selection import GridSearchCV
+
+import gpfda_torch as gf
+
+random, order = np.random.default_rng(0), np.arange(1, 9)
+grids = [np.linspace(0, 1, 60), np.linspace(0, 1, 35) ** 1.5]
+slopes = [np.sin(5 * np.pi * grids[0]), np.sin(2 * np.pi * grids[1]) / 2]
+curves = [
+    random.normal(size=(150, 8)) / order**0.5 @ np.sin(np.pi * np.outer(order, t)) for t in grids
+]
+y = sum(np.trapezoid(b * own, t) for b, own, t in zip(slopes, curves, grids, strict=True))
+y += random.normal(scale=0.03, size=150)
+x = np.hstack(curves)  # side by side, so that scikit-learn can split the cases
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
+counts = range(1, 17)
+for method in (gf.FPCR, gf.FPLS):
+    search = GridSearchCV(method(grid=grids), {"n_components": counts}).fit(x, y)
+    left.plot(counts, search.cv_results_["mean_test_score"], "o-", label=method.__name__)
+left.set(title="Cross-validation", xlabel="components", ylabel="R²")
+left.legend()
+
+print(search.best_estimator_.summary())
+gf.plot.coefficients(search.best_estimator_, ax=right).set(title="Slopes by FPLS (dashed: truth)")
+for t, slope in zip(grids, slopes, strict=True):
+    right.plot(t, slope, "k--", linewidth=1)
+figure.savefig("scalar_on_function.png")

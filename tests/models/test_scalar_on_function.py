@@ -168,6 +168,17 @@ def test_sparse_curves_by_mgpr():
     assert np.isfinite(model.predict([NEW[0][:1], np.full((1, 15), np.nan)])).all()
 
 
+def test_mgpr_does_not_take_the_mean_function_for_variance():
+    (x, _), y = simulate(30)
+    x[:15, ::2] = np.nan
+    with torch.device("meta"):
+        plain, moved = (
+            gf.FPLS(grid=GRIDS[0], covariance="mgpr").fit(x + shift, y).slopes_[0]
+            for shift in (0, 30 * GRIDS[0])
+        )
+    np.testing.assert_allclose(moved, plain, atol=0.05)
+
+
 @both
 def test_one_gap_changes_little_even_if_fit_saw_none(kind):
     complete, gappy = kind(5, grid=GRIDS).fit(X, Y), np.hstack(X)

@@ -6,9 +6,11 @@ A covariance k on the P points of a layout is held as a root R, (r, P), with k =
 from typing import Any
 
 import torch
+from gpytorch.means import Mean
 from sklearn.base import clone
 from torch import Tensor
 
+from ...means import TabulatedMean
 from ..mgpr import MGPR
 from ..pace import PACE
 from .layout import Layout
@@ -73,11 +75,7 @@ class FromPACE(Empirical):
     def _model(self, j: int) -> PACE:
         # On demand, since the first gap may come in a test fold, after a fit to complete curves.
         if j not in self.fitted:
-            rows = _long_form(self.layout.grids[j], self.training[j])
-            try:
-                self.fitted[j] = clone(self.template).fit(*rows)
-            except ValueError as error:
-                raise ValueError(f"PACE cannot fit covariate {j} of x (its y): {error}") from None
+            self.fitted[j] = _pace(self.template, j, self.layout.grids[j], self.training[j])
         return self.fitted[j]
 
 
@@ -111,13 +109,34 @@ def fit_covariance(choice: Any, layout: Layout, x: Tensor, **settings: Any) -> E
         case str("auto" | "pace"):
             return FromPACE(layout, x, PACE(**settings), gaps_only=choice == "auto")
         case str("mgpr"):
-            return FromMGPR(layout, x, MGPR(**settings))
+            means = _smooth_means(layout, x, PACE(**settings))
+            return FromMGPR(layout, x, MGPR(means, **settings))
         case str("empirical"):
             return Empirical(layout)
     raise ValueError(
         'covariance must be "auto", "empirical", "pace", "mgpr", a PACE or an MGPR, '
         f"not {choice!r}."
     )
+
+
+def _smooth_means(layout: Layout, x: Tensor, template: PACE) -> list[str | Mean]:
+    """PACE's mean of each covariate. About a constant, its shape would pass for variance."""
+    means: list[str | Mean] = []
+    for j, (grid, curves) in enumerate(zip(layout.grids, layout.split(x), strict=True)):
+        if len(times := grid.unique()) == 1:
+            means.append("constant")
+        else:
+            values = _pace(template, j, grid, curves).mean_function_(times)
+            with torch.device(grid.device):  # a module is built on the default device
+                means.append(TabulatedMean(times, values))
+    return means
+
+
+def _pace(template: PACE, index: int, grid: Tensor, curves: Tensor) -> PACE:
+    try:
+        return clone(template).fit(*_long_form(grid, curves))
+    except ValueError as error:
+        raise ValueError(f"PACE cannot fit covariate {index} of x (its y): {error}") from None
 
 
 def _long_form(grid: Tensor, curves: Tensor) -> tuple[Tensor, Tensor, Tensor]:

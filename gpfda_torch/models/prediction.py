@@ -25,7 +25,12 @@ class Prediction:
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The lower and upper ends of the central interval that has this probability."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level}.")
-        half_width = NormalDist().inv_cdf((1 + level) / 2) * self.std
+        half_width = NormalDist().inv_cdf((1 + checked_level(level)) / 2) * self.std
         return self.mean - half_width, self.mean + half_width
+
+
+def checked_level(level: float) -> float:
+    """The probability of an interval or a band."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level}.")
+    return level

@@ -3,6 +3,14 @@
 from .curves import sparse_curves
 from .domains import horseshoe, recordings
 from .images import image_series
+from .responses import curve_responses
 from .spatial import spatial_curves
 
-__all__ = ["horseshoe", "image_series", "recordings", "sparse_curves", "spatial_curves"]
+__all__ = [
+    "curve_responses",
+    "horseshoe",
+    "image_series",
+    "recordings",
+    "sparse_curves",
+    "spatial_curves",
+]

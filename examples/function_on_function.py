@@ -1,0 +1,31 @@
+"""Predict response curves from covariate curves, with pointwise and simultaneous bands."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import gpfda_torch as gf
+
+data = gf.simulate.curve_responses(n_curves=60, n_new=3, seed=2)
+y = data.y.copy()
+y[:10, 15:25] = np.nan  # ten of the responses have a gap
+
+model = gf.FunctionOnFunctionGP().fit(data.x, y, x_grid=data.t, y_grid=data.t)
+print(model.summary())
+
+fine = np.linspace(0, 1, 200)
+prediction = model.predict(data.x_new, y_grid=fine)
+low, high = model.simultaneous_band(data.x_new, y_grid=fine)
+
+figure, (left, *others) = plt.subplots(1, 4, figsize=(14, 3.6), layout="constrained")
+left.plot(data.t, data.x.T, color="0.8", linewidth=0.5)
+left.set(title="Covariates", xlabel="s")
+for k, ax in enumerate(others):
+    left.plot(data.t, data.x_new[k], color=f"C{k}")
+    ax.set_prop_cycle(color=[f"C{k}"])
+    gf.plot.fit(fine, prediction, curves=k, ax=ax)
+    ax.plot(fine, low[k], ":", label="simultaneous 95% band")
+    ax.plot(fine, high[k], ":")
+    ax.plot(data.t, data.truth[k], "k--", label="truth")
+    ax.set(title=f"Response to new curve {k + 1}", xlabel="t")
+figure.legend(*others[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+figure.savefig("function_on_function.png")

@@ -1,0 +1,86 @@
+"""Finding the posterior mode of a `ResponseModel`, and predicting from many draws."""
+
+import copy
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...inference.coordinates import Coordinates
+from ...inference.fitting import Outcome, minimise, minimise_from_best
+from ...inference.laplace import curvature_of
+from ...inference.priors import log_prior
+from ...inference.whitened import WhitenedCoordinates
+from ...progress import progress_bar
+from .covariance import Covariance, Moments
+from .model import ResponseModel
+from .pairs import Pairs
+
+_PILOT_CURVES = 300
+_SHIFTS = [
+    (0.0, 0.0),
+    (-1.0, -1.0),
+    (-1.0, -2.5),
+    (0.0, -1.0),
+    (0.0, -2.5),
+    (1.5, -1.0),
+    (1.5, 0.5),
+]
+_LEAST_GAIN = 1e-4  # in the log posterior
+_LEAST_GAIN_PER_VALUE = 1e-7
+
+
+def log_posterior(model: ResponseModel, pairs: Pairs) -> Tensor:
+    """The log density of the data and the hyperparameters."""
+    return Covariance(model, pairs).log_likelihood() + log_prior(model)
+
+
+def find_mode(model: ResponseModel, pairs: Pairs, seed: int, progress: bool | None) -> Outcome:
+    """Move the model to its posterior mode.
+
+    A pilot sample of the curves tries several ranges, and shows the curvature. All the data then
+    need only a few steps.
+    """
+    rows = np.sort(np.random.default_rng(seed).permutation(len(pairs.x))[:_PILOT_CURVES])
+    pilot = pairs.take(torch.as_tensor(rows, device=pairs.x.device))
+    coordinates, loss = Coordinates(model), _loss(model, pilot)
+    ranges = [kernel.raw_lengthscale for kernel in model.gaussians]
+    shifts = [coordinates.spread(dict(zip(ranges, s, strict=True)), 0.0) for s in _SHIFTS]
+    minimise_from_best(loss, coordinates, coordinates.point() + torch.stack(shifts), restarts=1)
+
+    curvature = curvature_of(loss, model, least=1 / len(pilot.observed))
+    tolerance = max(_LEAST_GAIN / len(pairs.observed), _LEAST_GAIN_PER_VALUE)
+    coordinates = WhitenedCoordinates(model, {}, {}, curvature)
+    return minimise(_loss(model, pairs), coordinates, tolerance, progress=progress)
+
+
+@torch.no_grad()
+def averaged(
+    model: ResponseModel,
+    pairs: Pairs,
+    points: Tensor,
+    predict: Callable[[Covariance], Moments],
+    progress: bool | None,
+) -> Moments:
+    """The moments of the mixture of predictions at each of the raw `points`, (D, p)."""
+    model = copy.deepcopy(model).train()
+    coordinates = Coordinates(model)
+    totals: list[Tensor] = []
+    with progress_bar(len(points), "Predicting", len(points) > 1 and progress) as bar:
+        for point in points:
+            coordinates.move_to(point)
+            mean, variance, steps = predict(Covariance(model, pairs))
+            if not totals:
+                origin, totals = mean, [torch.zeros_like(part) for part in (mean, variance, steps)]
+            shift = mean - origin  # squares about zero would lose a small spread to rounding
+            terms = (shift, variance + shift.square(), steps + shift.diff().square())
+            totals = [total + term / len(points) for total, term in zip(totals, terms, strict=True)]
+            bar.update()
+    shift, variance, steps = totals
+    return Moments(origin + shift, variance - shift.square(), steps - shift.diff().square())
+
+
+def _loss(model: ResponseModel, pairs: Pairs) -> Callable[[], Tensor]:
+    count = len(pairs.observed)
+    return lambda: -log_posterior(model, pairs) / count

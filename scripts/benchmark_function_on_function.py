@@ -1,0 +1,140 @@
+"""FunctionOnFunctionGP on Lian's two simulations, at scale, and on the Canadian weather.
+
+The tables score the posterior mode on 200 new curves, against their noiseless responses. Lian's
+figures are each from one draw. His second simulation, as he describes it, has responses of far more
+variance than his estimates of s² imply, so its errors cannot be compared with his.
+
+The weather is CanadianWeather of the R package fda (Ramsay, Hooker and Graves). The response is the
+natural logarithm of millimetres, and a dry day counts as 0.05, half the resolution of the record.
+"""
+
+import argparse
+
+import numpy as np
+import pandas as pd
+from measuring import CUBES, Table, cost
+from sklearn.linear_model import RidgeCV
+
+import gpfda_torch as gf
+
+KNOTS = {"full": (None, None), "m = 30, q = 10": (30, 10), "m = 20, q = 40": (20, 40)}
+LIAN = {  # MSE and coverage in percent, for no correction and for his two modifications
+    ("gp", "full"): [(0.836, 95.5)],
+    ("gp", "m = 30, q = 10"): [(0.837, 33.4), (0.837, 95.8), (0.836, 95.6)],
+    ("gp", "m = 20, q = 40"): [(1.008, 42.9), (1.008, 96.6), (1.052, 94.3)],
+    ("regression", "full"): [(1.055, 95.6)],
+    ("regression", "m = 30, q = 10"): [(1.109, 50.6), (1.109, 95.0), (1.116, 95.0)],
+    ("regression", "m = 20, q = 40"): [(1.146, 40.4), (1.146, 96.6), (1.155, 94.6)],
+}
+WEATHER = CUBES.parent / "canadian_weather.csv"
+HARMONICS = 12
+
+
+def scores(model: gf.FunctionOnFunctionGP, data) -> np.ndarray:
+    """The MSE, the oracle's, the coverage of points and of whole curves, and the mean length."""
+    found, truth = model.predict(data.x_new), data.truth
+    (low, high), (floor, ceiling) = found.interval(), model.simultaneous_band(data.x_new)
+    oracle = np.nan if data.oracle is None else data.oracle
+    points, curves = (low < truth) & (truth < high), ((floor < truth) & (truth < ceiling)).all(1)
+    parts = [(found.mean - truth) ** 2, (oracle - truth) ** 2, points, curves, high - low]
+    return np.array([part.mean() for part in parts])
+
+
+def tables(draws: int) -> None:
+    figures = ["MSE (Lian)", "Over the oracle", "Coverage (Lian)", "Whole curves", "Length"]
+    table = Table(["Simulation", "Knots", "Correction"], figures)
+    for (kind, name), rows in LIAN.items():
+        sets = [gf.simulate.curve_responses(kind, seed=seed) for seed in range(draws)]
+        for correction, lian in zip((None, "variance", "diagonal"), rows, strict=False):
+            m, q = KNOTS[name]
+            model = gf.FunctionOnFunctionGP(
+                curve_knots=m, time_knots=q, correction=correction, progress=False
+            )
+            found = np.mean([scores(model.fit(data.x, data.y), data) for data in sets], 0)
+            mse, oracle, points, curves, length = found
+            excess = "" if np.isnan(oracle) else f"{mse / oracle - 1:+.1%}"
+            cells = f"{mse:.3f} ({lian[0]})", excess, f"{points:.1%} ({lian[1]}%)", f"{curves:.1%}"
+            table.add(kind, name, correction or "none", *cells, f"{length:.2f}")
+    print("\nTargets for the full model: at most 8% over the oracle, and 92 to 98% coverage.")
+
+
+def posterior(draws: int) -> None:
+    data, table = gf.simulate.curve_responses(), Table(["n = 30, T = 40"], ["Measured", "Target"])
+    seconds = []
+    for seed in range(draws):
+        other = gf.simulate.curve_responses(seed=seed)
+        with cost() as spent:
+            gf.FunctionOnFunctionGP(progress=False).fit(other.x, other.y)
+        seconds.append(spent["seconds"])
+    table.add(
+        "MAP fit, median and longest", f"{np.median(seconds):.2f}, {max(seconds):.2f} s", "1 s"
+    )
+    with cost() as spent:
+        model = gf.FunctionOnFunctionGP("mcmc", progress=False).fit(data.x, data.y)
+    mse, oracle, points, *_ = scores(model, data)
+    table.add("Full posterior", f"{spent['seconds']:.0f} s", "120 s")
+    table.add("Largest R-hat", f"{model.r_hat_.max():.3f}", "1.05")
+    table.add("Least effective size", f"{model.effective_size_.min():.0f}")
+    table.add("MSE over the oracle's, one draw", f"{mse / oracle - 1:+.1%}", "8%")
+    table.add("Coverage, one draw", f"{points:.1%}", "92 to 98%")
+
+
+def scale(_: int) -> None:
+    data = gf.simulate.curve_responses(n_curves=2000, n_times=365)
+    table = Table(["n = 2,000, T = 365"], ["Seconds (target)", "MSE over the oracle's", "Coverage"])
+    for name, knots in {"exact": None, "200 curves and 20 times as knots": (200, 20)}.items():
+        m, q = knots or (None, None)
+        model = gf.FunctionOnFunctionGP(curve_knots=m, time_knots=q, correction="variance")
+        with cost() as spent:
+            model.set_params(progress=False).fit(data.x, data.y)
+        mse, oracle, points, *_ = scores(model, data)
+        table.add(name, f"{spent['seconds']:.0f} (60)", f"{mse / oracle - 1:+.1%}", f"{points:.1%}")
+
+
+def linear(x: np.ndarray, y: np.ndarray, x_new: np.ndarray) -> np.ndarray:
+    """The integral model, in Fourier series in t, with a cross-validated ridge per term."""
+    angles = 2 * np.pi * np.outer(np.arange(365) / 365, np.arange(HARMONICS + 1))
+    basis = np.linalg.qr(np.hstack([np.cos(angles), np.sin(angles[:, 1:])]))[0]
+    ridge = RidgeCV(np.logspace(0, 8, 33), alpha_per_target=True).fit(x, y @ basis)
+    return ridge.predict(x_new) @ basis.T
+
+
+def weather(_: int) -> None:
+    if not WEATHER.exists():
+        print(f"The weather is skipped: {WEATHER.name} is not in $GPFDA_DATA/data.")
+        return
+    wide = pd.read_csv(WEATHER).pivot(index="station", columns="day")
+    x = wide["temperature_c"].to_numpy()
+    y = np.log(wide["precipitation_mm"].to_numpy().clip(0.05))
+    found, covered = {"FunctionOnFunctionGP": [], "linear model": [], "mean curve": []}, []
+    with cost() as spent:
+        for out in np.eye(len(x), dtype=bool):
+            model = gf.FunctionOnFunctionGP(progress=False).fit(x[~out], y[~out])
+            prediction = model.predict(x[out], noisy=True)
+            low, high = prediction.interval()
+            covered.append((low < y[out]) & (y[out] < high))
+            means = prediction.mean[0], linear(x[~out], y[~out], x[out])[0], y[~out].mean(0)
+            for curves, mean in zip(found.values(), means, strict=True):
+                curves.append(mean)
+    figures = ["MSE", "Median of the stations", "Coverage", "Seconds for 35 fits"]
+    table = Table(["Weather, each station left out"], figures)
+    own = [f"{np.mean(covered):.1%}", f"{spent['seconds']:.0f}"]
+    for name, curves in found.items():
+        errors = ((np.array(curves) - y) ** 2).mean(1)
+        table.add(name, f"{errors.mean():.3f}", f"{np.median(errors):.3f}", *own)
+        own = []
+
+
+def main() -> None:
+    sections = {section.__name__: section for section in (tables, posterior, scale, weather)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sections", nargs="+", choices=sections, default=list(sections))
+    parser.add_argument("--draws", type=int, default=10)
+    options = parser.parse_args()
+    for name in options.sections:
+        sections[name](options.draws)
+        print()
+
+
+if __name__ == "__main__":
+    main()

@@ -17,7 +17,7 @@ REACH = 15.0  # how far the logarithm of a penalty's weight may go from `balance
 
 # Plain GCV is so flat that now and then it all but interpolates. Counting each degree of freedom
 # 1.4 times is the usual remedy.
-_INFLATION = 1.4
+INFLATION = 1.4
 _ROUNDING = 1e-13  # of y'Wy: the residual sum of squares is a difference of such numbers
 
 
@@ -71,8 +71,12 @@ def solve(equations: NormalEquations, penalty: Tensor) -> Smooth:
 
 def log_gcv(equations: NormalEquations, fit: Smooth) -> Tensor:
     """The logarithm of n RSS / (n - 1.4 df)², with RSS as a share of y'Wy."""
-    share = fit.squares / equations.total.where(equations.total > 0, 1) + _ROUNDING
-    left = 1 - _INFLATION * fit.freedom / equations.count
+    return gcv_score(fit.squares, equations.total, INFLATION * fit.freedom / equations.count)
+
+
+def gcv_score(squares: Tensor, total: Tensor, spent: Tensor) -> Tensor:
+    """log(`squares` / `total`) - 2 log(1 - `spent`), for the share of the freedom that is spent."""
+    share, left = squares / total.where(total > 0, 1) + _ROUNDING, 1 - spent
     # Where no freedom is left the score stays high, and still slopes towards smoother fits.
     return share.log() - 2 * left.clamp_min(1e-8).log() - left.clamp_max(0)
 

@@ -54,7 +54,8 @@ class Dense:
         self.freedom = np.trace(self.inverse @ design.T @ design)
         squares = np.sum((y.ravel()[seen] - design @ self.coefficients) ** 2)
         self.noise = squares / (seen.sum() - self.freedom)
-        self.gcv = squares / (seen.sum() - 1.4 * self.freedom) ** 2
+        spent = self.freedom / seen.sum()
+        self.gcv = squares / (1 - spent - 0.4 * spent**2) ** 2
 
     def design(self, sites, t):
         mesh = Triangulation(*self.model.nodes_.T, self.model.triangles_)
@@ -121,6 +122,16 @@ def test_nothing_leaks_across_the_gap_and_replicates_help():
         assert model.noise_variance_ == pytest.approx(0.25, rel=0.1)
     assert np.abs(errors[0]).max() < 0.5  # the banks differ by up to 7.6
     assert errors[1].std() < errors[0].std()
+
+
+def test_bands_hold_the_field_with_many_replicates():
+    new, coverages = gf.simulate.horseshoe(500, seed=99).sites, []
+    for seed in range(4):
+        data = gf.simulate.horseshoe(n_replicates=10, seed=seed)
+        found = gf.STPDE(data.boundary, n_nodes=400).fit(data.sites, data.t, data.y)
+        found = found.predict(new, data.t)
+        coverages.append(gf.metrics.coverage(data.truth(new, data.t), found.mean, found.std))
+    assert 0.9 < np.mean(coverages) < 0.98
 
 
 @pytest.mark.parametrize("has_boundary", [True, False])

@@ -12,7 +12,7 @@ from linear_operator.utils.warnings import NumericalWarning
 from scipy.optimize import minimize_scalar
 from torch import Tensor
 
-from ...basis.smoothing import NormalEquations, Smooth, log_gcv
+from ...basis.smoothing import INFLATION, gcv_score
 from ...operators.conjugate_gradients import conjugate_gradients
 from .system import Design, Rotation
 
@@ -29,10 +29,12 @@ class Cells(NamedTuple):
         return self.scatter + (self.counts * (self.means - fitted).square()).sum()
 
     def log_gcv(self, fitted: Tensor, freedom: Tensor) -> float:
-        unformed = fitted.new_empty(0)  # the score needs no matrix, only sums
-        total, count = self.squares(torch.zeros_like(fitted)), int(self.counts.sum())
-        equations = NormalEquations(unformed, unformed, total, count)
-        return log_gcv(equations, Smooth(unformed, unformed, freedom, self.squares(fitted))).item()
+        """Plain GCV, but with degrees of freedom inflated as the fit nears interpolation.
+
+        Inflating them throughout would oversmooth, by a bias that the bands do not allow for.
+        """
+        spent, total = freedom / self.counts.sum(), self.squares(torch.zeros_like(fitted))
+        return gcv_score(self.squares(fitted), total, spent * (1 + (INFLATION - 1) * spent)).item()
 
     @property
     def are_balanced(self) -> bool:

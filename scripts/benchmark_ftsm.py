@@ -2,9 +2,8 @@
 
 Images are 64 x 96 at 60 times. Interpolation trains on 30 times drawn at random and is scored on
 the others, some of which lie beyond the ends. Forecasts train on the first 54. Errors are against
-the noiseless images and pooled over a draw. PSNR and SSIM are means over its images. They are
-defined for intensities, so both images are scaled so that the true one runs from 0 to 1. The thesis
-does not say how it scales them.
+the noiseless images and pooled over a draw. PSNR and SSIM are means over its images. SSIM depends
+on where zero is and the thesis does not say, so it is given both ways. `SCALING` has the details.
 """
 
 import argparse
@@ -26,6 +25,11 @@ INTERPOLATION = {  # RMSE, MAE, SSIM and PSNR
     ("short_range", None): (0.46, 0.38, 0.88, 23.56),
     ("long_range", None): (0.51, 0.42, 0.90, 22.61),
 }
+SCALING = """
+PSNR and SSIM take each true image's range as the dynamic range. "SSIM" shifts both images so that
+the true one starts at 0, as intensities do, and "SSIM, unshifted" leaves them signed. The thesis
+does not give its scaling, so only RMSE and MAE compare like with like.
+"""
 STEPS = (1, 3, 6)
 FORECASTS = {"low": (0.10, 0.28, 0.59), "high": (0.17, 0.34, 0.63)}  # RMSE
 
@@ -44,7 +48,9 @@ def interpolate(noise: str, rotation: str | None, seed: int) -> list[float]:
         np.mean([f(*pair, data_range=1) for pair in pairs])
         for f in (similarity.structural_similarity, similarity.peak_signal_noise_ratio)
     )
-    return [scores["rmse"], scores["mae"], ssim, psnr, scores["coverage"], seconds]
+    signed = zip(truth / span, found.mean / span, strict=True)
+    unshifted = np.mean([similarity.structural_similarity(*pair, data_range=1) for pair in signed])
+    return [scores["rmse"], scores["mae"], ssim, psnr, unshifted, scores["coverage"], seconds]
 
 
 def forecast(noise: str, seed: int) -> list[list[float]]:
@@ -63,14 +69,16 @@ def main() -> None:
     seeds = range(options.draws)
 
     names = [f"{name} (Austin)" for name in ("RMSE", "MAE", "SSIM", "PSNR")]
-    table = Table(["Noise", "Rotation"], [*names, "Coverage", "Seconds"])
+    table = Table(["Noise", "Rotation"], [*names, "SSIM, unshifted", "Coverage", "Seconds"])
     for (noise, rotation), targets in INTERPOLATION.items():
         if options.correlated or noise in FORECASTS:
-            *ours, coverage, seconds = np.mean([interpolate(noise, rotation, s) for s in seeds], 0)
+            means = np.mean([interpolate(noise, rotation, seed) for seed in seeds], 0)
+            *ours, unshifted, coverage, seconds = means
             cells = [f"{a:.3f} ({b:.2f})" for a, b in zip(ours, targets, strict=True)]
-            table.add(noise, rotation or "none", *cells, f"{coverage:.1%}", f"{seconds:.1f}")
+            cells += [f"{unshifted:.3f}", f"{coverage:.1%}", f"{seconds:.1f}"]
+            table.add(noise, rotation or "none", *cells)
 
-    print()
+    print(SCALING)
     table = Table(["Noise", "Steps ahead"], ["RMSE (Austin)", "Coverage"])
     for noise, targets in FORECASTS.items():
         means = np.mean([forecast(noise, seed) for seed in seeds], 0)

@@ -8,6 +8,7 @@ from gpytorch.kernels import RBFKernel, ScaleKernel
 from sklearn.base import clone
 
 import gpfda_torch as gf
+from gpfda_torch.models.images.components import ImageComponents
 from gpfda_torch.models.images.denoising import Denoiser
 from gpfda_torch.models.images.factors import factorise
 
@@ -55,6 +56,12 @@ def test_bands_include_what_truncation_leaves_out(is_smooth):
     found = scores(model.predict(NEW), truth[1:-1:2])
     assert model.truncation_variance_.mean() == pytest.approx(found["rmse"] ** 2, rel=0.3)
     assert found["coverage"] > 0.88
+
+
+def test_white_noise_is_not_taken_for_truncation():
+    random, truth = np.random.default_rng(0), DATA.truth[::2]
+    fits = [ImageComponents.of(torch.tensor(random.normal(truth, 0.5)), 3, False) for _ in range(5)]
+    assert np.mean([fit.truncation.mean() for fit in fits]) < 1e-4  # chance alone is about 1e-3
 
 
 def test_mafr_orders_the_same_span_by_smoothness(model):

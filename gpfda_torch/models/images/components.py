@@ -10,6 +10,7 @@ from .denoising import Denoiser
 from .factors import Factors, factorise
 
 _BLOCKS = 128  # about how many squares the images are pooled in, to look for faint components
+_STANDARD_ERRORS = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,9 @@ class ImageComponents:
             return torch.stack(pair)[:, mask]
 
         shared, uncertainty = _shared_residual(fit, values.isfinite(), mask)
-        truncation = denoised(shared, uncertainty)[0].clamp_min(0)
+        # White noise gives it a level by chance, which can rival all other errors of a prediction.
+        chance = _STANDARD_ERRORS * uncertainty.reciprocal().sum().rsqrt()
+        truncation = (denoised(shared, uncertainty)[0] - chance).clamp_min(0)
         noise = (fit.variance - truncation.mean()).clamp_min(1e-6 * fit.variance)
         white_errors = fit.loading_errors * noise / fit.variance
         pairs = zip(fit.loadings, white_errors, strict=True)

@@ -1,6 +1,8 @@
 """From the arrays that users hold to groups of replicates, and back."""
 
 from collections import defaultdict
+from datetime import date, timedelta
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +32,8 @@ def as_array(name: str, values: Any) -> NDArray:
         values = pd.DatetimeIndex(values).tz_convert(None)
     try:
         array = np.asarray(values)
+        if array.dtype == object and any(isinstance(v, date | timedelta) for v in array.flat):
+            array = _as_numpy_times(array)
         if array.dtype.kind == "c":
             raise TypeError("its values are complex")
         if array.dtype.kind in "mM":
@@ -43,6 +47,16 @@ def as_array(name: str, values: Any) -> NDArray:
     if np.ma.isMaskedArray(values):
         array[np.ma.getmaskarray(values)] = np.nan
     return array
+
+
+def _as_numpy_times(objects: NDArray) -> NDArray:
+    """Python's and pandas' dates or durations as NumPy's, with any time zone turned into UTC."""
+    flat = objects.ravel()
+    if any(isinstance(value, Real) and not pd.isna(value) for value in flat):
+        raise TypeError("it mixes times and numbers")
+    if any(isinstance(value, timedelta) for value in flat):
+        return pd.to_timedelta(flat).to_numpy().reshape(objects.shape)
+    return pd.to_datetime(flat, utc=True).tz_convert(None).to_numpy().reshape(objects.shape)
 
 
 def result_kind(response: Any) -> Tensor | None:

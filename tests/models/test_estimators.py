@@ -1,11 +1,14 @@
 """What GPR, NSGPR, MGPR and GPFR must all do alike."""
 
+import datetime
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import gpfda_torch as gf
+from gpfda_torch.models.curves import as_array
 
 T = np.linspace(0, 3, 12)
 RANDOM = np.random.default_rng(0)
@@ -24,6 +27,25 @@ def test_errors_under_an_approximation_list_no_inducing_points(kind):
     assert errors["std_error"].notna().any()
     assert not errors.index.str.contains("inducing").any()
     assert model.decompose(n_components=2).scores.shape == (6, 2)
+
+
+@pytest.mark.parametrize(
+    ("times", "days"),
+    [
+        (pd.Timestamp("1970-01-03 12:00"), 2.5),
+        (pd.Timestamp("1970-01-03 21:00+09:00"), 2.5),
+        ([datetime.date(1970, 1, 2), None, pd.NaT], [1, np.nan, np.nan]),
+        ([[datetime.datetime(1970, 1, 2, 6)]], [[1.25]]),
+        ([datetime.timedelta(hours=12), pd.Timedelta(days=2)], [0.5, 2]),
+    ],
+)
+def test_dates_of_any_kind_count_as_days(times, days):
+    np.testing.assert_array_equal(as_array("t", times), np.array(days, dtype=float), strict=True)
+
+
+def test_a_number_among_dates_is_refused():
+    with pytest.raises(ValueError, match="mixes times and numbers"):
+        as_array("t", [pd.Timestamp("2000-01-01"), 3.0])
 
 
 @pytest.mark.parametrize("kind", ESTIMATORS)

@@ -12,7 +12,7 @@ from gpytorch.kernels import Kernel
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpfda_torch.geometry import spacing
+from gpfda_torch.geometry import geocentric, spacing
 from gpfda_torch.kernels.convolution import has_output_index
 
 from .dense import matrix
@@ -26,6 +26,7 @@ _LEVEL = 0.1  # slopes are read where this share of the correlation that can be 
 _MOST_LABELS = 8  # a column with no more distinct values may hold labels, such as an output's index
 _MOST_ROTATED = 4  # beyond this many columns, too few rays cross each plane to find a rotation
 _RAYS_PER_ANCHOR = 8
+_KM_IN_A_DEGREE = 111.2
 
 
 @torch.no_grad()
@@ -33,7 +34,8 @@ def kernel_metric(kernel: Kernel, x: Tensor) -> Metric:
     """The linear map of `x`, (n, d), under which correlation falls equally fast in all directions.
 
     For a nonstationary kernel that holds at a typical point. Columns that the kernel ignores
-    shrink to nothing.
+    shrink to nothing. If the kernel's `lonlat` is true, the first two columns are longitude and
+    latitude, and become a position on the globe, where the date line separates nothing.
     """
     inputs = x.detach().cpu().double().numpy()
     values = [np.unique(column) for column in inputs.T]
@@ -50,6 +52,8 @@ def kernel_metric(kernel: Kernel, x: Tensor) -> Metric:
         losses.append(lost(rays))
     level = _LEVEL * np.median(np.max(losses, axis=-1), axis=-1).max()
     slopes = np.median(_slope(np.array(steps), np.array(losses), level)[0], axis=-1)
+    if getattr(kernel, "lonlat", False):
+        return _on_globe(slopes, np.median(np.abs(inputs[:, 1])))
 
     few = np.array([len(own) <= _MOST_LABELS for own in values])
     few[-1] |= has_output_index(kernel)
@@ -70,6 +74,18 @@ def kernel_metric(kernel: Kernel, x: Tensor) -> Metric:
     linear = torch.from_numpy(mapping[:, used] if used.any() else mapping[:, :1])
     centre = torch.from_numpy(inputs.mean(axis=0))
     return lambda points: (points.cpu().double() - centre) @ linear
+
+
+def _on_globe(slopes: NDArray, latitude: float) -> Metric:
+    """From the slopes per degree east and north, about this latitude, and per unit of the rest."""
+    per_km = (slopes[1] or slopes[0] / np.cos(np.radians(latitude))) / _KM_IN_A_DEGREE
+
+    def place(points: Tensor) -> Tensor:
+        points = points.cpu().double()
+        rest = points[:, 2:] * torch.from_numpy(slopes[2:])
+        return torch.cat([geocentric(points[:, :2]) * per_km, rest], dim=1)
+
+    return place
 
 
 def _along_column(anchors: NDArray, column: int, values: NDArray) -> NDArray:

@@ -140,7 +140,7 @@ class CPACE(SitedEstimator):
 
         self._lonlat, self.converged_ = bool(self.lonlat), outcome.problem is None
         model = _finished(training, points, is_sorted=not settings.is_list)
-        self._adopt(model, points, data, method, "; ".join([note, *notes]), (sites, y))
+        self._adopt(model, start, points, data, method, "; ".join([note, *notes]), (sites, y))
         if not self.converged_:
             message = f"The fit did not converge: {outcome.problem}."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)

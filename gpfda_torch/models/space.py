@@ -122,7 +122,8 @@ class SPACE(SitedEstimator):
         data = readings(points, rows)
         model = fit.as_gp(kernels, data.x, rows.y)
         self._lonlat, self.radius_, self.correlations_ = self.lonlat, radius, _table(found, materns)
-        self._adopt(model, points, data, *affordable_method(model.covar_module, data), (sites, y))
+        method, note = affordable_method(model.covar_module, data)
+        self._adopt(model, fit, points, data, method, note, (sites, y))
         self.converged_ = fit.model.converged and not any(problems)
         for problem in dict.fromkeys(filter(None, problems)):
             message = f"The fit to the correlations did not converge: {problem}."

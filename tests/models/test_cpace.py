@@ -11,6 +11,9 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 import gpfda_torch as gf
+from gpfda_torch.inference.fitting import Outcome
+from gpfda_torch.inference.metric import kernel_metric
+from gpfda_torch.models import cpace
 from gpfda_torch.models.correlated import reconstruction, training
 from gpfda_torch.operators import score_space
 
@@ -34,7 +37,14 @@ def posterior(model, sites, t, y, new_sites=SITES):
     gain = np.linalg.solve(noisy, whole[:n, n:])
     mean = (residuals @ gain).reshape(len(new_sites), -1) + model.mean_function_(TIMES)
     value = multivariate_normal(cov=noisy).logpdf(residuals)
-    return value, mean, whole[n:, n:] - whole[n:, :n] @ gain
+    covariance = whole[n:, n:] - whole[n:, :n] @ gain
+    if (shapes := model._shape_errors) is not None:
+        centred = (mean - model.mean_function_(TIMES)).T
+        scores = np.linalg.lstsq(model.eigenfunctions_(TIMES).T, centred)[0].T
+        z = np.insert((scores - shapes.centre.numpy()) @ shapes.standardiser.numpy(), 0, 1, axis=1)
+        root = np.kron(z, shapes.basis(torch.tensor(TIMES))) @ shapes.roots.flatten(0, 1).numpy()
+        covariance += root @ root.T
+    return value, mean, covariance
 
 
 def assert_is_dense(model, rows=ROWS):
@@ -79,6 +89,24 @@ def test_draws_follow_the_joint_posterior(model):
     np.testing.assert_allclose(draws.mean(0), mean, atol=0.015)
     wanted = covariance + model.noise_variance_ * np.eye(12)
     np.testing.assert_allclose(np.cov(draws.reshape(-1, 12).T), wanted, atol=0.015)
+
+
+def test_bands_allow_for_the_error_that_no_scores_could_undo():
+    squares = []
+    for seed in range(4):
+        data = gf.simulate.spatial_curves("A", seed, shape=(10, 10), n_seen=100)
+        model, t = gf.CPACE(2, "white").fit(data.sites, data.t, data.y), data.times[2:-2]
+        functions, errors = model.eigenfunctions_(t), model.predict(data.grid, t).mean
+        errors -= data.truth[:, 2:-2]
+        errors -= errors @ np.linalg.pinv(functions) @ functions
+        expected = model._shape_errors.variance(torch.tensor(model.scores_), torch.tensor(t))
+        squares.append([np.mean(errors**2), expected.mean()])
+    assert 0.6 < np.divide(*np.sum(squares, 0)) < 2
+
+    draws = model.sample(data.grid[:1], t, 4000)[:, 0]
+    draws -= draws.mean(0)
+    draws -= draws @ np.linalg.pinv(functions) @ functions
+    assert draws.var() == pytest.approx(expected[0].mean().item(), rel=0.1)
 
 
 def test_recovers_the_truth_and_mini_batches_lose_little(monkeypatch):
@@ -203,6 +231,19 @@ def test_the_date_line_and_the_pole_are_not_special():
     )
     pole = found.predict([[0, 90], [123, 90]], TIMES).mean
     np.testing.assert_array_equal(pole[0], pole[1])
+
+
+def test_a_residual_term_finds_neighbours_across_the_date_line(monkeypatch):
+    monkeypatch.setattr(cpace, "_last_stage", lambda *_: Outcome(0.0, None))  # only the search
+    lonlat = SMALL.sites + np.array([180, 0])
+    model = gf.CPACE(1, lonlat=True, residual=True, inference=gf.Vecchia(20))
+    fitted = model.fit(lonlat, SMALL.t, SMALL.y).model_
+    metric = kernel_metric(fitted.covar_module, fitted.train_inputs[0])
+    places = metric(torch.tensor([[178.5, 0, 5], [179.5, 0, 5], [-179.5, 0, 5], [-179.5, 0, 6]]))
+    beside, across, later = places.diff(dim=0).norm(dim=1).tolist()
+    assert across == pytest.approx(beside)
+    assert min(across, later) > 0
+    assert np.isfinite(model.predict([[180, 0]], TIMES).std).all()
 
 
 def test_kinds_of_input_devices_and_random_state(model):

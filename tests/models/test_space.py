@@ -35,7 +35,10 @@ def test_reconstruction_equals_dense(fitted):
     cross, residuals = covariance(*new, *seen), DATA.y - fitted.mean_function_(DATA.t)
     gain, found = np.linalg.solve(own, cross.T).T, fitted.predict(sites, T)
     assert_allclose(found.mean.ravel(), fitted.mean_function_(new[1]) + gain @ residuals, atol=1e-7)
-    assert_allclose(found.std.ravel() ** 2, np.diag(covariance(*new, *new) - gain @ cross.T), 1e-6)
+    scores = torch.tensor(fitted.predict_scores(sites))
+    from_shapes = fitted._shape_errors.variance(scores, torch.tensor(T)).numpy().ravel()
+    wanted = np.diag(covariance(*new, *new) - gain @ cross.T) + from_shapes
+    assert_allclose(found.std.ravel() ** 2, wanted, 1e-6)
     assert fitted.log_likelihood_ == pytest.approx(multivariate_normal(cov=own).logpdf(residuals))
 
 
@@ -136,7 +139,7 @@ def test_longitudes_across_the_date_line():
 def test_sites_on_a_line_and_sites_with_no_reading():
     y = np.where(DATA.sites[:, 0] == DATA.sites[0, 0], np.nan, DATA.y)
     model = gf.SPACE(1, nu=0.5).fit(DATA.sites[:, 0], DATA.t, y)
-    found = model.predict(model.sites_, [5.0])
+    found = model.predict(model.sites_, [1.0])  # where the eigenfunction is far from zero
     assert model.scores_.shape == (12, 1)
     assert found.std.argmax() == 0
 

@@ -18,11 +18,13 @@ from ...inference.vecchia import Vecchia
 from ...kernels import CPACEKernel
 from ..components.attributes import ComponentAttributes
 from ..components.functions import SplineEigenfunctions
+from ..components.result import Components
 from ..curves import Curves, as_inputs, column_names
 from ..estimator import GPEstimator
 from ..long_form import LongForm
 from ..prediction import Prediction
 from .residual import WithResidual
+from .shape_errors import ShapeErrors
 from .sites import canonical
 
 _MOST_EXACT_SCORES = 6500  # a factor of this size takes a few seconds, and 1 GB on the way
@@ -53,17 +55,27 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
     """A subclass builds a `GPModel` of a `SplineMean` and a `CPACEKernel`, and calls `_adopt`."""
 
     _lonlat = False
+    _shape_errors: ShapeErrors | None  # None with a residual term, which takes those errors up
 
+    @torch.no_grad()
     def predict(self, sites: Any, t: Any, noisy: bool = False) -> Prediction:
         """Predict the curves at seen or new ``sites``, ``(S, d)``, and times ``t``: ``(S, T)``.
 
         Memory is linear in S and T. The ``std`` is that of the latent curve, or with ``noisy`` that
-        of a new reading. It treats the fitted mean, eigenfunctions and kernels as known.
+        of a new reading. It includes the error of the fitted mean and eigenfunctions, but treats
+        the kernels as known.
         """
         points, times = self._points(sites), self._times(t)
-        flat = self._predict(self._curves, _crossed(points, times), noisy)
-        shape = len(points), len(times)
-        return Prediction(flat.mean.reshape(shape), flat.std.reshape(shape))
+        if self._shape_errors is None:
+            mean, variance = self._latent(points, times)
+        else:
+            pivots, to_scores = _pivots(self._eigenfunctions)
+            mean, variance = self._latent(points, torch.cat([times, pivots]))
+            mean, at_pivots = mean.split([len(times), len(pivots)], dim=1)
+            from_shapes = self._shape_errors.variance(at_pivots @ to_scores, times)
+            variance = variance[:, : len(times)] + from_shapes
+        std = (variance + bool(noisy) * self.noise_variance_).sqrt()
+        return Prediction(self._result(mean + self._mean(times[:, None])), self._result(std))
 
     @torch.no_grad()
     def sample(
@@ -75,12 +87,13 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
         if not len(points) * len(times):
             return self._result(points.new_zeros(n_samples, len(points), len(times)))
         random = np.random.default_rng(seed)
-        if score_part(self.model_) is self.model_.covar_module:
-            pivots, to_scores = _pivots(self._eigenfunctions)
-            scores = self._draw(points, pivots, n_samples, random) @ to_scores
-            values = scores @ self._eigenfunctions(times).mT
+        if self._shape_errors is None:
+            values = self._draw(points, times, n_samples, random)[1]
         else:
-            values = self._draw(points, times, n_samples, random)
+            pivots, to_scores = _pivots(self._eigenfunctions)
+            mean, drawn = self._draw(points, pivots, n_samples, random)
+            values = drawn @ to_scores @ self._eigenfunctions(times).mT
+            values += self._shape_errors.draw(mean @ to_scores, times, n_samples, random)
         values += self._mean(times[:, None])
         if noisy:
             values += self.noise_variance_**0.5 * values.new_tensor(
@@ -104,13 +117,17 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
     def _adopt(
         self,
         model: GPModel,
+        start: Components,
         points: Tensor,
         data: Replicates,
         method: Method,
         note: str,
         given: tuple[Any, Any],
     ) -> None:
-        """Set the fitted attributes but `converged_`. `given` is the user's `sites` and `y`."""
+        """Set the fitted attributes but `converged_`.
+
+        `start` is the fit of the curves as if independent, and `given` the user's `sites` and `y`.
+        """
         kernel, (sites, y) = score_part(model), given
         model.set_train_data(data.x, data.y[0], strict=False)
         self.model_, self.inference_, self.inference_note_ = model.eval(), method, note
@@ -119,14 +136,11 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
         self._site_names = column_names(sites)
         objective = method.objective(model, [data], self._fitted_seed)
         self.log_likelihood_ = objective.log_likelihood().item()
-        self._set_components(
-            model.mean_module,
-            cast(SplineEigenfunctions, kernel.eigenfunctions),
-            eigenvalues(kernel, points),
-            self._scores(points),
-            model.likelihood.noise.item(),
-            y,
-        )
+        functions, scores = cast(SplineEigenfunctions, kernel.eigenfunctions), self._scores(points)
+        values, noise = eigenvalues(kernel, points), model.likelihood.noise.item()
+        self._set_components(model.mean_module, functions, values, scores, noise, y)
+        has_residual = kernel is not model.covar_module
+        self._shape_errors = None if has_residual else ShapeErrors.of(start, functions, scores)
         self.sites_ = self._result(points.clone())
 
     def _points(self, sites: Any) -> Tensor:
@@ -155,8 +169,18 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
             mean = method.latent(model, data, x, self._fitted_seed).mean
         return mean.view(len(points), -1) @ to_scores
 
-    def _draw(self, points: Tensor, t: Tensor, draws: int, random: np.random.Generator) -> Tensor:
-        """Latent curves less the mean, (draws, S, T)."""
+    def _latent(self, points: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+        """The posterior mean and variance of the curves less the mean function, both (S, T)."""
+        x, (data,), shape = _crossed(points, t), self._curves.groups, (len(points), len(t))
+        if not len(x):
+            return x.new_zeros(shape), x.new_zeros(shape)
+        mean, variance = self.inference_.latent(self.model_, data, x, self._fitted_seed)
+        return mean.reshape(shape), variance.reshape(shape)
+
+    def _draw(
+        self, points: Tensor, t: Tensor, draws: int, random: np.random.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """The posterior mean, (S, T), and draws, (draws, S, T), both less the mean function."""
         x, (data,), method = _crossed(points, t), self._curves.groups, self.inference_
         require_room("A joint draw", len(x), 5, x.device, "Ask for fewer sites.")
         if isinstance(method, Vecchia):  # which has no joint law, but the nearby sites do
@@ -166,7 +190,7 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
         variances, vectors = torch.linalg.eigh(covariance)
         white = x.new_tensor(random.standard_normal((draws, len(x))))
         values = mean + (white * variances.clamp_min(0).sqrt()) @ vectors.mT
-        return values.view(draws, len(points), len(t))
+        return mean.reshape(len(points), len(t)), values.view(draws, len(points), len(t))
 
 
 def eigenvalues(kernel: CPACEKernel, points: Tensor) -> Tensor:

@@ -7,10 +7,9 @@ from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor
 
-from ...fields.tabulated import Tabulated
 from ...geometry import geocentric
 from ...kernels import CPACEKernel
-from ..cube.kernel import CubeKernel
+from ..cube.kernel import spatial_ranges, temporal_residuals
 from .training import Training
 
 _STEPS_PER_READING = 4
@@ -28,7 +27,7 @@ class WithResidual(Kernel):
         num_dims: The number of columns of a site's position in Euclidean space.
         extent: The size of the domain.
         variance: That of the residual, to start from.
-        lonlat: Whether the sites are longitudes and latitudes.
+        lonlat: Whether the sites are longitudes and latitudes. The search for neighbours reads it.
     """
 
     def __init__(
@@ -42,9 +41,8 @@ class WithResidual(Kernel):
     ) -> None:
         super().__init__()
         self.scores, self.steps, self.variance, self.lonlat = scores, steps, variance, lonlat
-        one = Tabulated(torch.zeros(1), torch.ones(1, 1))
-        cube = CubeKernel(num_dims, extent / steps[0], one, [1.0], one, residual_variance=1.0)
-        self.in_space, self.in_time = cube.ranges, cube.residual_in_time.base_kernel
+        self.in_space = spatial_ranges(num_dims, extent / steps[0])
+        self.in_time = temporal_residuals(1.0)
 
     @property
     def batch_shape(self) -> torch.Size:

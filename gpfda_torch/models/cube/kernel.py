@@ -46,24 +46,15 @@ class CubeKernel(Kernel):
         residual_variance: float,
     ) -> None:
         super().__init__()
-        ends = math.log10(_SHORTEST_RANGE), math.log10(max(extent / 2, 4 * _SHORTEST_RANGE))
-        starts = torch.logspace(*ends, N_RANGES)
-        matern = _starting_at(MaternKernel, starts, nu=1.5, ard_num_dims=n_site_columns)
         self.white = WhiteKernel()
-        self.ranges = AnisotropicKernel(matern, n_site_columns, batch_shape=matern.batch_shape)
+        self.ranges = spatial_ranges(n_site_columns, extent)
 
         shares = torch.full((N_RANGES,), 1 / N_RANGES)
         starts = torch.tensor(eigenvalues)
         self.pace = CPACEKernel(eigenfunctions, [_scaled(self.white, v / 50) for v in starts])
         self.cpace = CPACEKernel(eigenfunctions, [_scaled(self.ranges, v * shares) for v in starts])
 
-        variances = shares * residual_variance
-        lengthscales = torch.full_like(variances, 2.0)
-        in_time = (
-            _scaled(WhiteKernel(), 0.4 * variances)
-            + _scaled(_starting_at(MaternKernel, lengthscales, nu=0.5), 0.4 * variances)
-            + _scaled(_starting_at(RBFKernel, lengthscales), 0.2 * variances)
-        )
+        in_time = temporal_residuals(residual_variance)
         self.residual_in_time = VaryingScaleKernel(in_time, _DateScale(date_variance))
 
     @property
@@ -118,6 +109,25 @@ class _DateScale(torch.nn.Module):
 
     def forward(self, t: Tensor) -> Tensor:
         return self.date_variance(t[..., 0])[..., 0] ** (self.power / 2)
+
+
+def spatial_ranges(n_site_columns: int, extent: float) -> AnisotropicKernel:
+    """The a_j but the white one, as a batch whose ranges start from a step to half the `extent`."""
+    ends = math.log10(_SHORTEST_RANGE), math.log10(max(extent / 2, 4 * _SHORTEST_RANGE))
+    starts = torch.logspace(*ends, N_RANGES)
+    matern = _starting_at(MaternKernel, starts, nu=1.5, ard_num_dims=n_site_columns)
+    return AnisotropicKernel(matern, n_site_columns, batch_shape=matern.batch_shape)
+
+
+def temporal_residuals(variance: float) -> Kernel:
+    """The r_j, as a batch whose members start with equal shares of the `variance`."""
+    variances = torch.full((N_RANGES,), 1 / N_RANGES) * variance
+    lengthscales = torch.full_like(variances, 2.0)
+    return (
+        _scaled(WhiteKernel(), 0.4 * variances)
+        + _scaled(_starting_at(MaternKernel, lengthscales, nu=0.5), 0.4 * variances)
+        + _scaled(_starting_at(RBFKernel, lengthscales), 0.2 * variances)
+    )
 
 
 def on_log_scale(least: float = 0.0) -> GreaterThan:

@@ -19,9 +19,9 @@ low, high = model.simultaneous_band(data.x_new, y_grid=fine)
 figure, (left, *others) = plt.subplots(1, 4, figsize=(14, 3.6), layout="constrained")
 left.plot(data.t, data.x.T, color="0.8", linewidth=0.5)
 left.set(title="Covariates", xlabel="s")
-for k, ax in enumerate(others):
-    left.plot(data.t, data.x_new[k], color=f"C{k}")
-    ax.set_prop_cycle(color=[f"C{k}"])
+for k, (ax, colour) in enumerate(zip(others, ["tab:blue", "tab:orange", "tab:green"], strict=True)):
+    left.plot(data.t, data.x_new[k], color=colour)
+    ax.set_prop_cycle(color=[colour])
     gf.plot.fit(fine, prediction, curves=k, ax=ax)
     ax.plot(fine, low[k], ":", label="simultaneous 95% band")
     ax.plot(fine, high[k], ":")

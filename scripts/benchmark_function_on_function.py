@@ -6,9 +6,11 @@ variance than his estimates of s² imply, so its errors cannot be compared with 
 
 The weather is CanadianWeather of the R package fda (Ramsay, Hooker and Graves). The response is the
 natural logarithm of millimetres, and a dry day counts as 0.05, half the resolution of the record.
+The section "nugget", which runs only if named, repeats the weather with nugget=True.
 """
 
 import argparse
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -99,36 +101,36 @@ def linear(x: np.ndarray, y: np.ndarray, x_new: np.ndarray) -> np.ndarray:
     return ridge.predict(x_new) @ basis.T
 
 
-def weather(_: int) -> None:
+def weather(_: int, nugget: bool = False) -> None:
     if not WEATHER.exists():
         print(f"The weather is skipped: {WEATHER.name} is not in $GPFDA_DATA/data.")
         return
     wide = pd.read_csv(WEATHER).pivot(index="station", columns="day")
     x = wide["temperature_c"].to_numpy()
     y = np.log(wide["precipitation_mm"].to_numpy().clip(0.05))
-    found, covered = {"FunctionOnFunctionGP": [], "linear model": [], "mean curve": []}, []
-    with cost() as spent:
-        for out in np.eye(len(x), dtype=bool):
-            model = gf.FunctionOnFunctionGP(progress=False).fit(x[~out], y[~out])
-            prediction = model.predict(x[out], noisy=True)
-            low, high = prediction.interval()
-            covered.append((low < y[out]) & (y[out] < high))
-            means = prediction.mean[0], linear(x[~out], y[~out], x[out])[0], y[~out].mean(0)
-            for curves, mean in zip(found.values(), means, strict=True):
-                curves.append(mean)
     figures = ["MSE", "Median of the stations", "Coverage", "Seconds for 35 fits"]
-    table = Table(["Weather, each station left out"], figures)
-    own = [f"{np.mean(covered):.1%}", f"{spent['seconds']:.0f}"]
-    for name, curves in found.items():
-        errors = ((np.array(curves) - y) ** 2).mean(1)
-        table.add(name, f"{errors.mean():.3f}", f"{np.median(errors):.3f}", *own)
-        own = []
+    table, folds = Table(["Weather, each station left out"], figures), np.eye(len(x), dtype=bool)
+
+    def add(name: str, means: list[np.ndarray], *others: str) -> None:
+        errors = ((np.vstack(means) - y) ** 2).mean(1)
+        table.add(name, f"{errors.mean():.3f}", f"{np.median(errors):.3f}", *others)
+
+    model = gf.FunctionOnFunctionGP(nugget=nugget, progress=False)
+    with cost() as spent:
+        found = [model.fit(x[~out], y[~out]).predict(x[out], noisy=True) for out in folds]
+    low, high = np.concatenate([prediction.interval() for prediction in found], axis=1)
+    own = f"{np.mean((low < y) & (y < high)):.1%}", f"{spent['seconds']:.0f}"
+    add("with a nugget" if nugget else "Lian's model", [each.mean for each in found], *own)
+    add("linear model", [linear(x[~out], y[~out], x[out]) for out in folds])
+    add("mean curve", [y[~out].mean(0) for out in folds])
 
 
 def main() -> None:
     sections = {section.__name__: section for section in (tables, posterior, scale, weather)}
+    usual = list(sections)
+    sections["nugget"] = partial(weather, nugget=True)
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sections", nargs="+", choices=sections, default=list(sections))
+    parser.add_argument("--sections", nargs="+", choices=sections, default=usual)
     parser.add_argument("--draws", type=int, default=10)
     options = parser.parse_args()
     for name in options.sections:

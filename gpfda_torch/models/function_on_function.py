@@ -21,7 +21,7 @@ from .curves import as_inputs, as_result, result_kind
 from .prediction import Prediction, checked_level
 from .responses.bands import critical_values
 from .responses.covariance import Covariance, Moments
-from .responses.model import NAMES, ResponseModel
+from .responses.model import ResponseModel
 from .responses.pairs import Pairs, as_grid, as_pairs, as_table
 from .responses.posterior import averaged, find_mode, log_posterior
 from .settings import checked_flag, device_for
@@ -44,8 +44,11 @@ class FunctionOnFunctionGP(BaseEstimator):
     priors, and the ranges uniform ones, all scaled to the data.
 
     Args:
-        method: ``"map"`` finds the posterior mode of the four hyperparameters. ``"mcmc"`` samples
+        method: ``"map"`` finds the posterior mode of the hyperparameters. ``"mcmc"`` samples
             them with Pyro's NUTS, and averages predictions over 200 of the draws.
+        nugget: Add a learned :math:`\delta` to the correlation of each covariate with itself, so
+            that a response can have a smooth part that other covariates say nothing of. The paper
+            has none. Try it on observational data, where like covariates have unlike responses.
         curve_knots: Approximate W by its predictive process on this many of the curves, chosen at
             random.
         time_knots: The same, on this many evenly spaced times.
@@ -87,6 +90,7 @@ class FunctionOnFunctionGP(BaseEstimator):
         self,
         method: str = "map",
         *,
+        nugget: bool = False,
         curve_knots: int | None = None,
         time_knots: int | None = None,
         correction: str | None = "diagonal",
@@ -99,6 +103,7 @@ class FunctionOnFunctionGP(BaseEstimator):
         progress: bool | None = None,
     ) -> None:
         self.method = method
+        self.nugget = nugget
         self.curve_knots = curve_knots
         self.time_knots = time_knots
         self.correction = correction
@@ -126,7 +131,7 @@ class FunctionOnFunctionGP(BaseEstimator):
         remedy = "Set curve_knots or time_knots."
         require_room("The fit", size, MATRICES_TO_FIT, times.device, remedy)
         seed = int(self.seed)
-        model = ResponseModel(pairs, float(self.range_factor))
+        model = ResponseModel(pairs, float(self.range_factor), checked_flag("nugget", self.nugget))
         model.add_knots(pairs, self.curve_knots, self.time_knots, self.correction, seed)
 
         problem = find_mode(model, pairs, seed, self.progress).problem
@@ -181,7 +186,7 @@ class FunctionOnFunctionGP(BaseEstimator):
         """
         check_is_fitted(self)
         model = self.model_
-        rows: dict[str, Any] = dict(zip(NAMES, model.values().tolist(), strict=True))
+        rows: dict[str, Any] = dict(zip(model.names, model.values().tolist(), strict=True))
         rows["mean"] = model.mean_module.constant.item()
         rows["log likelihood"], rows["converged"] = self.log_likelihood_, self.converged_
         rows["accuracy"] = model.describe()
@@ -222,10 +227,10 @@ class FunctionOnFunctionGP(BaseEstimator):
 
         draws = torch.stack(values).cpu()
         index = pd.MultiIndex.from_product(map(range, lengths[:2]), names=["chain", "draw"])
-        self.draws_ = pd.DataFrame(draws.numpy(), index, NAMES)
+        self.draws_ = pd.DataFrame(draws.numpy(), index, model.names)
         found = sampling.diagnose(draws.log().view_as(chains.points), chains.divergences)
-        self.r_hat_ = pd.Series(found.r_hat.numpy(), NAMES)
-        self.effective_size_ = pd.Series(found.effective_size.numpy(), NAMES)
+        self.r_hat_ = pd.Series(found.r_hat.numpy(), model.names)
+        self.effective_size_ = pd.Series(found.effective_size.numpy(), model.names)
         return found.problem and f"{found.problem}. Raise n_draws and n_warmup"
 
     def _inputs(self, x_new: Any, y_grid: Any) -> tuple[Tensor, Tensor]:

@@ -16,6 +16,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from gpfda_torch import FunctionOnFunctionGP
 from gpfda_torch.inference.coordinates import Coordinates
 from gpfda_torch.inference.model import Replicates
+from gpfda_torch.inference.priors import log_prior
 from gpfda_torch.inference.structured import log_likelihood
 from gpfda_torch.kernels import NystromKernel
 from gpfda_torch.models.responses import covariance
@@ -31,12 +32,16 @@ GAPPY = np.where(np.random.default_rng(0).random(Y.shape) < 0.15, np.nan, Y)
 SPARSE = np.where((np.arange(9)[:, None] + np.arange(12)) % 2, np.nan, Y)
 CORRECTIONS = [None, "variance", "diagonal"]
 KNOTS = [(5, None), (None, 4), (5, 4), (9, 4)]
-CASES = [(None, None, None)] + [(*knots, c) for knots in KNOTS for c in CORRECTIONS]
+CASES = [(*knots, c, False) for knots in KNOTS for c in CORRECTIONS] + [
+    (None, None, None, False),
+    (None, None, None, True),
+    (5, 4, "diagonal", True),
+]
 
 
-def unfitted(y, m=None, q=None, correction=None):
+def unfitted(y, m=None, q=None, correction=None, nugget=False):
     pairs, _ = as_pairs(X, y, S, T, torch.device("cpu"))
-    model = ResponseModel(pairs, 10.0)
+    model = ResponseModel(pairs, 10.0, nugget)
     model.add_knots(pairs, m, q, correction, seed=0)
     return model, pairs
 
@@ -49,7 +54,9 @@ def dense(model, y, correction=None):
     for (points, w), kernel, gaussian in zip(axes, model.factors, model.gaussians, strict=True):
 
         def k(a, b, w=w, length=gaussian.lengthscale):
-            return (-((a[:, None] - b).square() * w).sum(-1) / (2 * length**2)).exp()
+            squares = ((a[:, None] - b).square() * w).sum(-1)
+            white = sum(model.nuggets) * (squares == 0) * (w is weights)
+            return (-squares / (2 * length**2)).exp() + white
 
         p, z = torch.tensor(points), getattr(kernel, "inducing_points", None)
         parents.append(k(p, p))
@@ -75,9 +82,9 @@ def fitted():
 
 
 @pytest.mark.parametrize("y", [Y, GAPPY, SPARSE], ids=["full", "gappy", "sparse"])
-@pytest.mark.parametrize(("m", "q", "correction"), CASES)
-def test_values_gradients_and_predictions_equal_dense(y, m, q, correction):
-    model, pairs = unfitted(y, m, q, correction)
+@pytest.mark.parametrize(("m", "q", "correction", "nugget"), CASES)
+def test_values_gradients_and_predictions_equal_dense(y, m, q, correction, nugget):
+    model, pairs = unfitted(y, m, q, correction, nugget)
     wanted, mean, joint = dense(model, y, correction)
     parameters = Coordinates(model).parameters
     slopes = torch.autograd.grad(wanted, parameters)
@@ -165,6 +172,27 @@ def test_the_simulation_is_recovered_and_corrections_mend_the_coverage():
         model, _, coverage = run(curve_knots=20, correction=correction)
         assert coverage > 0.88 if correction else coverage < 0.6
         assert "approximate: knots at 20 curves" in model.summary()["value"]["accuracy"]
+
+
+def test_a_nugget_takes_what_the_covariate_does_not_explain():
+    data, random = curve_responses("regression", seed=5), np.random.default_rng(0)
+    shape = np.sin(2 * np.pi * data.t)
+    y = (data.x.mean(1) + 2 * random.normal(size=30))[:, None] * shape
+    y += random.normal(scale=0.1, size=y.shape)
+    models = [FunctionOnFunctionGP(nugget=flag).fit(data.x, y) for flag in (False, True)]
+    truth = data.x_new.mean(1, keepdims=True) * shape
+    without, with_it = (np.mean((m.predict(data.x_new).mean - truth) ** 2) for m in models)
+    assert with_it < without / 2
+    assert models[1].summary()["value"]["nugget"] > 0
+
+
+@pytest.mark.parametrize("kept", [0.25, 0.8])
+def test_the_pilot_for_gaps_leads_to_a_true_mode(kept):
+    y = np.where(np.random.default_rng(2).random(Y.shape) < kept, Y, np.nan)
+    model = FunctionOnFunctionGP().fit(X, y, S, T).model_
+    density = dense(model, y)[0] + log_prior(model)
+    slopes = torch.autograd.grad(density, Coordinates(model).parameters)
+    assert max(slope.abs().item() for slope in slopes) < 0.1
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])

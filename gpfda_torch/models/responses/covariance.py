@@ -48,8 +48,9 @@ class Covariance:
         factors = list(map(_evaluated, model.factors, self.axes, self.axes))
         noise = model.likelihood.noise.view(1, 1)
         if model.has_diagonal_correction:
-            a, k = map(_kept_variance, factors)
-            noise = noise + self.scale * (1 - a[:, None] * k).clamp_min(0)
+            whole = 1 + sum(model.nuggets)
+            a, k = _kept_share(factors[0], whole), _kept_share(factors[1], 1)
+            noise = noise + self.scale * whole * (1 - a[:, None] * k).clamp_min(0)
 
         # Weights for the curves and for the times, and the noise that is left if it is not one.
         self.weights, self.noise = [noise.new_ones(1), noise.new_ones(1)], None
@@ -137,10 +138,10 @@ def _has_knots(factor: LinearOperator) -> bool:
     return isinstance(factor, NystromLinearOperator)
 
 
-def _kept_variance(factor: LinearOperator) -> Tensor:
-    """The diagonal of a factor, or a single one if it loses nothing."""
-    if _has_knots(factor) and (diagonal := factor.diagonal()).min() < 1 - _JITTER:
-        return diagonal
+def _kept_share(factor: LinearOperator, variance: Tensor | float) -> Tensor:
+    """A factor's diagonal over its parent's `variance`, or a single one if it loses nothing."""
+    if _has_knots(factor) and (share := factor.diagonal() / variance).min() < 1 - _JITTER:
+        return share
     return torch.ones(1, dtype=factor.dtype, device=factor.device)
 
 

@@ -17,10 +17,10 @@ from ...inference.model import GPModel
 from ...inference.priors import InverseGammaPrior
 from ...inference.training import NOISE_FLOOR
 from ...kernels import FunctionalKernel, NystromKernel, SeparableKernel
+from ...kernels.white import WhiteKernel
 from .pairs import Pairs
 
-NAMES = ["signal variance", "noise variance", "curve range", "time range"]
-
+_RANGES = ["curve range", "time range"]
 _MOST_COMPARED = 1000  # points whose distances are averaged
 
 
@@ -30,14 +30,18 @@ class ResponseModel(GPModel):
     Args:
         pairs: The data, which set the mean, the priors and the starting values.
         range_factor: How far a range may be from the mean distance, up or down.
+        nugget: Whether the kernel between curves has a white part.
     """
 
-    def __init__(self, pairs: Pairs, range_factor: float) -> None:
+    def __init__(self, pairs: Pairs, range_factor: float, nugget: bool = False) -> None:
         width, variance = len(pairs.x_grid), pairs.observed.var()
         noise = _rough_noise(pairs).clamp(1e-6 * variance, variance / 40)
         weighted = pairs.x * trapezoid_weights(pairs.x_grid).sqrt()
         with torch.device("cpu"):  # GPyTorch builds its modules on the default device
             curves = _gaussian(_mean_distance(weighted), range_factor)
+            if nugget:
+                one = variance.new_ones(())
+                curves += ScaleKernel(WhiteKernel(), **_variance("outputscale", one / 1000, one))
             product = SeparableKernel(
                 FunctionalKernel(curves, pairs.x_grid, active_dims=range(width)),
                 _gaussian(_mean_distance(pairs.t[:, None]), range_factor, active_dims=[width]),
@@ -49,6 +53,10 @@ class ResponseModel(GPModel):
         self.mean_module.constant = pairs.observed.mean()
         kernel.outputscale, likelihood.noise = variance, noise
         self.has_diagonal_correction = False
+        self.names = ["signal variance", "noise variance", *_RANGES]
+        if nugget:
+            self.names.append("nugget")
+            curves.kernels[1].outputscale = variance.new_tensor(0.03)
 
     @property
     def factors(self) -> torch.nn.ModuleList:
@@ -63,18 +71,24 @@ class ResponseModel(GPModel):
     @property
     def gaussians(self) -> list[Kernel]:
         """The two kernels that have a length scale."""
-        return [self.parents[0].base_kernel, self.parents[1]]
+        return [part for part in self.modules() if isinstance(part, RBFKernel)]
+
+    @property
+    def nuggets(self) -> list[Tensor]:
+        """δ, if the model has it."""
+        parts = self.parents[0].modules()
+        return [part.outputscale for part in parts if isinstance(part, ScaleKernel)]
 
     def values(self) -> Tensor:
-        """s², τ², ρ1 and ρ2, as `NAMES` lists them."""
+        """s², τ², ρ1, ρ2 and any δ, as `names` lists them."""
         ranges = [math.sqrt(2) * kernel.lengthscale for kernel in self.gaussians]
-        parts = [self.covar_module.outputscale, self.likelihood.noise, *ranges]
+        parts = [self.covar_module.outputscale, self.likelihood.noise, *ranges, *self.nuggets]
         return torch.cat([part.detach().reshape(1) for part in parts])
 
     def ranges_at_limits(self) -> list[str]:
         """The names of the ranges that are within 2% of an end of their prior."""
         names = []
-        for name, kernel in zip(NAMES[2:], self.gaussians, strict=True):
+        for name, kernel in zip(_RANGES, self.gaussians, strict=True):
             prior, value = kernel.lengthscale_prior, kernel.lengthscale
             if not 1.02 * prior.low < value < prior.high / 1.02:
                 names.append(name)
@@ -115,7 +129,8 @@ class ResponseModel(GPModel):
         """τ², and under the diagonal correction the variance that the knots lose."""
         if not self.has_diagonal_correction:
             return super().noise_at(x)
-        lost = self.covar_module.outputscale - self.covar_module(x, diag=True)
+        whole = self.covar_module.outputscale * (1 + sum(self.nuggets))
+        lost = whole - self.covar_module(x, diag=True)
         return super().noise_at(x) + lost.clamp_min(0)
 
 

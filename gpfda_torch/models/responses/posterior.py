@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -18,6 +19,8 @@ from .model import ResponseModel
 from .pairs import Pairs
 
 _PILOT_CURVES = 300
+_PILOT_VALUES = 600  # of sparse curves, which take a dense solver
+_FEWEST_CURVES = 10
 _SHIFTS = [
     (0.0, 0.0),
     (-1.0, -1.0),
@@ -42,8 +45,7 @@ def find_mode(model: ResponseModel, pairs: Pairs, seed: int, progress: bool | No
     A pilot sample of the curves tries several ranges, and shows the curvature. All the data then
     need only a few steps.
     """
-    rows = np.sort(np.random.default_rng(seed).permutation(len(pairs.x))[:_PILOT_CURVES])
-    pilot = pairs.take(torch.as_tensor(rows, device=pairs.x.device))
+    pilot = _pilot(pairs, seed)
     coordinates, loss = Coordinates(model), _loss(model, pilot)
     ranges = [kernel.raw_lengthscale for kernel in model.gaussians]
     shifts = [coordinates.spread(dict(zip(ranges, s, strict=True)), 0.0) for s in _SHIFTS]
@@ -79,6 +81,20 @@ def averaged(
             bar.update()
     shift, variance, steps = totals
     return Moments(origin + shift, variance - shift.square(), steps - shift.diff().square())
+
+
+def _pilot(pairs: Pairs, seed: int) -> Pairs:
+    """Data like `pairs` whose likelihood is cheap. Gaps are dear, so where few they are bridged."""
+    n, count = len(pairs.x), len(pairs.observed)
+    is_sparse = 3 * count < pairs.y.numel()
+    size = max(_FEWEST_CURVES, _PILOT_VALUES * n // count) if is_sparse else _PILOT_CURVES
+    rows = np.sort(np.random.default_rng(seed).permutation(n)[:size])
+    pilot = pairs.take(torch.as_tensor(rows, device=pairs.x.device))
+    if is_sparse or count == pairs.y.numel():
+        return pilot
+    t, order = pilot.t.sort()
+    table = pd.DataFrame(pilot.y[:, order].mT.cpu().numpy()).interpolate(limit_direction="both")
+    return Pairs(pilot.x, t.new_tensor(table.to_numpy().T), pilot.x_grid, t)
 
 
 def _loss(model: ResponseModel, pairs: Pairs) -> Callable[[], Tensor]:

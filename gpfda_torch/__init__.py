@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from gpfda_torch import basis, fields, kernels, means, metrics, plot, simulate
+    from gpfda_torch.eo.filler import Filler
     from gpfda_torch.eo.filling import fill
     from gpfda_torch.eo.validation import validate
     from gpfda_torch.inference.inducing import choose_inducing_points
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from gpfda_torch.models.separable_fpca import MarginalFPCA, ProductFPCA
     from gpfda_torch.models.space import SPACE
     from gpfda_torch.models.stpde import STPDE
+    from gpfda_torch.storage import load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -52,6 +54,7 @@ __all__ = [
     "SPACE",
     "STPDE",
     "Decomposition",
+    "Filler",
     "FunctionOnFunctionGP",
     "KeOps",
     "MarginalFPCA",
@@ -67,6 +70,7 @@ __all__ = [
     "fields",
     "fill",
     "kernels",
+    "load",
     "means",
     "metrics",
     "plot",
@@ -83,6 +87,7 @@ _MODULE_OF = {
     "FPCR": "models.scalar_on_function",
     "FPLS": "models.scalar_on_function",
     "FTSM": "models.ftsm",
+    "Filler": "eo.filler",
     "FunctionOnFunctionGP": "models.function_on_function",
     "GPFR": "models.gpfr",
     "GPR": "models.gpr",
@@ -102,6 +107,7 @@ _MODULE_OF = {
     "VecchiaGP": "inference.vecchia_gp",
     "choose_inducing_points": "inference.inducing",
     "fill": "eo.filling",
+    "load": "storage",
     "validate": "eo.validation",
 }
 

@@ -27,7 +27,7 @@ from .prediction import Prediction
 from .summary import error_table, fitted_values
 
 
-class GPEstimator(BaseEstimator):
+class GPEstimator(Saveable, BaseEstimator):
     """A subclass stores its settings, builds a `GPModel` and `Curves`, and calls `_fit`."""
 
     inference: str | Method

@@ -22,7 +22,7 @@ from .prediction import Prediction
 from .settings import device_for
 
 
-class FTSM(BaseEstimator):
+class FTSM(Saveable, BaseEstimator):
     r"""Interpolate and forecast a series of images, through GPs on their principal scores:
 
     .. math::

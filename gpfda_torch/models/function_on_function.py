@@ -31,7 +31,7 @@ _DRAWS_AVERAGED = 200
 _MOST_HELD = 2**23  # entries of the inputs that `model_` is given
 
 
-class FunctionOnFunctionGP(BaseEstimator):
+class FunctionOnFunctionGP(Saveable, BaseEstimator):
     r"""Lian's nonparametric regression of a response curve y on a covariate curve x:
 
     .. math::

@@ -20,7 +20,7 @@ from .prediction import Prediction
 from .settings import device_for
 
 
-class PACE(ComponentAttributes, BaseEstimator):
+class PACE(ComponentAttributes, Saveable, BaseEstimator):
     r"""Functional principal components of sparse, irregular, independent curves:
 
     .. math::

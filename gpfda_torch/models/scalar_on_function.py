@@ -25,7 +25,7 @@ from .slopes.covariance import fit_covariance
 from .slopes.layout import Layout
 
 
-class _SlopeRegression(RegressorMixin, BaseEstimator, ABC):
+class _SlopeRegression(RegressorMixin, Saveable, BaseEstimator, ABC):
     """Least squares on the scores of a basis, which a subclass chooses."""
 
     def __init__(

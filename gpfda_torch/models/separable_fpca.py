@@ -19,7 +19,7 @@ from .decomposition import assemble
 from .grids import Lattice, quadrature_weights
 
 
-class _SeparableFPCA(BaseEstimator, ABC):
+class _SeparableFPCA(Saveable, BaseEstimator, ABC):
     n_components: int
 
     def fit(self, x: Any, y: Any) -> Self:

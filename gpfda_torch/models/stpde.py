@@ -22,7 +22,7 @@ _MOST_SPLINES = 100
 _SITES_AT_ONCE = 2048
 
 
-class STPDE(BaseEstimator):
+class STPDE(Saveable, BaseEstimator):
     r"""Smooth a field in space and time within a polygon, from one recording or L replicates.
 
     The field is linear finite elements times cubic B-splines, and minimises

@@ -1,0 +1,23 @@
+"""Write a file whole or not at all."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a temporary name beside `path`, and rename it to `path` if the block succeeds."""
+    target = path.resolve()
+    temporary = target.with_name(f".gpfda-{uuid.uuid4().hex}{path.suffix}")
+    try:
+        yield temporary
+        # Otherwise the new name could reach the disk before the contents, and a power cut would
+        # leave an empty file in place of the old one.
+        with temporary.open("r+b") as file:
+            os.fsync(file.fileno())
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)

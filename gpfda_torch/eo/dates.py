@@ -1,14 +1,17 @@
 """When the images of an array were taken."""
 
 import re
-from collections.abc import Hashable
+import warnings
+from collections.abc import Hashable, Sequence
+from datetime import timedelta
 
+import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-_TIME_NAMES = {"t", "time", "times", "date", "dates", "datetime", "day", "month", "year"}
+_TIME_NAMES = {"t", "time", "times", "date", "dates", "datetime", "day", "doy", "month", "year"}
 
 _GREGORIAN_YEAR = 365.2425
 _YEAR_OF_CALENDAR = {
@@ -33,7 +36,10 @@ _UNITS_PER_DAY = {
 
 
 def find_time(data: xr.DataArray, spatial_dims: tuple[Hashable, ...]) -> xr.DataArray | None:
-    """The 1-D time coordinate of `data`, or None for one image. Length-one dimensions are gone."""
+    """The 1-D time coordinate of `data`, or None if it has none. Length-one dimensions are gone.
+
+    Dimensions that are neither space nor this coordinate's are levels, such as depth.
+    """
     if len(spatial_dims) > 2 or any(_is_time(data[dim]) for dim in spatial_dims):
         raise ValueError(
             f"The spatial coordinates vary along {list(spatial_dims)}, but they must be the same "
@@ -41,18 +47,12 @@ def find_time(data: xr.DataArray, spatial_dims: tuple[Hashable, ...]) -> xr.Data
         )
     others = [dim for dim in data.dims if dim not in spatial_dims]
     found = [c for c in data.coords.values() if c.ndim == 1 and c.dims[0] in others and _is_time(c)]
-    # A dimension's own coordinate comes before others along it, such as a forecast's lead time.
-    time = max(found, key=lambda coordinate: coordinate.name in others, default=None)
+    time = max(found, key=_likeness_to_time, default=None)
     for dim in others:
         if time is None and _is_time(data[dim]):
             raise ValueError(
                 f"The coordinate of the dimension {dim!r} is missing. "
                 "Add its dates, or numbers, with assign_coords."
-            )
-        if time is None or dim not in time.dims:
-            raise ValueError(
-                f"The dimension {dim!r} (length {data.sizes[dim]}) is neither space nor the time "
-                f"axis. Select one level, as with isel({dim}=0), or name it 'time' if it is that."
             )
     return time
 
@@ -61,6 +61,8 @@ def read_times(time: xr.DataArray) -> tuple[NDArray[np.float64], tuple[float, ..
     """The (T,) times as distinct numbers, and the lengths of the year and the day in their unit.
 
     The unit is the day, unless the axis holds bare numbers: these have no known cycles.
+    Dates count from 1970-01-01 in their own calendar, so a date has one number however it is
+    stored. Durations, bare numbers and times since an unreadable origin count from their zero.
     """
     if time.isnull().any() or (time.dtype.kind == "f" and np.isinf(time.values).any()):
         raise ValueError(
@@ -68,13 +70,14 @@ def read_times(time: xr.DataArray) -> tuple[NDArray[np.float64], tuple[float, ..
             "Give every image a date, or drop those that have none."
         )
     calendar = getattr(time.values[0], "calendar", time.attrs.get("calendar"))
-    year = _YEAR_OF_CALENDAR.get(str(calendar).lower().removesuffix("s"), _GREGORIAN_YEAR)
+    calendar = str(calendar or "standard").strip().lower().removesuffix("s")
+    year = _YEAR_OF_CALENDAR.get(calendar, _GREGORIAN_YEAR)
     cycles: tuple[float, ...] = (year, 1.0)
 
     if time.dtype.kind not in "iuf":
-        times = _days_elapsed(time)
+        times = _days_since_epoch(time)
     elif per_day := _units_per_day(time, year):
-        times = time.values.astype(np.float64) / per_day
+        times = time.values.astype(np.float64) / per_day + _origin(time, calendar)
     else:
         times, cycles = time.values.astype(np.float64), ()
 
@@ -84,7 +87,13 @@ def read_times(time: xr.DataArray) -> tuple[NDArray[np.float64], tuple[float, ..
             f"The coordinate {time.name!r} has duplicated values, such as "
             f"{time.values[repeated][0]}. Average those images, or use drop_duplicates."
         )
-    return times - times.min(), cycles
+    return times, cycles
+
+
+def _likeness_to_time(coordinate: xr.DataArray) -> tuple[bool, bool, bool]:
+    """Dates before durations such as a forecast's lead time, then a dimension's own coordinate."""
+    dated = coordinate.dtype.kind in "MO" or " since " in str(coordinate.attrs.get("units"))
+    return dated, coordinate.name in coordinate.dims, str(coordinate.name).lower() == "time"
 
 
 def _is_time(coordinate: xr.DataArray) -> bool:
@@ -92,28 +101,58 @@ def _is_time(coordinate: xr.DataArray) -> bool:
     return (
         coordinate.dtype.kind in "Mm"
         or hasattr(coordinate.values[0], "year")  # cftime and Python dates
-        or str(coordinate.name).lower() in _TIME_NAMES
+        or not _TIME_NAMES.isdisjoint(_words(coordinate.name))
         or attrs.get("axis") == "T"
         or attrs.get("standard_name") == "time"
         or " since " in str(attrs.get("units"))
     )
 
 
+def _words(name: Hashable) -> list[str]:
+    """The words of a name such as "valid_time". A lone letter counts only as the whole name."""
+    words = re.findall("[a-z]+", str(name).lower())
+    return [word for word in words if len(word) > 1 or len(words) == 1]
+
+
 def _units_per_day(time: xr.DataArray, year: float) -> float | None:
-    """Read "hours" or "hours since ...". The origin is not needed, so it need not be valid."""
+    """Read "hours" or "hours since ...", whether or not the origin is valid."""
     match = re.fullmatch(r"(\w+?)s?( since .*)?", str(time.attrs.get("units")).strip().lower())
     known = {**_UNITS_PER_DAY, "month": 12 / year, "year": 1 / year}
     return known.get(match[1]) if match else None
 
 
-def _days_elapsed(time: xr.DataArray) -> NDArray[np.float64]:
+def _origin(time: xr.DataArray, calendar: str) -> float:
+    """The day that "... since <origin>" names, or 0 if there is none that can be read."""
+    origin = str(time.attrs.get("units")).partition(" since ")[2].strip()
+    calendar = {"no_leap": "noleap"}.get(calendar, calendar)
+    if re.fullmatch(r"\d{4}(-\d\d?)?", origin):
+        origin += "-01" * (2 - origin.count("-"))
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about a year zero, which models use
+            date = cftime.num2date(0, f"days since {origin}", calendar, has_year_zero=True)
+            return _calendar_days([date])[0]
+    except (TypeError, ValueError, OverflowError):
+        return 0.0
+
+
+def _calendar_days(dates: Sequence[cftime.datetime] | NDArray) -> NDArray[np.float64]:
+    first = dates[0]
+    epoch = cftime.datetime(1970, 1, 1, calendar=first.calendar, has_year_zero=first.has_year_zero)
+    return np.array([(date - epoch) / timedelta(days=1) for date in dates])
+
+
+def _days_since_epoch(time: xr.DataArray) -> NDArray[np.float64]:
     values = time.values
     try:
-        if isinstance(values[0], str):
+        if isinstance(values[0], cftime.datetime):
+            return _calendar_days(values)
+        if values.dtype.kind == "m" or isinstance(values[0], timedelta):
+            return values.astype("timedelta64[us]") / np.timedelta64(1, "D")
+        if values.dtype.kind != "M":
+            values = values.astype(str) if values.dtype.kind == "S" else values
             values = pd.to_datetime(values, format="ISO8601", utc=True).tz_convert(None).values
-        if values.dtype.kind == "M":
-            values = values.astype("datetime64[us]")  # nanoseconds overflow after 292 years
-        return (values - values[0]).astype("timedelta64[us]") / np.timedelta64(1, "D")
+        # Nanoseconds would overflow after 292 years.
+        return (values.astype("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D")
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"The coordinate {time.name!r} holds neither dates nor numbers, but values like "

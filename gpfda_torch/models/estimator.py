@@ -20,6 +20,7 @@ from ..inference.method import GPModel, Method, check_count
 from ..inference.operator_method import OperatorMethod
 from ..inference.standard_errors import standard_errors
 from ..inference.training import train
+from ..storage import Saveable
 from .curves import Curves, as_inputs, as_result, result_kind
 from .decomposition import Decomposition, decompose
 from .grids import default_grid

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..basis.interval import checked_count
 from ..kernels import GeneralMaternKernel
 from ..progress import progress_bar
+from ..storage import Saveable
 from .curves import _refuse, as_array, as_inputs, as_result, result_kind
 from .gpr import GPR
 from .images.components import ImageComponents

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from ..basis.curve_sums import CurveSums
 from ..inference.model import GPModel
 from ..kernels.white import WhiteKernel
+from ..storage import Saveable
 from .components.attributes import ComponentAttributes
 from .components.fitting import fit_components
 from .curves import as_result

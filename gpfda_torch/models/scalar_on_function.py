@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..basis.interval import checked_count
 from ..inference.eigenpairs import NEGLIGIBLE
+from ..storage import Saveable
 from .curves import as_array, as_result, result_kind
 from .decomposition import Decomposition, assemble
 from .mgpr import MGPR

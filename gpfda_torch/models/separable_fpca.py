@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..inference.eigenpairs import NEGLIGIBLE
 from ..inference.method import check_count
+from ..storage import Saveable
 from .curves import as_array, as_curves, as_result, result_kind
 from .decomposition import assemble
 from .grids import Lattice, quadrature_weights

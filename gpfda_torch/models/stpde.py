@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from ..basis.interval import checked_count
+from ..storage import Saveable
 from .curves import _refuse, as_array, as_inputs, as_result, column_names, result_kind
 from .prediction import Prediction
 from .settings import device_for

@@ -23,12 +23,12 @@ def geocentric(lonlat: Tensor) -> Tensor:
     return torch.stack([from_axis * lon.cos(), from_axis * lon.sin(), height], dim=-1)
 
 
-def euclidean(sites: NDArray, lonlat: bool) -> NDArray[np.float64]:
-    """The (N, 2) sites as centred points, so that the date line and the poles are not special."""
+def euclidean(sites: NDArray, lonlat: bool, centred: bool = True) -> NDArray[np.float64]:
+    """The (N, 2) sites as points, so that the date line and the poles are not special."""
     points = np.array(sites, dtype=np.float64)
     if lonlat:
         points = geocentric(torch.from_numpy(points)).numpy()
-    return points - points.mean(axis=0)
+    return points - points.mean(axis=0) if centred else points
 
 
 def spacing(points: NDArray) -> float:

@@ -49,9 +49,9 @@ def dense(kernel, x):
     phi = kernel.cpace.eigenfunctions(x[:, -1])
     white, exponential, gaussian = kernel.residual_in_time.base_kernel.kernels
     scale = kernel.residual_in_time.scale_fn
-    total = (step == 0).all(-1) * ((phi * kernel.eigenvalues[0]) @ phi.T)
-    for j, metric in enumerate(kernel.metrics):
-        r = (3 * ((step @ metric) * step).sum(-1) + 1e-300).sqrt()
+    distances = [(3 * ((step @ m) * step).sum(-1) + 1e-300).sqrt() for m in kernel.metrics]
+    total = 0
+    for j, in_space in enumerate([(step == 0).all(-1), *((1 + r) * (-r).exp() for r in distances)]):
         sigma = scale.date_variance(x[:, -1])[:, 0] ** (scale.power[j] / 2)
         in_time = white.outputscale[j] * (lag == 0)
         in_time += (
@@ -59,7 +59,7 @@ def dense(kernel, x):
         )
         bell = (-((lag / gaussian.base_kernel.lengthscale[j]) ** 2) / 2).exp()
         in_time = (in_time + gaussian.outputscale[j] * bell) * sigma[:, None] * sigma
-        total = total + (1 + r) * (-r).exp() * ((phi * kernel.eigenvalues[j + 1]) @ phi.T + in_time)
+        total = total + in_space * ((phi * kernel.eigenvalues[j]) @ phi.T + in_time)
     return total
 
 
@@ -105,7 +105,18 @@ def test_history_is_the_conditional_mean_given_the_other_dates():
 @torch.no_grad()
 def swept(kernel, points, times, curves):
     search, zeros = NeighbourSearch(points.numpy()), torch.zeros_like(curves)
-    sweep = Sweep(kernel, NOISE, search, points, times, curves, zeros, zeros[0])
+    sweep = Sweep(
+        kernel,
+        NOISE,
+        search,
+        points,
+        times,
+        curves,
+        zeros,
+        zeros[0],
+        0.6,
+        np.ones(len(times), bool),
+    )
     mean, variance = torch.full_like(curves, np.nan), torch.full_like(curves, np.nan)
     for batch, _ in sweep.predict(curves.isnan().numpy()):
         mean[batch.sites, batch.dates], variance[batch.sites, batch.dates] = batch[2:]

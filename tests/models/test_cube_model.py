@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter
 
 from gpfda_torch.metrics import score
 from gpfda_torch.models.cube import CubeModel, model, sweep
-from gpfda_torch.models.cube.components import candidate_components
+from gpfda_torch.models.cube.components import candidate_components, resolved_periods
 
 
 def smooth(rng, shape, widths):
@@ -21,7 +21,7 @@ def grid(side):
 
 def fill(sites, times, values, **settings):
     fitted = CubeModel().fit(sites, times, values, **settings)
-    return fitted, *fitted.predict(np.isnan(values))
+    return fitted, *fitted.apply(sites, times, values, np.isnan(values))
 
 
 @pytest.fixture
@@ -63,7 +63,8 @@ def test_cycles_are_used_when_the_dates_span_and_resolve_them(step, count, harmo
     times, curves = step * torch.arange(count).double(), torch.zeros(4, count).double()
     if step == 30.4:
         times = times.round()
-    found = candidate_components(grid(2), times, curves, (365.0, 1.0), np.random.default_rng(0))
+    periods = resolved_periods(times, (365.0, 1.0))
+    found = candidate_components(grid(2), times, curves, periods, np.random.default_rng(0))
     assert found[0].functions.size(1) == 1 + harmonics
 
 
@@ -158,7 +159,7 @@ def test_the_callers_torch_modes_do_not_reach_the_fit(context):
     expected = fill(grid(8), times, values)[1]
     with context():
         fitted = CubeModel(device="cpu").fit(grid(8), times, values)
-        np.testing.assert_array_equal(fitted.predict(clouds)[0], expected)
+        np.testing.assert_array_equal(fitted.apply(grid(8), times, values, clouds)[0], expected)
 
 
 @pytest.mark.usefixtures("quick")

@@ -1,6 +1,7 @@
 """A cube split into the mean of each date and standardised departures from it."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,15 +14,23 @@ from gpfda_torch.models.cube.trend import smooth_trend
 
 _MAX_CURVES = 6000  # for EM; all of them then refine the mean
 _N_CLEAR_DATES = 32
+_SAME_TIME = 1e-6  # of a typical step
 
 
-@dataclass
-class Anomalies:
-    """values(s, t) = trend(t) + scale * curves(s, t). Sites and times are in typical steps."""
+class Anomalies(NamedTuple):
+    """The data of a cube, less their baseline. Sites and times are in typical steps."""
 
     points: NDArray[np.float64]  # (N, d)
     times: Tensor  # (T,)
     curves: Tensor  # (N, T), NaN in the gaps
+
+
+@dataclass
+class Baseline:
+    """What is known of each date: values(s, t) = trend(t) + scale * curves(s, t)."""
+
+    times: Tensor  # (T,)
+    counts: Tensor  # (T,): of the observations that it was learned from
     trend: Tensor  # (T,)
     trend_variance: Tensor  # (T,), in the units of the curves
     unseen_variance: Tensor  # (T,), likewise: what so few data could not have shown
@@ -29,15 +38,42 @@ class Anomalies:
     components: Components
     factors: FactorModel  # of the curves
 
+    def anomalies(self, points: NDArray[np.float64], values: Tensor) -> Anomalies:
+        """Those of `values`, (N, T)."""
+        return Anomalies(points, self.times, (values - self.trend).div_(self.scale))
 
-def find_anomalies(
-    points: NDArray[np.float64],
+    def find(self, times: Tensor) -> Tensor | None:
+        """The index of each of the `times`, or None unless all are known."""
+        index = torch.searchsorted(self.times, times - _SAME_TIME).clamp(max=len(self.times) - 1)
+        return index if ((self.times[index] - times).abs() <= _SAME_TIME).all() else None
+
+    def select(self, dates: Tensor) -> "Baseline":
+        """The baseline of some of the dates, given by index."""
+        components, factors = self.components, self.factors
+        return Baseline(
+            times=self.times[dates],
+            counts=self.counts[dates],
+            trend=self.trend[dates],
+            trend_variance=self.trend_variance[dates],
+            unseen_variance=self.unseen_variance[dates],
+            scale=self.scale,
+            components=replace(
+                components,
+                functions=components.functions[dates],
+                date_variance=components.date_variance[dates],
+            ),
+            factors=FactorModel(factors.mean[dates], factors.loadings[dates], factors.noise[dates]),
+        )
+
+
+def find_baseline(
     times: Tensor,
     values: Tensor,
     components: Components,
     rng: np.random.Generator,
-) -> Anomalies:
-    """Split `values`, (N, T), which must vary.
+    scale: float | None = None,
+) -> Baseline:
+    """The baseline of `values`, (N, T), which must vary unless their `scale` is given.
 
     A date's mean is estimated together with the sites' scores, since a plain average would read
     as cold any date on which clouds hid the warm sites.
@@ -45,7 +81,7 @@ def find_anomalies(
     observed = values.isfinite()
     centre = values.nanmean()
     values = values - centre
-    spread = root_mean_square(values)
+    spread = max(float(root_mean_square(values)) * bool(values.nan_to_num().any()), scale or 0)
     values /= spread
     seen = np.flatnonzero(observed.any(1).cpu().numpy())
 
@@ -58,24 +94,20 @@ def find_anomalies(
     least_variance = factors.noise.mean() / 10
     trend, trend_variance = smooth_trend(times, estimates, errors, components.known, least_variance)
 
-    curves = values.sub_(trend)
-    scale = max(float(curves.square().nanmean().sqrt()), 1e-4)
-    factors = replace(
-        factors,
-        mean=torch.zeros_like(trend),
-        loadings=factors.loadings / scale,
-        noise=factors.noise / scale**2,
-    )
-    return Anomalies(
-        points=points,
+    if scale is None:
+        scale = spread * max(float(values.sub_(trend).square_().nanmean().sqrt()), 1e-4)
+    ratio = spread / scale
+    return Baseline(
         times=times,
-        curves=curves.div_(scale),
+        counts=observed.sum(0),
         trend=centre + spread * trend,
-        trend_variance=trend_variance / scale**2,
-        unseen_variance=_unseen_share(observed).to(trend) / scale**2,
-        scale=float(spread) * scale,
+        trend_variance=trend_variance * ratio**2,
+        unseen_variance=_unseen_share(observed).to(trend) * ratio**2,
+        scale=scale,
         components=components,
-        factors=factors,
+        factors=FactorModel(
+            torch.zeros_like(trend), factors.loadings * ratio, factors.noise * ratio**2
+        ),
     )
 
 

@@ -28,21 +28,27 @@ class Components:
     """The shapes in time that the sites' curves share."""
 
     functions: Tensor  # (T, K), each of unit mean square: a level, harmonics, then learned ones
-    n_learned: int
+    periods: tuple[float, ...]  # of the harmonics, each of which is two functions
     date_variance: Tensor  # (T,): relative variance of what they leave, of geometric mean one
+
+    @property
+    def n_learned(self) -> int:
+        """How many functions follow the level and the harmonics."""
+        return self.functions.size(1) - self.known.size(1)
 
     @property
     def known(self) -> Tensor:
         """The level and the harmonics."""
-        return self.functions[:, : self.functions.size(1) - self.n_learned]
+        return self.functions[:, : 1 + 2 * len(self.periods)]
 
 
 def candidate_components(
     points: NDArray,
     times: Tensor,
     curves: Tensor,
-    cycles: Sequence[float],
+    periods: tuple[float, ...],
     rng: np.random.Generator,
+    most_learned: int = _MAX_LEARNED,
 ) -> list[Components]:
     """The components of `curves`, (N, T): without learned ones, and with them if any show.
 
@@ -50,20 +56,22 @@ def candidate_components(
     a few large weather systems, whose chance patterns would pass for components and then be
     extrapolated under clouds. Small-scale variation repeats thousands of times in one cube.
     """
-    known = _level_and_harmonics(times, cycles)
+    known = torch.cat([torch.ones_like(times)[:, None], *(_waves(times, p) for p in periods)], 1)
     seen = np.flatnonzero(curves.isfinite().any(1).cpu().numpy())
     points, curves = points[seen], curves[seen]
     differences, held_out = _differences(points, curves, rng)
     enough = differences.isfinite().sum(0) >= _MIN_PAIRS
     if enough.sum() < 2 or held_out.all() or not held_out.any():
-        return [Components(known, 0, torch.ones_like(times))]
+        return [Components(known, periods, torch.ones_like(times))]
 
     differences = differences / root_mean_square(differences)
     n_known = known.size(1)
     plain = fit_factors(differences, known, known[:, :0], iterations=10)
-    candidates = [Components(known, 0, _relative(plain.noise))]
+    candidates = [Components(known, periods, _relative(plain.noise))]
 
-    most = max(0, min(_MAX_LEARNED, (int(enough.sum()) - n_known) // 3))
+    most = max(0, min(most_learned, (int(enough.sum()) - n_known) // 3))
+    if not most:
+        return candidates
     start = times.new_tensor(rng.standard_normal((len(times), most)))
     trial = fit_factors(differences[~held_out], known, start, iterations=20)
     size = _supported_size(trial, differences[held_out], n_known, _PRICE / len(points))
@@ -74,22 +82,25 @@ def candidate_components(
         guess_error = learned.diff(dim=0).square().sum(1).mean() * 3 / 4
         variance = torch.where(enough, model.noise, model.noise + guess_error)
         functions = torch.cat([known, _unit(Tabulated(times[enough], learned)(times))], dim=1)
-        candidates.append(Components(functions, size - n_known, _relative(variance)))
+        candidates.append(Components(functions, periods, _relative(variance)))
     return candidates
 
 
-def _level_and_harmonics(times: Tensor, cycles: Sequence[float]) -> Tensor:
-    """A constant, and the waves of each cycle that the dates span and resolve: (T, F)."""
-    columns = [torch.ones_like(times)]
+def resolved_periods(times: Tensor, cycles: Sequence[float]) -> tuple[float, ...]:
+    """The periods of the harmonics of each cycle that the dates span and resolve."""
+    periods: list[float] = []
     for cycle in cycles:
-        for harmonic in range(1, _HARMONICS + 1):
-            phase = 2 * math.pi * harmonic * (times - times[0]) / cycle
-            waves = torch.stack([phase.cos(), phase.sin()])
+        for period in (cycle / harmonic for harmonic in range(1, _HARMONICS + 1)):
             # Dates that meet a cycle at one or two phases only, as daily images do, cannot see it.
-            spanned = len(times) > len(columns) + 3 and times[-1] - times[0] > 0.9 * cycle
-            if spanned and torch.linalg.eigvalsh(waves.cov())[0] > 0.1:
-                columns.extend(waves * math.sqrt(2))
-    return torch.stack(columns, dim=1)
+            spanned = len(times) > 2 * len(periods) + 4 and times[-1] - times[0] > 0.9 * cycle
+            if spanned and torch.linalg.eigvalsh(_waves(times, period).mT.cov())[0] > 0.2:
+                periods.append(float(period))
+    return tuple(periods)
+
+
+def _waves(times: Tensor, period: float) -> Tensor:
+    phase = 2 * math.pi * times / period
+    return torch.stack([phase.cos(), phase.sin()], dim=1) * math.sqrt(2)
 
 
 def _differences(

@@ -1,5 +1,6 @@
 """The covariance of a cube."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any, cast
@@ -22,7 +23,7 @@ class CubeKernel(Kernel):
 
         k((s, t), (s', t')) = Σ_j a_j(s, s') [Σ_k λ_jk φ_k(t) φ_k(t') + σ_j(t) σ_j(t') r_j(t, t')]
 
-    a_0 is white and has no residual. The other a_j are anisotropic Matérn 3/2 kernels, and r_j is
+    a_0 is white, the other a_j are anisotropic Matérn 3/2 kernels, and r_j is
     a sum of white, exponential and Gaussian terms. Site columns come first and time last, both
     in typical steps. The bracket is a covariance b_j of time alone, so `in_space` and `in_time`
     give any block of sites by dates from two stacks of small matrices.
@@ -63,11 +64,13 @@ class CubeKernel(Kernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         independent = to_dense(self.pace(x1, x2, diag=diag))
+        same_site = to_dense(self.white(x1[..., :-1], x2[..., :-1], diag=diag))
         x1, x2 = x1.unsqueeze(-3), x2.unsqueeze(-3)
         in_space = to_dense(self.ranges(x1[..., :-1], x2[..., :-1], diag=diag))
         in_time = to_dense(self.residual_in_time(x1[..., -1:], x2[..., -1:], diag=diag))
-        each_range = to_dense(self.cpace(x1, x2, diag=diag)) + in_space * in_time
-        return independent + each_range.sum(-2 if diag else -3)
+        axis = -2 if diag else -3
+        residual = torch.cat([same_site.unsqueeze(axis), in_space], dim=axis) * in_time
+        return independent + to_dense(self.cpace(x1, x2, diag=diag)).sum(axis) + residual.sum(axis)
 
     def in_space(self, sites1: Tensor, sites2: Tensor | None = None) -> list[Tensor]:
         """Each a_j between (..., n, d) and (..., m, d) sites: J tensors of (..., n, m)."""
@@ -80,8 +83,18 @@ class CubeKernel(Kernel):
         times2 = times1 if times2 is None else times2
         left, right = self.cpace.eigenfunctions(times1), self.cpace.eigenfunctions(times2)
         scores = (left * self.eigenvalues[:, None, :]) @ right.mT
-        residual = self.residual_in_time.forward(times1[:, None], times2[:, None])
-        return scores + torch.nn.functional.pad(residual, (0, 0, 0, 0, 1, 0))
+        return scores + self.residual_in_time.forward(times1[:, None], times2[:, None])
+
+    @torch.no_grad()
+    def on_dates(self, eigenfunctions: Tabulated, date_variance: Tabulated) -> "CubeKernel":
+        """A copy for other dates. The variance of any last φ_k they lack joins the residual."""
+        kernel, size = copy.deepcopy(self), eigenfunctions.values.size(1)
+        for part in (kernel.pace, kernel.cpace):
+            part.eigenfunctions, part.score_kernels = eigenfunctions, part.score_kernels[:size]
+        kernel.residual_in_time.scale_fn.date_variance = date_variance
+        exponential = cast(Any, kernel.residual_in_time.base_kernel).kernels[1]
+        exponential.outputscale = exponential.outputscale + self.eigenvalues[:, size:].sum(1)
+        return kernel
 
     @property
     def eigenvalues(self) -> Tensor:
@@ -105,7 +118,7 @@ class _DateScale(torch.nn.Module):
     def __init__(self, date_variance: Tabulated) -> None:
         super().__init__()
         self.date_variance = date_variance
-        self.power = torch.nn.Parameter(torch.full((N_RANGES, 1), 0.5))
+        self.power = torch.nn.Parameter(torch.full((1 + N_RANGES, 1), 0.5))
 
     def forward(self, t: Tensor) -> Tensor:
         return self.date_variance(t[..., 0])[..., 0] ** (self.power / 2)
@@ -120,8 +133,8 @@ def spatial_ranges(n_site_columns: int, extent: float) -> AnisotropicKernel:
 
 
 def temporal_residuals(variance: float) -> Kernel:
-    """The r_j, as a batch whose members start with equal shares of the `variance`."""
-    variances = torch.full((N_RANGES,), 1 / N_RANGES) * variance
+    """The r_j, as a batch in which the ranges start with equal shares of the `variance`."""
+    variances = torch.tensor([1 / 50] + [1 / N_RANGES] * N_RANGES) * variance
     lengthscales = torch.full_like(variances, 2.0)
     return (
         _scaled(WhiteKernel(), 0.4 * variances)

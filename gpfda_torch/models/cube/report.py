@@ -5,16 +5,18 @@ import math
 import numpy as np
 import torch
 
+from gpfda_torch.models.cube.anomalies import Anomalies
 from gpfda_torch.models.cube.field import Field
+from gpfda_torch.models.cube.frame import Frame
 
 _FEW = 3
 
 
 @torch.no_grad()
-def describe(field: Field, site_step: float, unit: str) -> str:
-    """A few lines on `field`, whose sites lie `site_step` `unit` apart."""
-    anomalies, kernel = field.anomalies, field.kernel
-    (n_sites, n_dates), components = anomalies.curves.shape, anomalies.components
+def describe(field: Field, anomalies: Anomalies, frame: Frame) -> str:
+    """A few lines on `field`, which was fitted to the `anomalies`."""
+    kernel, components = field.kernel, field.baseline.components
+    (n_sites, n_dates), unit = anomalies.curves.shape, "km" if frame.lonlat else "map units"
     counts = anomalies.curves.isfinite().sum(0)
     n_observed, n_busy = int(counts.sum()), int(counts.count_nonzero())
     n_harmonics = components.known.size(1) - 1
@@ -25,7 +27,7 @@ def describe(field: Field, site_step: float, unit: str) -> str:
     # An anisotropic range is averaged over the directions in which the sites spread.
     spread = anomalies.points.T @ anomalies.points + 1e-9 * np.eye(anomalies.points.shape[1])
     metrics = kernel.metrics[:, :-1, :-1].cpu().numpy()
-    lengths = site_step * np.sqrt(spread.trace() / (metrics * spread).sum(axis=(1, 2)))
+    lengths = frame.site_step * np.sqrt(spread.trace() / (metrics * spread).sum(axis=(1, 2)))
     ranges = [
         f"{_short(r)} ({share:.0%})" for r, share in sorted(zip(lengths, shares, strict=True))
     ]
@@ -34,6 +36,7 @@ def describe(field: Field, site_step: float, unit: str) -> str:
     if not math.isnan(field.hold_out_rmse):
         check = f"RMSE {_short(field.hold_out_rmse)} on hidden patches"
         check += f"; std scaled by {field.inflation:.2f}"
+    n_neighbours = min(field.n_neighbours, int(anomalies.curves.isfinite().any(1).sum()))
     kinds = f"level, {n_harmonics} harmonic, {components.n_learned} learned"
     rows = {
         "data": f"{n_observed:,} observations in {n_dates:,} dates x {n_sites:,} sites",
@@ -41,7 +44,7 @@ def describe(field: Field, site_step: float, unit: str) -> str:
         "ranges": f"white ({white:.0%}), {', '.join(ranges)}, in {unit}",
         "noise std": _short(field.noise_std),
         "check": check,
-        "approximate": f"fitted on random patches; gaps kriged from {field.n_neighbours} sites",
+        "approximate": f"fitted on random patches; gaps kriged from {n_neighbours} sites",
     }
     if n_observed < n_busy + _FEW or n_busy < min(n_dates, _FEW):
         rows["caution"] = "too few sites or dates to learn how they differ; the std is a guess"

@@ -43,14 +43,12 @@ class Predicted(NamedTuple):
     variance: Tensor  # of a measurement
 
 
-def neighbour_counts(observed: NDArray[np.bool_]) -> tuple[int, int]:
+def neighbour_counts(n_dates: int, density: float) -> tuple[int, int]:
     """How many neighbours of a block are seen on its date, and how many bring a history only."""
-    seen = observed[observed.any(axis=1)]
-    if observed.shape[1] == 1:
-        return min(_SAME_DATE_IN_IMAGE, len(seen)), 0
+    if n_dates == 1:
+        return _SAME_DATE_IN_IMAGE, 0
     # Where few sites are seen on any one date, those at a distance have little to add.
-    same_date = round(_SAME_DATE * np.clip(seen.mean() / _DENSE, 0.4, 1))
-    return min(same_date, len(seen)), min(_HISTORY_ONLY, len(seen))
+    return round(_SAME_DATE * np.clip(density / _DENSE, 0.4, 1)), _HISTORY_ONLY
 
 
 @dataclass
@@ -65,16 +63,22 @@ class Sweep:
     curves: Tensor
     covariate: Tensor  # (N, T): the last site column, as seen from each date
     offset_variance: Tensor  # (T,)
+    # These describe the whole cube, of which the curves may be a tile.
+    density: float  # the share of the dates on which a site is seen, if it ever is
+    busy: NDArray[np.bool_]  # (T,): the dates with data
 
     def __post_init__(self) -> None:
         self._observed = self.curves.isfinite().cpu().numpy()
         self._seen = np.flatnonzero(self._observed.any(axis=1))
-        self._n_same_date, self._n_history_only = neighbour_counts(self._observed)
+        self._n_same_date, self._n_history_only = (
+            min(count, max(len(self._seen), 1))
+            for count in neighbour_counts(len(self.times), self.density)
+        )
 
     def predict(self, wanted: NDArray[np.bool_]) -> Iterator[tuple[Predicted, Tensor]]:
         """Predict the `wanted` cells, (N, T): batches, each with its `local_roughness`."""
         # Where targets outnumber the observed sites around them, more can share their neighbours.
-        crowding = wanted.sum(axis=0).max() / len(self._seen)
+        crowding = wanted.sum(axis=0).max() / max(len(self._seen), 1)
         size = int(np.clip(BLOCK_SIZE * crowding, BLOCK_SIZE, _MAX_BLOCK_SIZE))
         size = min(size if self._n_history_only else _MAX_BLOCK_SIZE, wanted.sum(axis=0).max())
         for dates, window in self._windows(np.flatnonzero(wanted.any(axis=0))):
@@ -89,9 +93,7 @@ class Sweep:
 
     def _windows(self, dates: Indices) -> Iterator[tuple[Indices, Indices]]:
         """Groups of `dates`, each with the window of the dates most correlated with it."""
-        width = int(
-            np.clip(_OBSERVATIONS_PER_HISTORY / self._observed[self._seen].mean(), *_WINDOW_LIMITS)
-        )
+        width = int(np.clip(_OBSERVATIONS_PER_HISTORY / self.density, *_WINDOW_LIMITS))
         if len(self.times) <= width:
             yield dates, np.arange(len(self.times))
             return
@@ -99,7 +101,7 @@ class Sweep:
             group = np.arange(first, min(first + width // 3, len(self.times)))
             covariance = self.kernel.in_time(self.times[group], self.times)
             closeness = covariance.sum(0).amax(0).cpu().numpy()
-            closeness[~self._observed.any(axis=0)] = -np.inf
+            closeness[~self.busy] = -np.inf
             closeness[group] = np.inf
             yield np.intersect1d(dates, group), np.sort(np.argsort(-closeness)[:width])
 

@@ -1,0 +1,1 @@
+"""Tables as people and spreadsheets write them: their text, columns, numbers and dates."""

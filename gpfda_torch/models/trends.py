@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from gpytorch.means import ConstantMean, Mean, ZeroMean
@@ -58,13 +59,19 @@ class PlaneMean(Mean):
 class NearestMean(Mean):
     """The one of `values`, (n,), that belongs to the nearest of `points`, (n, d)."""
 
+    points: Tensor
+    spread: Tensor
+
     def __init__(self, points: Tensor, values: Tensor) -> None:
         super().__init__()
         spread = points.std(0, correction=0)
         self.register_buffer("points", points)
         self.register_buffer("values", values)
         self.register_buffer("spread", spread.where(spread > 0, 1))
-        self._tree = KDTree((points / self.spread).cpu().numpy())
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree((self.points / self.spread).cpu().numpy())
 
     def forward(self, x: Tensor) -> Tensor:
         nearest = self._tree.query((x / self.spread).detach().cpu().numpy())[1]

@@ -1,0 +1,108 @@
+"""The file: a zip of one JSON manifest and NumPy arrays, each guarded by a checksum."""
+
+import io
+import json
+import zipfile
+import zlib
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from .. import __version__
+from ..atomic import replacing
+from .contents import Contents
+from .migrations import current_version, migrate
+
+_MANIFEST = "gpfda_torch.json"
+_NAME_OFFSET = 30  # of the first member's name in a zip
+_OTHER_FORMATS = {
+    b"\x80": "a pickle",
+    b"CDF": "a NetCDF file",
+    b"\x89HDF": "a NetCDF or HDF5 file",
+    b"\x93NUMPY": "a NumPy array",
+    b"PK": "another kind of zip file, such as torch.save and numpy.savez write",
+}
+# What zipfile raises depends on which byte is wrong.
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, ValueError)
+
+
+def write(path: Path, contents: Contents) -> None:
+    """Write `contents` to `path`, whole or not at all."""
+    if path.exists() and not path.is_file():
+        raise ValueError(f"{path} is a directory or a device. Give a file name.")
+    manifest = {
+        "version": current_version(),
+        "release": __version__,
+        "custom": contents.custom,
+        "arrays": len(contents.arrays),
+        "root": contents.root,
+        "records": contents.records,
+    }
+    try:
+        with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as file:
+            file.writestr(_member(_MANIFEST), json.dumps(manifest, allow_nan=False))
+            for index, array in enumerate(contents.arrays):
+                with file.open(_member(f"{index}.npy", array.nbytes), "w") as member:
+                    np.lib.format.write_array(member, array, allow_pickle=False)
+    except OSError as error:  # which names the temporary file
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+
+
+def read(path: Path) -> Contents:
+    """The contents of `path`, in the current version of the format."""
+    with path.open("rb") as stream:
+        start = stream.read(_NAME_OFFSET + len(_MANIFEST))
+        try:
+            manifest, arrays = _unpack(stream)
+        except _DAMAGE as error:
+            raise ValueError(_diagnosis(path, start)) from error
+    if (version := manifest["version"]) > current_version():
+        raise ValueError(
+            f"{path} has format version {version}, from the newer gpfda_torch "
+            f"{manifest.get('release')}. This is {__version__}, which reads up to version "
+            f"{current_version()}. Upgrade gpfda_torch."
+        )
+    contents = Contents(manifest["root"], manifest["records"], arrays, manifest["custom"])
+    migrate(contents, version)
+    return contents
+
+
+def _member(name: str, size: int = 0) -> zipfile.ZipInfo:
+    # It has no date and no system, so the same model always gives the same bytes.
+    member = zipfile.ZipInfo(name)
+    member.compress_type, member.create_system = zipfile.ZIP_DEFLATED, 0
+    member.file_size = size  # from which zipfile knows whether it needs 64-bit offsets
+    return member
+
+
+def _unpack(stream: IO[bytes]) -> tuple[dict[str, Any], list[Any]]:
+    with zipfile.ZipFile(stream) as file:
+        manifest = json.loads(file.read(_MANIFEST))
+        _require(manifest, version=int)
+        if manifest["version"] < 1:
+            raise ValueError("Versions start at 1.")
+        if manifest["version"] > current_version():
+            return manifest, []  # of which nothing else is known
+        _require(manifest, custom=list, arrays=int, root=object, records=list)
+        # Each member is read whole, so that its checksum is tested before its header is believed.
+        members = (io.BytesIO(file.read(f"{index}.npy")) for index in range(manifest["arrays"]))
+        return manifest, [np.lib.format.read_array(own, allow_pickle=False) for own in members]
+
+
+def _require(manifest: Any, **types: type) -> None:
+    for key, kind in types.items():
+        if not (isinstance(manifest, dict) and isinstance(manifest[key], kind)):
+            raise ValueError(f"The manifest has no valid {key!r}.")
+
+
+def _diagnosis(path: Path, start: bytes) -> str:
+    """What is wrong with a file that begins with `start` and could not be read."""
+    is_cut_short = len(start) < _NAME_OFFSET + len(_MANIFEST) and b"PK".startswith(start[:2])
+    if is_cut_short or start[_NAME_OFFSET:] == _MANIFEST.encode():
+        state = "truncated or damaged" if start else "empty"
+        return f"{path} is {state}. Copy it again, or save the model again."
+    guesses = [
+        f" It looks like {name}." for s, name in _OTHER_FORMATS.items() if start.startswith(s)
+    ]
+    return f"{path} is not a gpfda_torch model.{''.join(guesses)} Give a file that save wrote."

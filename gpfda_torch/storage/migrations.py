@@ -1,0 +1,29 @@
+"""Bring the contents of an older file up to the current version of the format.
+
+A file of any released version must open, whole, in every later release. So when a stored class
+gains, loses or renames an attribute, or the meaning of one changes, append a step such as
+
+    def _add_jitter(contents: Contents) -> None:
+        for state in contents.states("GPR"):
+            state["jitter"] = 0.0  # what older releases did
+
+That raises the version. Then run scripts/write_fixtures.py, which leaves the older fixtures alone.
+"""
+
+from collections.abc import Callable
+
+from .contents import Contents
+
+# The first step takes version 1 to version 2, and so on. A released step never changes.
+STEPS: list[Callable[[Contents], None]] = []
+
+
+def current_version() -> int:
+    """The version of the files that this release writes."""
+    return len(STEPS) + 1
+
+
+def migrate(contents: Contents, version: int) -> None:
+    """Change `contents`, which are of `version`, into the current version."""
+    for step in STEPS[version - 1 :]:
+        step(contents)

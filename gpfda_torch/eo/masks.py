@@ -1,6 +1,6 @@
 """Where values are wanted."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -10,16 +10,25 @@ from numpy.typing import NDArray
 Mask: TypeAlias = xr.DataArray | NDArray[np.bool_] | Literal["all"] | None
 
 
-def wanted_sites(mask: Mask, image: xr.DataArray, default: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """`mask` as (N,) flags for the flattened `image`, which has no length-one dimensions."""
+def read_mask(mask: Mask, frame: xr.DataArray, levels: Sequence[Hashable]) -> xr.Variable | None:
+    """`mask` as flags over the spatial dimensions of `frame`, and any of its `levels`.
+
+    `frame` is one date of the data, and has no length-one dimensions.
+    """
     if mask is None:
-        return default
+        return None
+    image = frame.isel(dict.fromkeys(levels, 0))
     if isinstance(mask, str):
         if mask != "all":
             raise ValueError(f'The mask {mask!r} is unknown. Pass "all", a boolean array or None.')
-        return np.ones(image.size, dtype=bool)
+        return xr.Variable(image.dims, np.ones(image.shape, dtype=bool))
 
-    flags = _aligned(mask.squeeze(), image) if isinstance(mask, xr.DataArray) else np.asarray(mask)
+    if isinstance(mask, xr.DataArray):
+        image = frame.isel({dim: 0 for dim in levels if mask.sizes.get(dim, 1) == 1}, drop=True)
+        flags = _aligned(mask.squeeze(), image)
+    else:
+        flags = np.asarray(mask)
+        image = frame if flags.squeeze().ndim == frame.ndim else image
     if flags.squeeze().shape != image.shape:
         raise ValueError(
             f"The mask has shape {flags.shape}, but one image has shape {image.shape}. "
@@ -32,7 +41,7 @@ def wanted_sites(mask: Mask, image: xr.DataArray, default: NDArray[np.bool_]) ->
         )
     if not flags.any():
         raise ValueError("The mask is false everywhere. Make it true where values are wanted.")
-    return flags.ravel()
+    return xr.Variable(image.dims, flags.reshape(image.shape).copy())
 
 
 def _aligned(mask: xr.DataArray, image: xr.DataArray) -> NDArray:

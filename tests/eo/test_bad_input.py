@@ -33,9 +33,6 @@ BAD_DATA = {
     "'lon' holds.*astype": lambda d: d.assign_coords(lon=d.lon.astype(str)),
     "neither dates nor numbers.*to_datetime": lambda d: d.assign_coords(time=list("abcdefgh")),
     "beyond ±90.*swapped": lambda d: d.assign_coords(lat=d.lat * 3),
-    r"'depth' \(length 2\).*isel": lambda d: d.expand_dims(depth=[0, 5]),
-    r"'level' \(length 2\).*isel": lambda d: d.expand_dims(level=[0, 5], axis=1),
-    r"'band' \(length 8\).*name it 'time'": lambda d: d.drop_vars("time").rename(time="band"),
     "same on every date": lambda d: d.isel(lat=xr.DataArray(np.arange(8), dims="time")),
 }
 

@@ -13,7 +13,7 @@ def test_the_result_is_labelled_as_the_input(filled, cloudy):
     assert [variable.dtype for variable in filled.values()] == ["float32", "float32", bool]
     assert all(variable.dims == cloudy.dims for variable in filled.values())
     assert filled.sst.coords.identical(cloudy.coords)
-    assert filled.sst.attrs == cloudy.attrs
+    assert filled.sst.attrs == cloudy.attrs | {"ancillary_variables": "sst_std sst_filled"}
     assert filled.sst_std.attrs["units"] == "degC"
     assert filled.attrs["gpfda_model"]
 

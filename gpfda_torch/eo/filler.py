@@ -1,0 +1,235 @@
+"""The model behind `fill`, to fit once and apply later."""
+
+import copy
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+import xarray as xr
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from gpfda_torch.eo.cube import Cube
+from gpfda_torch.eo.level_model import LevelModel
+from gpfda_torch.eo.levels import Level, join_levels, label, spell, split_levels
+from gpfda_torch.eo.masks import Mask
+from gpfda_torch.eo.results import result_name, suffixes, to_dataset
+from gpfda_torch.eo.transforms import Bounds, Transform, TransformName
+from gpfda_torch.inference.memory import capacity
+from gpfda_torch.storage import Saveable
+
+# Peak bytes for each cell of the level in hand, and for each cell of the input and the result.
+_WORKING_BYTES, _KEPT_BYTES = 100, 50
+
+
+class Filler(Saveable, BaseEstimator):
+    """The model behind `fill`. Fit it once, then fill the same data, or other dates or places.
+
+    It keeps what it learned of the covariance, and none of the data: gaps are always filled from
+    the observations in the array that is passed to `fill`.
+
+    Args:
+        transform: `"log"` for a positive, skewed variable. With a lower bound of 0 it takes zeros.
+        bounds: `(low, high)`, which the values may reach but not pass. Either may be None.
+        seed: The same seed gives the same result.
+        device: The torch device to compute on.
+        progress: Whether to show progress bars. By default, on a terminal or in a notebook.
+
+    Attributes:
+        levels_: The labels of each level, such as `[{"depth": "0"}, {"depth": "5"}]`, or `[{}]`.
+        units_: The `units` attribute of the fitted data, or None.
+
+    Example:
+        >>> x = np.linspace(0.0, 1.0, 8)
+        >>> ice = xr.DataArray(np.outer(x, x), coords={"y": x, "x": x}, name="ice")
+        >>> filler = Filler(bounds=(0, 1)).fit(ice)
+        >>> list(filler.fill(ice.where(ice < 0.7)))
+        ['ice', 'ice_std', 'ice_filled', 'ice_lower', 'ice_upper']
+    """
+
+    def __init__(
+        self,
+        transform: TransformName = None,
+        bounds: Bounds = None,
+        *,
+        seed: int = 0,
+        device: str | torch.device | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        self.transform, self.bounds = transform, bounds
+        self.seed, self.device, self.progress = seed, device, progress
+
+    def fit(self, data: xr.DataArray, mask: Mask = None) -> "Filler":
+        """Fit one model to each level of `data`, or to a sample of it if it is chunked.
+
+        `data` and `mask` are as in `gpfda_torch.fill`.
+        """
+        options = check_options(self.transform, self.bounds, self.seed, self.device)
+        levels = split_levels(data, mask)
+        result_name(data, options)
+        self._models = [
+            LevelModel.fit(cube, options, int(self.seed), self.device, self.progress)
+            for cube in training_cubes(levels, options, self.seed)
+        ]
+        first = levels[0]
+        self.levels_ = [level.labels for level in levels]
+        self.units_ = _units(data)
+        self._coordinates, self._coordinate_units = _kind_of_space(first), _units(first.space.x)
+        self._times = _kind_of_time(first)
+        return self
+
+    def fill(self, data: xr.DataArray, mask: Mask = None) -> xr.Dataset:
+        """Fill the gaps of `data`. The arguments and the result are as in `gpfda_torch.fill`.
+
+        Raises:
+            ValueError: If `data` has other units than the fitted data, another kind of
+                coordinates, or a level that was not fitted.
+        """
+        check_is_fitted(self)
+        _check_device(self.device)
+        levels, options = split_levels(data, mask), self._models[0].transform
+        result_name(data, options)
+        self._check_alike(levels[0])
+        models = [self._on_device(model) for model in self._models_for(levels)]
+        _require_room(levels)
+        blocks = []
+        for level, model in zip(levels, models, strict=True):
+            cube = Cube.from_level(level)
+            if cube.is_empty:
+                if len(levels) == 1:
+                    raise _nothing_observed()
+                model = replace(model, model=None)
+            if model.model is None:
+                _warn_unfilled(level)
+            blocks.append(model.fill(cube))
+        variables = {
+            suffix: join_levels([block.pop(suffix) for block in blocks], levels[0], data)
+            for suffix in suffixes(options)
+        }
+        return to_dataset(variables, data, options).assign_attrs(gpfda_model=self.summary())
+
+    def summary(self) -> str:
+        """A few lines for each level on what was fitted, and on what is approximate."""
+        check_is_fitted(self)
+        return "\n".join(
+            f"{spell(labels)}: {model.summary()}" if labels else model.summary()
+            for labels, model in zip(self.levels_, self._models, strict=True)
+        )
+
+    def _on_device(self, fitted: LevelModel) -> LevelModel:
+        """`fitted` with today's settings, which may have been changed since the fit."""
+        if (model := copy.copy(fitted.model)) is not None:
+            model.device, model.progress = self.device, self.progress
+        return replace(fitted, model=model)
+
+    def _check_alike(self, level: Level) -> None:
+        """Refuse data in which the fitted variances and ranges would mean something else."""
+        rename = "Convert them, correct the attribute if it is only spelt differently,"
+        planar = None if level.space.lonlat else _units(level.space.x)
+        for what, fitted, given, remedy in [
+            ("values in the units", self.units_, _units(level.data), rename),
+            ("the coordinates", self._coordinates, _kind_of_space(level), "Reproject them,"),
+            ("coordinates in the units", self._coordinate_units, planar, rename),
+            ("times that are", self._times, _kind_of_time(level), "Convert them,"),
+        ]:
+            if fitted and given and fitted != given:
+                raise ValueError(
+                    f"The model was fitted to {what} {fitted!r}, but the data have {given!r}. "
+                    f"{remedy} or fit a new model."
+                )
+
+    def _models_for(self, levels: Sequence[Level]) -> list[LevelModel]:
+        """The model of each level. Fitted levels may come in any order, or some of them alone."""
+        if [level.labels for level in levels] == self.levels_:
+            return self._models
+        models = []
+        for level in levels:
+            coords = level.data.coords  # a level that was selected is left as a scalar among them
+            labels = {d: label(coords[d]) for d in self.levels_[0] if d in coords}
+            labels |= level.labels
+            if self.levels_.count(labels) != 1:
+                fitted = "; ".join(map(spell, self.levels_))
+                raise ValueError(
+                    f"The data have {f'the level {spell(labels)}' if labels else 'no levels'}, but "
+                    f"the model was fitted to {f'the levels {fitted}' if fitted else 'no levels'}. "
+                    "Select what was fitted, or fit a new model."
+                )
+            models.append(self._models[self.levels_.index(labels)])
+        return models
+
+
+def check_options(
+    transform: TransformName, bounds: Bounds, seed: int, device: str | torch.device | None
+) -> Transform:
+    """Refuse options that would fail later, and less clearly."""
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise ValueError(f"The seed must be a whole number from 0 up, not {seed!r}.")
+    _check_device(device)
+    return Transform.from_options(transform, bounds)
+
+
+def training_cubes(levels: Sequence[Level], transform: Transform, seed: int) -> Iterator[Cube]:
+    """What to fit each level to, one at a time. All are checked before the first is given."""
+    _require_room(levels)
+    anything = False
+    for level in levels:
+        cube = Cube.from_level(level)
+        transform.check(cube.values)
+        anything |= not cube.is_empty
+    if not anything:
+        raise _nothing_observed()
+    yield from (Cube.from_level(level) for level in levels[:-1])
+    yield cube
+
+
+def _require_room(levels: Sequence[Level]) -> None:
+    """Refuse an array that is not chunked and cannot be filled in memory, before reading it."""
+    data = levels[0].data
+    needed = data.size * (_WORKING_BYTES + _KEPT_BYTES * len(levels))
+    if not levels[0].is_lazy and needed > (available := capacity(torch.device("cpu"))):
+        raise MemoryError(
+            f"The data have {data.size * len(levels):,} cells "
+            f"({data.nbytes * len(levels) / 1e9:,.1f} GB). Filling them at once needs about "
+            f"{needed / 1e9:,.1f} GB of memory, but this machine has {available / 1e9:,.1f} GB. "
+            "Fill them in tiles: open them with chunks={}, or pass data.chunk(), which need "
+            '"gpfda-torch[dask]".'
+        )
+
+
+def _check_device(device: str | torch.device | None) -> None:
+    try:
+        torch.zeros(1, device=device)
+    except (RuntimeError, AssertionError, ImportError) as error:  # it varies with the back end
+        raise ValueError(
+            f"The device '{device}' is not available. Use 'cpu', or one that this build of torch "
+            "and this machine support."
+        ) from error
+
+
+def _units(array: xr.DataArray) -> str | None:
+    return str(array.attrs.get("units", "")).strip() or None
+
+
+def _kind_of_space(level: Level) -> str:
+    return "lon and lat" if level.space.lonlat else "x and y"
+
+
+def _kind_of_time(level: Level) -> str | None:
+    if len(level.times) == 1:
+        return None
+    return "dates" if level.cycles else "bare numbers"
+
+
+def _nothing_observed() -> ValueError:
+    return ValueError(
+        "The data have no finite values: all are NaN, so there is nothing to learn from. "
+        "Choose a variable, region or period with some observations."
+    )
+
+
+def _warn_unfilled(level: Level) -> None:
+    which = f"The level {spell(level.labels)}" if level.labels else "This level"
+    message = f"{which} has no observations, or had none in the fit, so its gaps stay NaN."
+    warnings.warn(message, stacklevel=3)

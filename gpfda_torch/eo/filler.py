@@ -11,6 +11,7 @@ import xarray as xr
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from gpfda_torch.eo import chunked
 from gpfda_torch.eo.cube import Cube
 from gpfda_torch.eo.level_model import LevelModel
 from gpfda_torch.eo.levels import Level, join_levels, label, spell, split_levels
@@ -76,6 +77,7 @@ class Filler(Saveable, BaseEstimator):
         first = levels[0]
         self.levels_ = [level.labels for level in levels]
         self.units_ = _units(data)
+        self._sampled = chunked.is_sampled(first)
         self._coordinates, self._coordinate_units = _kind_of_space(first), _units(first.space.x)
         self._times = _kind_of_time(first)
         return self
@@ -92,37 +94,57 @@ class Filler(Saveable, BaseEstimator):
         levels, options = split_levels(data, mask), self._models[0].transform
         result_name(data, options)
         self._check_alike(levels[0])
-        models = [self._on_device(model) for model in self._models_for(levels)]
+        models = self._models_for(levels)
         _require_room(levels)
-        blocks = []
-        for level, model in zip(levels, models, strict=True):
-            cube = Cube.from_level(level)
-            if cube.is_empty:
-                if len(levels) == 1:
-                    raise _nothing_observed()
-                model = replace(model, model=None)
-            if model.model is None:
-                _warn_unfilled(level)
-            blocks.append(model.fill(cube))
+        models = [self._ready(model, level) for model, level in zip(models, levels, strict=True)]
+        report = self.summary()
+        if levels[0].is_lazy:
+            halo = max((fitted.model.halo_ for fitted in models if fitted.model), default=0)
+            cuts = chunked.plan_tiles(levels[0], halo)
+            report += f"\n  {'tiled':<12} {chunked.describe_tiles(cuts, halo)}"
+            blocks = [
+                chunked.fill_in_tiles(level, model, cuts)
+                for level, model in zip(levels, models, strict=True)
+            ]
+        else:
+            blocks = [
+                model.fill(Cube.from_level(level))
+                for level, model in zip(levels, models, strict=True)
+            ]
         variables = {
             suffix: join_levels([block.pop(suffix) for block in blocks], levels[0], data)
             for suffix in suffixes(options)
         }
-        return to_dataset(variables, data, options).assign_attrs(gpfda_model=self.summary())
+        return to_dataset(variables, data, options).assign_attrs(gpfda_model=report)
 
     def summary(self) -> str:
         """A few lines for each level on what was fitted, and on what is approximate."""
         check_is_fitted(self)
-        return "\n".join(
+        parts = [
             f"{spell(labels)}: {model.summary()}" if labels else model.summary()
             for labels, model in zip(self.levels_, self._models, strict=True)
-        )
+        ]
+        if self._sampled:
+            parts.append(f"  {'sampled':<12} fitted to blocks of sites, not to all of the data")
+        return "\n".join(parts)
 
-    def _on_device(self, fitted: LevelModel) -> LevelModel:
-        """`fitted` with today's settings, which may have been changed since the fit."""
+    def _ready(self, fitted: LevelModel, level: Level) -> LevelModel:
+        """`fitted` for the dates of `level`, with settings that may have changed since the fit."""
         if (model := copy.copy(fitted.model)) is not None:
-            model.device, model.progress = self.device, self.progress
-        return replace(fitted, model=model)
+            model.device, model.progress = self.device, False if level.is_lazy else self.progress
+            fitted = replace(fitted, model=model)
+            # Two images without a date need not be of one day.
+            if not (level.dated and model.knows(level.times)):
+                fitted = fitted.on_dates(_read(level, self.seed))
+        if fitted.model is None and not level.labels:
+            raise _nothing_observed()
+        if fitted.model is None:
+            warnings.warn(
+                f"The level {spell(level.labels)} has no observations, or had none in the fit, so "
+                "its gaps stay NaN.",
+                stacklevel=4,
+            )
+        return fitted
 
     def _check_alike(self, level: Level) -> None:
         """Refuse data in which the fitted variances and ranges would mean something else."""
@@ -171,17 +193,23 @@ def check_options(
 
 
 def training_cubes(levels: Sequence[Level], transform: Transform, seed: int) -> Iterator[Cube]:
-    """What to fit each level to, one at a time. All are checked before the first is given."""
+    """What to fit each level to, one at a time."""
     _require_room(levels)
+    if not levels[0].is_lazy:  # a fault in the last level must not wait for the fits of the others
+        for level in levels[1:]:
+            transform.check(Cube.from_level(level).values)
     anything = False
     for level in levels:
-        cube = Cube.from_level(level)
+        cube = _read(level, seed)
         transform.check(cube.values)
         anything |= not cube.is_empty
+        yield cube
     if not anything:
         raise _nothing_observed()
-    yield from (Cube.from_level(level) for level in levels[:-1])
-    yield cube
+
+
+def _read(level: Level, seed: int) -> Cube:
+    return chunked.sample(level, seed) if level.is_lazy else Cube.from_level(level)
 
 
 def _require_room(levels: Sequence[Level]) -> None:
@@ -227,9 +255,3 @@ def _nothing_observed() -> ValueError:
         "The data have no finite values: all are NaN, so there is nothing to learn from. "
         "Choose a variable, region or period with some observations."
     )
-
-
-def _warn_unfilled(level: Level) -> None:
-    which = f"The level {spell(level.labels)}" if level.labels else "This level"
-    message = f"{which} has no observations, or had none in the fit, so its gaps stay NaN."
-    warnings.warn(message, stacklevel=3)

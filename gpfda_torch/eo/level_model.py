@@ -1,6 +1,6 @@
 """The fitted model of one level, in the user's units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -34,6 +34,14 @@ class LevelModel:
         model = CubeModel(seed=seed, device=device, progress=progress)
         model.fit(cube.sites, cube.times, transform.forward(cube.values), cube.lonlat, cube.cycles)
         return cls(model, transform)
+
+    def on_dates(self, cube: Cube) -> "LevelModel":
+        """With the mean and variance of each date estimated from `cube`."""
+        if self.model is None or cube.is_empty:
+            return replace(self, model=None)
+        self.transform.check(cube.values)
+        values = self.transform.forward(cube.values)
+        return replace(self, model=self.model.on_dates(cube.sites, cube.times, values))
 
     def predict(self, cube: Cube, gaps: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
         """A measurement's mean and std on the model's scale, (T, N). NaN in other gaps."""

@@ -22,12 +22,13 @@ class Level:
     space: Space
     times: NDArray[np.float64]  # (T,), in the data's order
     cycles: tuple[float, ...]
+    dated: bool  # false for an image that does not say when it was taken
     wanted: NDArray[np.bool_] | None  # over space.dims; None for the sites that are ever observed
     labels: dict[str, str]  # such as {"depth": "5"}; empty if the array has no levels
 
     @property
     def is_lazy(self) -> bool:
-        return self.data.chunks is not None
+        return self.data.chunks is not None and bool(self.space.dims)  # one site makes no tiles
 
     @property
     def values(self) -> Any:
@@ -41,7 +42,8 @@ def split_levels(data: xr.DataArray, mask: Mask = None) -> list[Level]:
     core = data.squeeze()
     space = find_space(core)
     time = find_time(core, space.dims)
-    times, cycles = (_date_of_image(core), ()) if time is None else read_times(time)
+    dates, cycles = (_date_of_image(core), ()) if time is None else read_times(time)
+    times = np.zeros(1) if dates is None else dates
     time_dims = () if time is None else time.dims
     dims = [dim for dim in core.dims if dim not in (*time_dims, *space.dims)]
 
@@ -54,7 +56,7 @@ def split_levels(data: xr.DataArray, mask: Mask = None) -> list[Level]:
         level = core.isel(index).transpose(*time_dims, *space.dims)
         wanted = None if flags is None else flags.isel(index, missing_dims="ignore").values
         labels = {str(dim): label(core[dim][i]) for dim, i in index.items()}
-        levels.append(Level(level, space, times, cycles, wanted, labels))
+        levels.append(Level(level, space, times, cycles, dates is not None, wanted, labels))
     return levels
 
 
@@ -82,13 +84,13 @@ def spell(labels: dict[str, str]) -> str:
     return ", ".join(f"{dim}={text}" for dim, text in labels.items())
 
 
-def _date_of_image(image: xr.DataArray) -> NDArray[np.float64]:
+def _date_of_image(image: xr.DataArray) -> NDArray[np.float64] | None:
     """The (1,) time that a scalar coordinate gives, so that a fitted model knows the date."""
     for name in (name for name, coordinate in image.coords.items() if coordinate.ndim == 0):
         with suppress(ValueError):  # an image needs no date, so a bad one is no error
             if (time := find_time(image[name].expand_dims(name), ())) is not None:
                 return read_times(time)[0]
-    return np.zeros(1)
+    return None
 
 
 def _check_type(data: xr.DataArray) -> None:

@@ -229,7 +229,7 @@ def _check_codes(column: Column, readings: list[str], numbers: NDArray[np.float6
             raise column.error(
                 column.cells[far.argmax()],
                 f"looks like a code for a gap: the other values run from {others.min():g} to "
-                f"{others.max():g}. Empty such cells, or write NA in them.",
+                f"{others.max():g}. Empty such cells or, if they are readings, add e0 to them.",
             )
 
 

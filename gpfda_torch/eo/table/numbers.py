@@ -39,7 +39,10 @@ def respell(cell: str, decimal: str) -> str | None:
     >>> respell("1.234,50", ","), respell("1.234,50", ".")
     ('1234.50', None)
     """
-    match = _GRAMMARS[decimal].fullmatch(plain(cell))
+    text = plain(cell)
+    if accounting := re.fullmatch(r"\((.+)\)|(.+)-", text):
+        text = f"-{accounting[1] or accounting[2]}"
+    match = _GRAMMARS[decimal].fullmatch(text)
     if match is None:
         return None
     sign, whole, fraction, exponent = match.groups("")
@@ -82,7 +85,8 @@ def read_numbers(column: Column, decimal: str | None, likely: str | None = None)
         if decimal and not readings[decimal][cell]:
             raise column.error(
                 cell,
-                f"is not a number with the decimal mark {decimal!r}. Correct it, or --decimal.",
+                f"is not a number with the decimal mark {decimal!r}. "
+                "Correct it, or name the other mark with --decimal.",
             )
     numbers = readings[decimal or "."]
     return [numbers.get(cell) or "" for cell in column.cells]

@@ -30,7 +30,7 @@ _NAMES = {
 _TIME_ROLES = ("time", "date", "day", "month", "year")
 _NOT_VALUES = {
     *" ".join(_NAMES.values()).split(),
-    *("", "elev", "elevation", "alt", "altitude", "index", "unnamed0"),
+    *("elev", "elevation", "alt", "altitude", "index", "unnamed0"),
 }
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|count)\W*")
 _HEADER_WITHIN = 1000  # lines from the top
@@ -120,20 +120,28 @@ class Sheet:
 
         added = tuple(f"{name}_{end}" for name in free.values() for end in ADDED)
         others = [i for i, name in free.items() if not name.startswith(added)]
-        named = [i for i in others if _key(free[i]) not in _NOT_VALUES or not _key(free[i])]
-        found = [i for i in named if any(map(is_number, self.column(i).distinct))] or named
+        named = [i for i in others if _key(free[i].removesuffix("_input")) not in _NOT_VALUES]
+        numeric = [i for i in named if _holds_numbers(self.column(i))]
+        found = numeric or named or others
         if len(found) == 1:
             return found[0]
         if not free:
             raise ValueError(f"The table has no column of values, only {self.header}. Add one.")
         raise ValueError(
-            f"The values could be in any of the columns {[free[i] for i in found or free]}. "
+            f"The values could be in any of the columns {[free[i] for i in found]}. "
             "Choose one with --var."
         )
 
 
 def _key(name: str) -> str:
     return re.sub(r"\(.*\)|\[.*\]|[\W_]", "", plain(name))
+
+
+def _holds_numbers(column: Column) -> bool:
+    """Faulty ones such as "5 mm" count, so that another column is not filled in their place."""
+    cells = [cell for cell in column.distinct if not is_missing(cell)]
+    faulty = sum(bool(re.match(r"\W{0,2}\d", cell)) for cell in cells)
+    return faulty > len(cells) / 2 or any(map(is_number, cells))
 
 
 def _clock(cell: str) -> str:

@@ -50,7 +50,11 @@ def read_text(path: Path, encoding: str | None) -> str:
     # Joined files have a mark at each seam, and DOS programs end theirs with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
-        raise ValueError(f"{path.name} is not a text file. Save it as CSV, or {_NAME_ENCODING}.")
+        line = len(split_lines(text[: text.index("\0") + 1]))
+        raise ValueError(
+            f"Line {line} of {path.name} has a NUL character, so the file is damaged or not text. "
+            f"Save it again as CSV, or {_NAME_ENCODING}."
+        )
     return text
 
 

@@ -15,6 +15,7 @@ from .contents import Contents
 from .migrations import current_version, migrate
 
 _MANIFEST = "gpfda_torch.json"
+_ZIP = b"PK\x03\x04"
 _NAME_OFFSET = 30  # of the first member's name in a zip
 _OTHER_FORMATS = {
     b"\x80": "a pickle",
@@ -98,7 +99,7 @@ def _require(manifest: Any, **types: type) -> None:
 
 def _diagnosis(path: Path, start: bytes) -> str:
     """What is wrong with a file that begins with `start` and could not be read."""
-    is_cut_short = len(start) < _NAME_OFFSET + len(_MANIFEST) and b"PK".startswith(start[:2])
+    is_cut_short = len(start) < _NAME_OFFSET + len(_MANIFEST) and _ZIP.startswith(start[:4])
     if is_cut_short or start[_NAME_OFFSET:] == _MANIFEST.encode():
         state = "truncated or damaged" if start else "empty"
         return f"{path} is {state}. Copy it again, or save the model again."

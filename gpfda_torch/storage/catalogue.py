@@ -45,6 +45,18 @@ PLACES = {
     "PlaneMean": "models.trends:PlaneMean",
     "VaryingFamily": "models.varying.family:Family",
     "VaryingModel": "models.varying.model:VaryingModel",
+    # The model behind `fill`
+    "Filler": "eo.filler:Filler",
+    "LevelModel": "eo.level_model:LevelModel",
+    "ValueTransform": "eo.transforms:Transform",
+    "CubeBaseline": "models.cube.anomalies:Baseline",
+    "CubeComponents": "models.cube.components:Components",
+    "CubeFactors": "models.cube.factors:FactorModel",
+    "CubeField": "models.cube.field:Field",
+    "CubeFrame": "models.cube.frame:Frame",
+    "CubeKernel": "models.cube.kernel:CubeKernel",
+    "DateScale": "models.cube.kernel:_DateScale",
+    "CubeModel": "models.cube.model:CubeModel",
     # Inference
     "Exact": "inference.exact:Exact",
     "Nystrom": "inference.low_rank:Nystrom",

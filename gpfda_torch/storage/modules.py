@@ -77,6 +77,8 @@ def restore_module(module: Any, state: dict[str, Any]) -> None:
                 place_prior(module, name, value)
             case ["loss_term", name]:
                 module.register_added_loss_term(name)
+            case ["batch_shape"] if isinstance(module, Kernel):
+                Kernel.batch_shape.fset(module, value)  # a subclass may have made it read-only
             case [name] if name == "training" or name in _BASES[base]:
                 setattr(module, name, value)
             case [name] if name not in _bookkeeping(base):

@@ -1,18 +1,20 @@
 """Priors and constraints as their constructors' arguments, and what each prior is placed on."""
 
 import inspect
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import gpytorch
+import torch
 from gpytorch.constraints import Interval
 from gpytorch.kernels import IndexKernel
 from gpytorch.priors import LKJCovariancePrior, MultivariateNormalPrior, Prior, UniformPrior
 from torch import Tensor
 
 # Arguments that the object keeps under another name.
-_KEPT_AS = {"inv_transform": "_inv_transform", "transform": "_transform"}
+_KEPT_AS = {name: f"_{name}" for name in ("inv_transform", "transform", "validate_args")}
 _BOUNDS = ("lower_bound", "upper_bound")
 
 
@@ -26,13 +28,12 @@ def arguments(value: Any) -> dict[str, Any]:
     """What to pass to `construct` for a prior or constraint like `value`."""
     special, found = _special_arguments(value), {}
     for name, declared in inspect.signature(type(value)).parameters.items():
-        if name != "validate_args":
-            own = special[name] if name in special else getattr(value, _KEPT_AS.get(name, name))
-            # The default softplus is a module, and a copy of it equals it only in print.
-            if isinstance(own, Tensor) or repr(own) != repr(declared.default):
-                found[name] = own
-    if isinstance(value, Interval):
-        found |= {name: getattr(value, name) for name in _BOUNDS}
+        own = special[name] if name in special else getattr(value, _KEPT_AS.get(name, name))
+        # The default softplus is a module, and a copy of it equals it only in print.
+        if isinstance(own, Tensor) or repr(own) != repr(declared.default):
+            found[name] = own
+    if isinstance(value, Interval):  # as arrays, since constraints are made on the CPU
+        found |= {name: getattr(value, name).numpy(force=True) for name in _BOUNDS}
     return found
 
 
@@ -43,21 +44,22 @@ def construct(kind: type, state: dict[str, Any]) -> Any:
     taken = inspect.signature(kind).parameters
     constraint = kind(**{name: own for name, own in state.items() if name in taken})
     for name in _BOUNDS:  # which the constructor has rounded to the default dtype
-        setattr(constraint, name, state[name])
+        setattr(constraint, name, torch.from_numpy(state[name]))
     return constraint
 
 
 def _special_arguments(value: Any) -> dict[str, Any]:
     if isinstance(value, Interval):
         raw = value.initial_value
-        return {"initial_value": None if raw is None else value.transform(raw)}
+        return {"initial_value": None if raw is None else value.transform(raw).numpy(force=True)}
     if isinstance(value, UniformPrior):
         return {"a": value.low, "b": value.high}
     if isinstance(value, MultivariateNormalPrior):
-        root = value.scale_tril.to(value.loc)
+        root = value.get_buffer("_unbroadcasted_scale_tril")  # reading scale_tril recurses
         return {"scale_tril": root, "covariance_matrix": None, "precision_matrix": None}
     if isinstance(value, LKJCovariancePrior):
-        return {"n": value.correlation_prior.n, "eta": value.correlation_prior.eta}
+        inner = arguments(value.correlation_prior)
+        return {"validate_args": False, **inner}
     return {}
 
 
@@ -103,6 +105,9 @@ class _Probe:
 
 def _attribute_read_by(function: Callable[[Any], Any]) -> str | None:
     """GPyTorch ties priors to values with the likes of ``lambda m: m.period``: find "period"."""
+    is_stock = getattr(function, "__module__", "").startswith("gpytorch.")
+    if is_stock and (getter := re.fullmatch(r"_(\w+)_param", function.__name__)):
+        return getter[1]  # the method behind the property of that name
     try:
         result = function(_Probe())
     except Exception:  # It does more than read, and may fail on the probe in any way.

@@ -16,7 +16,7 @@ from .recipes import RECIPES
 def assemble(contents: Contents, custom: Mapping[str, Any], device: torch.device | None) -> Any:
     """What `contents` describe, with its tensors on `device`, or else on the CPU."""
     # Tensors made in inference mode could never be trained or given standard errors.
-    with torch.inference_mode(False), torch.device(device or "cpu"):
+    with torch.inference_mode(False), torch.device("cpu"):
         return _Reader(contents, custom, device).decode(contents.root)
 
 
@@ -53,14 +53,16 @@ class _Reader:
     def _make(self, index: int) -> Any:
         name = self._contents.records[index]["kind"]
         if name in RECIPES:
-            return RECIPES[name].make(**self._state(index))
+            state = self._state(index)
+            with torch.device(self._device or "cpu"):
+                return RECIPES[name].make(**state)
         kind = named(name, self._custom)
         if not isinstance(kind, type):
             raise TypeError(f"{name} must be a class, not {kind!r}")
         if is_named_tuple(kind):
             return kind(**self._state(index))
         if is_constructed(kind):
-            return construct(kind, self._state(index))
+            return construct(kind, self._state(index)).to(self._device)
         # The object exists before its parts do, since they may refer back to it.
         if issubclass(kind, torch.nn.Module):
             self._made[index] = blank_module(kind)

@@ -1,0 +1,120 @@
+"""One tiny fit of each kind, and what is asked of it. The fixtures are files of these.
+
+Older fixtures hold the answers to `ask`, so never change what an existing case asks. The data use
+no random generator, whose stream could change.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+from gpytorch.kernels import MaternKernel, ScaleKernel
+
+import gpfda_torch as gf
+from gpfda_torch.storage import archive
+from gpfda_torch.storage.writing import take_apart
+from tests.storage.parts import evaluate_parts, parts
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def noise(*shape):
+    return np.sin(1.7 * np.arange(1, np.prod(shape) + 1) ** 2).reshape(shape)
+
+
+T, NEW = np.linspace(0, 3, 8), np.array([0.2, 1.1, 2.9])
+SCORES = noise(6, 2)
+Y = SCORES @ [np.sin(T), np.cos(2 * T)] + 0.1 * noise(6, 8)
+GAPPY = np.where(noise(6, 8) > 0.95, np.nan, Y)
+LABELS = np.repeat(list("abcdef"), 8)
+SITES = np.indices((4, 4)).reshape(2, -1).T + 0.1 * noise(16, 2)
+NEW_SITES = np.array([[1.4, 1.6], [2.2, 0.9]])
+FIELD = np.outer(np.sin(SITES.sum(1) / 2), 1 + T) + 0.1 * noise(16, 8)
+SITED = np.repeat(SITES, 8, axis=0), np.tile(T, 16), FIELD.ravel()
+GRID = np.indices((4, 2)).reshape(2, -1).T
+
+
+def cube():
+    t, y, x = np.indices((5, 6, 6))
+    values = np.exp(np.sin(x / 2 + t / 3) + y / 5 + 0.05 * noise(5, 6, 6))
+    coords = {"time": pd.date_range("2020-06-01", periods=5), "y": range(6), "x": range(6)}
+    return xr.DataArray(np.where((x + y + t) % 5, values, np.nan), coords, name="algae")
+
+
+def flat(*results):
+    """Predictions, arrays and numbers as one vector."""
+    pieces = [(r.mean, r.std) if isinstance(r, gf.Prediction) else (r,) for r in results]
+    return np.concatenate([np.asarray(own, float).ravel() for piece in pieces for own in piece])
+
+
+def at_times(model):
+    return flat(model.predict(NEW, noisy=True))
+
+
+def at_sites(model):
+    return flat(model.predict(NEW_SITES, NEW))
+
+
+def of_outputs(model):
+    return flat(*model.predict([NEW, NEW]))
+
+
+def of_curves(model):
+    return flat(model.predict(Y[:2] + 0.1))
+
+
+def of_components(model):
+    return flat(model.mean_, model.decomposition_.eigenfunctions, model.decomposition_.scores)
+
+
+def of_fill(model):
+    filled = model.fill(cube()[:3, :4, :4])
+    return flat(filled["algae"], filled["algae_std"])
+
+
+class Case(NamedTuple):
+    fit: Callable[[], Any]
+    ask: Callable[[Any], np.ndarray]
+
+
+def response_gp(**settings):
+    return gf.FunctionOnFunctionGP(**settings).fit(Y, Y.cumsum(1)[:, ::2] + 0.2 * noise(6, 4))
+
+
+CASES = {
+    "GPR": Case(lambda: gf.GPR(ScaleKernel(MaternKernel()), "linear").fit(T, GAPPY), at_times),
+    "NSGPR": Case(lambda: gf.NSGPR(n_basis=4, penalty=10.0).fit(T, Y), at_times),
+    "MGPR": Case(lambda: gf.MGPR().fit([T, T], [Y, Y[::-1]]), of_outputs),
+    "GPFR": Case(
+        lambda: gf.GPFR(basis=gf.basis.BSplineBasis((0, 3), 4)).fit(T, Y, SCORES[:, :1]),
+        lambda model: flat(model.predict(NEW, [[0.3]])),
+    ),
+    "ProductFPCA": Case(lambda: gf.ProductFPCA(2).fit(GRID, Y), of_components),
+    "MarginalFPCA": Case(lambda: gf.MarginalFPCA(2).fit(GRID, Y), of_components),
+    "PACE": Case(
+        lambda: gf.PACE(2, n_basis=5).fit(LABELS, np.tile(T, 6), GAPPY.ravel()),
+        lambda model: flat(model.predict(["b", "e"], NEW)),
+    ),
+    "CPACE": Case(lambda: gf.CPACE(1).fit(*SITED), at_sites),
+    "CPACE-residual": Case(lambda: gf.CPACE(1, "white", residual=True).fit(*SITED), at_sites),
+    "SPACE": Case(lambda: gf.SPACE(1).fit(*SITED), at_sites),
+    "FTSM": Case(lambda: gf.FTSM(1).fit(T, FIELD.T.reshape(8, 4, 4)), at_times),
+    "STPDE": Case(lambda: gf.STPDE(n_nodes=10, n_basis=4).fit(SITES, T, FIELD), at_sites),
+    "FunctionOnFunctionGP": Case(response_gp, of_curves),
+    "FunctionOnFunctionGP-mcmc": Case(
+        lambda: response_gp(method="mcmc", n_chains=2, n_draws=4, n_warmup=2), of_curves
+    ),
+    "FPCR": Case(lambda: gf.FPCR().fit(Y, SCORES[:, 0]), of_curves),
+    "FPLS": Case(lambda: gf.FPLS().fit(GAPPY, torch.tensor(SCORES[:, 0])), of_curves),
+    "Filler": Case(lambda: gf.Filler("log").fit(cube()), of_fill),
+    "parts": Case(parts, evaluate_parts),
+}
+
+
+def save(value, path):
+    """`save` for anything, since the parts are not an estimator."""
+    archive.write(path, take_apart(value))

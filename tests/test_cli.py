@@ -3,12 +3,15 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib.image import imread
 
+import gpfda_torch as gf
 from gpfda_torch import demo
 from gpfda_torch.cli import main
+from tests.eo.formats.running import FILL, ConstantModel, contents
 
 
 @pytest.fixture(autouse=True)
@@ -23,10 +26,6 @@ def folder(tmp_path, monkeypatch, cloudy):
     return tmp_path
 
 
-def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
-
-
 def test_fill_writes_the_result_a_report_and_a_picture(filled, capsys):
     assert main(["fill", "in.nc", "old.nc", "--plot", "old.png", "--overwrite"]) == 0
     xr.testing.assert_allclose(xr.load_dataset("old.nc"), filled)
@@ -34,28 +33,34 @@ def test_fill_writes_the_result_a_report_and_a_picture(filled, capsys):
     assert filled.attrs["gpfda_model"] in capsys.readouterr().out
 
 
-def test_fill_keeps_a_providers_metadata(cloudy):
-    time = {"units": "days since 0000-00-00", "calendar": "365_days", "bounds": "time_bnds"}
-    source = xr.Dataset(
-        {
-            "sst": cloudy[:2].drop_vars("time").assign_attrs(grid_mapping="crs"),
-            "sea": xr.ones_like(cloudy[0], dtype="i1").drop_vars("time"),
-            "crs": ((), 0, {"grid_mapping_name": "latitude_longitude"}),
-            "time_bnds": (("time", "bound"), [[0, 30], [30, 60]]),
-        },
-        coords={"time": ("time", [15, 45], time)},
-        attrs={"title": "A provider's file"},
-    )
-    packing = {"dtype": "i2", "scale_factor": 0.01, "_FillValue": -999}
-    source.to_netcdf("packed.nc", encoding={"sst": packing})
+def test_a_saved_model_fills_again_within_its_bounds(cloudy, monkeypatch):
+    cloudy[:3].to_netcdf("few.nc")
+    options = "--transform log --bounds none 17 --seed 3 --save-model model.gpfda"
+    assert main(f"fill few.nc first.nc {options}".split()) == 0
+    monkeypatch.setattr(gf.Filler, "fit", pytest.fail)
+    assert main(["fill", "few.nc", "again.nc", "--model", "model.gpfda"]) == 0
+    first, again = xr.load_dataset("first.nc"), xr.load_dataset("again.nc")
+    xr.testing.assert_equal(first, again)
+    assert first.sst_upper.max() <= 17
+    assert gf.load("model.gpfda").seed == 3
 
-    assert main(["fill", "packed.nc", "out.nc", "--mask", "sea", "--plot", "out.png"]) == 0
-    before, after = (xr.load_dataset(name, decode_times=False) for name in ("packed.nc", "out.nc"))
-    for name in ("time", "time_bnds", "crs"):
-        xr.testing.assert_identical(after[name], before[name])
-    xr.testing.assert_identical(after.sst.where(~after.sst_filled), before.sst)
-    assert after.sst.notnull().all()
-    assert after.attrs["title"] == "A provider's file"
+
+@pytest.mark.parametrize("output", ["out.csv", "out.nc"])
+def test_a_table_of_stations(output, monkeypatch):
+    monkeypatch.setattr("gpfda_torch.eo.level_model.CubeModel", ConstantModel)
+    rows = ["site;lon;lat;time;ozone", "007;1;2;01/02/2020;3,5", "008;2;3;01/03/2020;4"]
+    Path("in.csv").write_text("\n".join(rows))
+    assert main(["fill", "in.csv", output]) == 1
+    assert main(["fill", "in.csv", output, "--day-first", "--plot", "out.png"]) == 0
+    if output == "out.csv":
+        table = pd.read_csv(output, dtype={"site": str}, parse_dates=["time"])
+        result = table.set_index(["time", "site"]).to_xarray()
+    else:
+        result = xr.load_dataset(output)
+    assert result.ozone.sel(site="007", time=["2020-02-01", "2020-03-01"]).values.tolist() == [
+        3.5,
+        FILL,
+    ]
 
 
 def test_validate_prints_the_scores(capsys):
@@ -101,6 +106,13 @@ def test_demo_on_a_corner_of_its_data(monkeypatch, capsys):
         ("fill in.nc out.nc --mask sea", "neither a variable of the input nor a file"),
         ("fill in.nc out.nc --mask two.nc", "has 2 variables"),
         ("fill two.nc out.nc --mask sst", "other than 0 and 1"),
+        ("fill in.nc out.nc --save-model in.nc --overwrite", "also an input"),
+        ("fill in.nc out.nc --save-model out.nc", "names the output"),
+        ("fill in.nc out.nc --model old.nc", "old.nc"),
+        ("fill in.nc out.nc --model old.nc --seed 1", "A saved model keeps"),
+        ("fill in.nc out.nc --bounds -1e3 5", "bound"),
+        ("fill in.nc out.nc --day-first", "for a CSV table"),
+        ("fill in.nc out.csv", "Only a table"),
         ("fill in.nc out.nc --device abacus", "'abacus' is not available"),
     ],
 )
@@ -121,13 +133,13 @@ def test_a_usage_error_is_one_line(command, capsys):
 
 
 @pytest.mark.parametrize(("error", "status"), [(KeyboardInterrupt, 130), (RuntimeError, 1)])
-def test_a_stop_while_writing_leaves_nothing(error, status, filled, folder, monkeypatch, capsys):
+def test_a_stop_while_writing_leaves_nothing(error, status, folder, monkeypatch, capsys):
     def stop(self, path, **options):
         path.write_text("half a file")
         raise error("over\ntwo lines")
 
     before = contents(folder)
-    monkeypatch.setattr("gpfda_torch.eo.filling.fill", lambda *args, **kwargs: filled)
+    monkeypatch.setattr("gpfda_torch.eo.level_model.CubeModel", ConstantModel)
     monkeypatch.setattr(xr.Dataset, "to_netcdf", stop)
     assert main(["fill", "in.nc", "out.nc"]) == status
     assert len(capsys.readouterr().err.splitlines()) == 1

@@ -2,7 +2,8 @@
 
 import re
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
 from datetime import timedelta
 
 import cftime
@@ -18,7 +19,6 @@ _YEAR_OF_CALENDAR = {
     "360_day": 360.0,
     "365_day": 365.0,
     "noleap": 365.0,
-    "no_leap": 365.0,
     "366_day": 366.0,
     "all_leap": 366.0,
     "julian": 365.25,
@@ -40,16 +40,15 @@ def find_time(data: xr.DataArray, spatial_dims: tuple[Hashable, ...]) -> xr.Data
 
     Dimensions that are neither space nor this coordinate's are levels, such as depth.
     """
-    if len(spatial_dims) > 2 or any(_is_time(data[dim]) for dim in spatial_dims):
+    if len(spatial_dims) > 2 or any(is_time(data[dim]) for dim in spatial_dims):
         raise ValueError(
             f"The spatial coordinates vary along {list(spatial_dims)}, but they must be the same "
             "on every date and level. Regrid the data, or keep the coordinates of one date."
         )
     others = [dim for dim in data.dims if dim not in spatial_dims]
-    found = [c for c in data.coords.values() if c.ndim == 1 and c.dims[0] in others and _is_time(c)]
-    time = max(found, key=_likeness_to_time, default=None)
+    time = main_time(c for c in data.coords.values() if c.ndim == 1 and c.dims[0] in others)
     for dim in others:
-        if time is None and _is_time(data[dim]):
+        if time is None and is_time(data[dim]):
             raise ValueError(
                 f"The coordinate of the dimension {dim!r} is missing. "
                 "Add its dates, or numbers, with assign_coords."
@@ -69,15 +68,20 @@ def read_times(time: xr.DataArray) -> tuple[NDArray[np.float64], tuple[float, ..
             f"The coordinate {time.name!r} has NaN, NaT or infinite values. "
             "Give every image a date, or drop those that have none."
         )
-    calendar = getattr(time.values[0], "calendar", time.attrs.get("calendar"))
-    calendar = str(calendar or "standard").strip().lower().removesuffix("s")
-    year = _YEAR_OF_CALENDAR.get(calendar, _GREGORIAN_YEAR)
+    calendar, year = _calendar(getattr(time.values[0], "calendar", time.attrs.get("calendar")))
     cycles: tuple[float, ...] = (year, 1.0)
 
     if time.dtype.kind not in "iuf":
         times = _days_since_epoch(time)
     elif per_day := _units_per_day(time, year):
-        times = time.values.astype(np.float64) / per_day + _origin(time, calendar)
+        times = time.values.astype(np.float64) / per_day + (_origin(time, calendar) or 0.0)
+    elif str(time.attrs.get("units")).startswith("day as %Y%m%d"):  # CDO's absolute time axis
+        days, fractions = np.divmod(time.values.astype(np.float64), 1)
+        dates = [
+            cftime.datetime(d // 10000, d // 100 % 100, d % 100, calendar=calendar)
+            for d in map(int, days)
+        ]
+        times = _calendar_days(dates) + fractions
     else:
         times, cycles = time.values.astype(np.float64), ()
 
@@ -90,17 +94,59 @@ def read_times(time: xr.DataArray) -> tuple[NDArray[np.float64], tuple[float, ..
     return times, cycles
 
 
+def main_time(coordinates: Iterable[xr.DataArray]) -> xr.DataArray | None:
+    """Of these coordinates, the one that says when the values hold."""
+    return max(filter(is_time, coordinates), key=_likeness_to_time, default=None)
+
+
+def in_units_of(target: xr.Variable, source: xr.Variable, values: NDArray) -> NDArray[np.float64]:
+    """Convert `values` from the time units of `source` to those of `target`."""
+    scales = []
+    for clock in (source, target):
+        calendar, year = _calendar(clock.attrs.get("calendar"))
+        per_day, origin = _units_per_day(clock, year), _origin(clock, calendar)
+        if per_day is None or origin is None:
+            raise ValueError(
+                f"Times in {source.attrs.get('units')!r} cannot be converted to "
+                f"{target.attrs.get('units')!r}. Give every file the same time units."
+            )
+        scales.append((per_day, origin))
+    (per_day, origin), (new_per_day, new_origin) = scales
+    shift = round((origin - new_origin) * 86400, 3) * new_per_day / 86400
+    return values.astype(np.float64) * new_per_day / per_day + shift
+
+
+def date_label(time: xr.DataArray) -> str:
+    """One time in words: its date if that can be decoded, else its number."""
+    with suppress(ValueError, OverflowError), warnings.catch_warnings(action="ignore"):
+        time = xr.decode_cf(xr.Dataset({time.name: time.variable}))[time.name]
+    if time.dtype.kind in "iufm":
+        return f"{time.name} {time.values}"
+    text = str(time.values.astype("datetime64[s]") if time.dtype.kind == "M" else time.values)
+    return text.replace("T", " ").removesuffix(" 00:00:00")
+
+
+def _calendar(name: object) -> tuple[str, float]:
+    """The calendar's name as cftime spells it, and the days in its year."""
+    calendar = str(name or "standard").strip().lower().removesuffix("s").replace("no_", "no")
+    return calendar, _YEAR_OF_CALENDAR.get(calendar, _GREGORIAN_YEAR)
+
+
 def _likeness_to_time(coordinate: xr.DataArray) -> tuple[bool, bool, bool]:
     """Dates before durations such as a forecast's lead time, then a dimension's own coordinate."""
     dated = coordinate.dtype.kind in "MO" or " since " in str(coordinate.attrs.get("units"))
     return dated, coordinate.name in coordinate.dims, str(coordinate.name).lower() == "time"
 
 
-def _is_time(coordinate: xr.DataArray) -> bool:
+def is_time(coordinate: xr.DataArray) -> bool:
+    """Whether the values, name or attributes of `coordinate` mark it as a time."""
     attrs = coordinate.attrs
     return (
         coordinate.dtype.kind in "Mm"
-        or hasattr(coordinate.values[0], "year")  # cftime and Python dates
+        or (
+            coordinate.dtype == object
+            and any(hasattr(v, "year") for v in coordinate.values.flat[:1])
+        )
         or not _TIME_NAMES.isdisjoint(_words(coordinate.name))
         or attrs.get("axis") == "T"
         or attrs.get("standard_name") == "time"
@@ -114,17 +160,16 @@ def _words(name: Hashable) -> list[str]:
     return [word for word in words if len(word) > 1 or len(words) == 1]
 
 
-def _units_per_day(time: xr.DataArray, year: float) -> float | None:
+def _units_per_day(time: xr.DataArray | xr.Variable, year: float) -> float | None:
     """Read "hours" or "hours since ...", whether or not the origin is valid."""
     match = re.fullmatch(r"(\w+?)s?( since .*)?", str(time.attrs.get("units")).strip().lower())
     known = {**_UNITS_PER_DAY, "month": 12 / year, "year": 1 / year}
     return known.get(match[1]) if match else None
 
 
-def _origin(time: xr.DataArray, calendar: str) -> float:
-    """The day that "... since <origin>" names, or 0 if there is none that can be read."""
+def _origin(time: xr.DataArray | xr.Variable, calendar: str) -> float | None:
+    """The day that "... since <origin>" names, or None if there is none that can be read."""
     origin = str(time.attrs.get("units")).partition(" since ")[2].strip()
-    calendar = {"no_leap": "noleap"}.get(calendar, calendar)
     if re.fullmatch(r"\d{4}(-\d\d?)?", origin):
         origin += "-01" * (2 - origin.count("-"))
     try:
@@ -132,7 +177,7 @@ def _origin(time: xr.DataArray, calendar: str) -> float:
             date = cftime.num2date(0, f"days since {origin}", calendar, has_year_zero=True)
             return _calendar_days([date])[0]
     except (TypeError, ValueError, OverflowError):
-        return 0.0
+        return None
 
 
 def _calendar_days(dates: Sequence[cftime.datetime] | NDArray) -> NDArray[np.float64]:

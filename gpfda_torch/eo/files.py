@@ -1,92 +1,92 @@
-"""Read NetCDF files, and write results without ever harming an existing file."""
+"""Read a variable from one file or a series, in memory or in chunks, and write a result."""
 
-import tempfile
-import uuid
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+import glob
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
+import torch
 import xarray as xr
 
+from gpfda_torch.eo.dates import find_time
+from gpfda_torch.eo.formats import series
+from gpfda_torch.eo.formats.kinds import format_module, kind_of_input, kind_of_name
+from gpfda_torch.eo.formats.variables import choose_variable, read_variable
 from gpfda_torch.eo.masks import Mask
-from gpfda_torch.eo.space import plays
+from gpfda_torch.eo.space import find_space
+from gpfda_torch.extras import require
+from gpfda_torch.inference.memory import capacity
+
+_BYTES_PER_CELL = 150  # of a fill in memory, with its input and its result
+_CHUNK_SIZE = "16MiB"
 
 
-def open_netcdf(path: Path) -> xr.Dataset:
-    """Open a file lazily, with its values unpacked."""
-    if not path.is_file():
-        raise ValueError(f"There is no file {path}. Give the path of a NetCDF file.")
-    try:
-        # Times stay numbers with units. `fill` reads those in any calendar, even one that xarray
-        # cannot decode, and they are written back exactly as they came.
-        dataset = xr.open_dataset(
-            path, engine="netcdf4", decode_times=False, decode_timedelta=False, decode_coords="all"
-        )
-    except OSError as error:
-        raise ValueError(
-            f"{path} cannot be read as NetCDF ({error.strerror}). "
-            "Check that it is complete, or convert it to NetCDF."
-        ) from error
-    # Providers often forget to list the positions in the `coordinates` attribute.
-    for name, variable in list(dataset.data_vars.items()):
-        if plays(variable, "lon") or plays(variable, "lat"):
-            dataset.coords[name] = variable.variable
-    return dataset
+@dataclass(frozen=True)
+class Source:
+    """What was read."""
+
+    stored: xr.Dataset  # everything in the input, as it is stored
+    data: xr.DataArray  # the variable to fill, unpacked
+    mask: Mask
 
 
-def read_variable(dataset: xr.Dataset, name: str | None, mask: str | None = None) -> xr.DataArray:
-    """The variable `name`; by default the one, other than `mask`, with the most dimensions."""
-    ndims = {str(key): variable.ndim for key, variable in dataset.data_vars.items() if key != mask}
-    if not ndims:
-        raise ValueError("The file has no data variable. Give a file with values to fill.")
-    if name is None:
-        name, *rivals = (key for key, ndim in ndims.items() if ndim == max(ndims.values()))
-        if rivals:
-            names = ", ".join([name, *rivals])
-            raise ValueError(f"The file has several variables: {names}. Choose one with --var.")
-    if name not in ndims:
-        names = ", ".join(ndims)
-        raise ValueError(f"The file has no variable {name!r}. Give --var one of: {names}.")
-    return _within_valid_range(dataset[name].load())
+def expand(patterns: Sequence[Path]) -> list[Path]:
+    """The paths, with the wildcards that a shell has left in them expanded."""
+    paths = []
+    for pattern in patterns:
+        # Path.glob takes no absolute pattern.
+        matches = [] if os.path.lexists(pattern) else sorted(glob.glob(str(pattern)))  # noqa: PTH207
+        paths += [Path(match) for match in matches] or [pattern]
+    return paths
 
 
-def _within_valid_range(data: xr.DataArray) -> xr.DataArray:
-    """`data` with gaps where it is outside its valid range, which CF defines as missing."""
-    packing = {"scale_factor": 1, "add_offset": 0, **data.encoding}
-    scale, offset = packing["scale_factor"], packing["add_offset"]
-    limits = {"valid_min": data.attrs.get("valid_min"), "valid_max": data.attrs.get("valid_max")}
-    if np.size(data.attrs.get("valid_range", ())) == 2:
-        limits = dict(zip(limits, data.attrs["valid_range"], strict=True))
+def open_stored(path: Path, name: str | None = None, alone: bool = True) -> xr.Dataset:
+    """Open a file or a store lazily. `name` is for the variable of a GeoTIFF, which has none."""
+    kind = kind_of_input(path)
+    if kind == "CSV":
+        raise ValueError(f"{path} is a table, which is filled alone. Give it as the only INPUT.")
+    if kind == "GeoTIFF":
+        return format_module(kind).read(path, name or "value", alone)
+    return format_module(kind).read(path)
 
-    invalid = np.zeros(data.shape, dtype=bool)
-    for key, limit in limits.items():
-        limit, values = np.asarray(limit), data.values
-        if limit.size != 1 or limit.dtype.kind not in "iuf" or values.dtype.kind not in "iuf":
-            continue  # absent, or free text
-        if limit.dtype.kind != "f" and (scale, offset) != (1, 0):  # integer limits are packed too
-            values = np.round((values - offset) / scale)
-        if limit.dtype.kind == "i" and packing.get("_Unsigned") == "true":
-            limit = limit.astype(f"u{limit.dtype.itemsize}")
-        if limit.dtype.kind == values.dtype.kind == "f":
-            limit = limit.astype(values.dtype)  # or a value at the limit could round to beyond it
-        invalid |= values < limit if key == "valid_min" else values > limit
-    if not invalid.any():
-        return data
-    valid = data.where(~invalid)
-    valid.attrs, valid.encoding = data.attrs, data.encoding
-    return valid
+
+@contextmanager
+def open_source(
+    paths: Sequence[Path], name: str | None = None, mask: str | None = None, chunked: bool = False
+) -> Iterator[Source]:
+    """Read the variable `name`, in Dask chunks if that is asked for or memory is short.
+
+    `mask` is "all", a variable of the input, or a file.
+    """
+    if len({path.resolve() for path in paths}) < len(paths):
+        twice = next(p for i, p in enumerate(paths) if p.resolve() in map(Path.resolve, paths[:i]))
+        raise ValueError(f"{twice} is given twice. Name each input once.")
+    with ExitStack() as stack:
+        datasets = {
+            path: stack.enter_context(open_stored(path, name, alone=len(paths) == 1))
+            for path in paths
+        }
+        name = choose_variable(datasets[paths[0]], name, mask)
+        if chunked or _needs_chunks(list(datasets.values()), name):
+            datasets = {path: _in_chunks(dataset) for path, dataset in datasets.items()}
+        stored = series.join(datasets, name) if len(paths) > 1 else datasets[paths[0]]
+        source = Source(stored, read_variable(stored, name), read_mask(stored, mask))
+        _note_missing_time(source.data.squeeze())
+        yield source
 
 
 def read_mask(dataset: xr.Dataset, source: str | None) -> Mask:
-    """The mask that `source` names: "all", a variable of `dataset`, or a NetCDF file."""
+    """The mask that `source` names: "all", a variable of the stored `dataset`, or a file."""
     if source is None:
         return None
     if source == "all":
         return "all"
     if source in dataset.variables:
-        mask = dataset[source]
-    elif Path(source).is_file():
+        mask = read_variable(dataset, source).compute()
+    elif Path(source).exists():
         mask = _read_mask_file(Path(source))
     else:
         raise ValueError(
@@ -102,57 +102,89 @@ def read_mask(dataset: xr.Dataset, source: str | None) -> Mask:
     return mask == 1
 
 
-def _read_mask_file(path: Path) -> xr.DataArray:
-    with open_netcdf(path) as dataset:
-        names = ["mask"] if "mask" in dataset else list(dataset.data_vars)
-        if len(names) != 1:
+def output_paths(path: Path, suffixes: Sequence[str]) -> dict[str, Path]:
+    """The files of an output, by the suffix of their variable: a GeoTIFF holds only one."""
+    if kind_of_name(path) != "GeoTIFF":
+        return {"": path}
+    return {suffix: path.with_stem(path.stem + suffix) for suffix in suffixes}
+
+
+def check_format(source: Source, path: Path) -> None:
+    """Refuse, before the fit, a format that cannot hold the result."""
+    if kind_of_name(path) == "GeoTIFF":
+        if source.data.chunks is not None:
             raise ValueError(
-                f"The mask file {path} has {len(names)} variables. Name the right one 'mask'."
+                "The input is filled in tiles, which cannot be written to a GeoTIFF. "
+                "Give OUTPUT the suffix .zarr or .nc."
             )
-        return dataset[names[0]].load()
+        format_module("GeoTIFF").georeference(source.stored, source.data.name)
 
 
-def with_context(result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
-    """`result` with what a lone variable leaves in its file: cell bounds and global attributes."""
-    named = [coordinate.encoding.get("bounds") for coordinate in result.coords.values()]
-    bounds = {name: source.variables[name].load() for name in named if name in source.variables}
-    return result.assign_coords(bounds).assign_attrs({**source.attrs, **result.attrs})
+def write(dataset: xr.Dataset, name: str, paths: dict[str, Path]) -> None:
+    """Write a stored dataset to the files that `output_paths` gave, whole or not at all."""
+    kind = kind_of_name(paths[""])
+    if kind == "GeoTIFF":
+        format_module(kind).write(dataset, name, {name + end: path for end, path in paths.items()})
+    else:
+        format_module(kind).write(dataset, paths[""])
 
 
-def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
-    """Write `dataset` to `path`, whole or not at all."""
-    dataset = dataset.copy()
-    for coordinate in dataset.coords.values():
-        coordinate.encoding.setdefault("_FillValue", None)  # CF allows no gaps in coordinates
-    with replacing(path) as temporary:
-        dataset.to_netcdf(temporary, engine="netcdf4")
+def _note_missing_time(data: xr.DataArray) -> None:
+    """An axis of dates that nothing marks as such would silently be taken for levels."""
+    if data.ndim > 2 and find_time(data, dims := find_space(data).dims) is None:
+        levels = ", ".join(str(dim) for dim in data.dims if dim not in dims)
+        warnings.warn(
+            f"{data.name} has no time axis, so each image along {levels} is filled alone. "
+            "If that is time, give it a coordinate with units such as 'days since 2020-01-01'.",
+            stacklevel=2,
+        )
 
 
-def check_destination(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
-    """Refuse now what would fail, or destroy something, after a long fit."""
-    if path.exists():
-        if any(source.exists() and path.samefile(source) for source in inputs):
-            raise ValueError(f"The output {path} is also an input. Choose another name for it.")
-        if not path.is_file():
-            raise ValueError(f"The output {path} is a directory or a device. Give a file name.")
-        if not overwrite:
-            raise ValueError(f"{path} already exists. Pass --overwrite, or choose another name.")
+def _needs_chunks(datasets: list[xr.Dataset], name: str) -> bool:
+    """Judge by the headers alone. Without Dask, what cannot fit in memory is refused."""
+    cells = sum(dataset[name].size for dataset in datasets if name in dataset)
+    size = sum(dataset.nbytes for dataset in datasets)
+    needed, available = _BYTES_PER_CELL * cells + 2 * size, capacity(torch.device("cpu"))
+    if needed <= available / 2:
+        return False
+    purpose = (
+        f"The input holds {size / 1e9:,.1f} GB, with {cells:,} cells of {name}. Filling it at once "
+        f"takes about {needed / 1e9:,.1f} GB of memory, and this machine has "
+        f"{available / 1e9:,.1f} GB. Filling it in tiles"
+    )
     try:
-        tempfile.TemporaryFile(dir=path.resolve().parent).close()
-    except OSError as error:
-        raise ValueError(
-            f"{path} cannot be written ({error.strerror}). "
-            "Choose a directory that exists and that you may write to."
-        ) from error
+        require("dask.array", "dask", purpose)
+    except ImportError:
+        if needed > available:
+            raise
+        return False
+    return True
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a temporary name beside `path`, and rename it to `path` if the block succeeds."""
-    target = path.resolve()
-    temporary = target.with_name(f".gpfda-{uuid.uuid4().hex}{path.suffix}")
-    try:
-        yield temporary
-        temporary.replace(target)
-    finally:
-        temporary.unlink(missing_ok=True)
+def _in_chunks(dataset: xr.Dataset) -> xr.Dataset:
+    """`dataset` with its numbers in Dask chunks, which hold whole chunks of the file."""
+    dask_array = require("dask.array", "dask", "Filling in tiles")
+    chunked = dataset.copy()
+    for name, variable in dataset.data_vars.items():
+        if variable.ndim > 1 and variable.size and variable.dtype.kind in "biuf":
+            on_disk = variable.encoding.get("preferred_chunks", {})
+            # With none on disk, images lie one after another.
+            shape = [on_disk.get(dim, size) for dim, size in variable.sizes.items()]
+            shape[0] = shape[0] if on_disk else 1
+            chunks = dask_array.core.normalize_chunks(
+                "auto", variable.shape, _CHUNK_SIZE, variable.dtype, previous_chunks=tuple(shape)
+            )
+            chunked[name] = variable.chunk(dict(zip(variable.dims, chunks, strict=True))).variable
+    return chunked
+
+
+def _read_mask_file(path: Path) -> xr.DataArray:
+    with open_stored(path, "mask") as dataset:
+        try:
+            name = "mask" if "mask" in dataset else choose_variable(dataset, None)
+        except ValueError:
+            raise ValueError(
+                f"The mask file {path} has {len(dataset.data_vars)} variables. "
+                "Name the right one 'mask'."
+            ) from None
+        return read_variable(dataset, name).compute()

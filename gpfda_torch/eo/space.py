@@ -72,8 +72,9 @@ def find_space(data: xr.DataArray) -> Space:
             f"coordinates {list(data.coords)}. Add both lon and lat, or both x and y, with "
             "assign_coords or rename."
         )
-    # A projected scene may also carry the lon and lat of its centre, which locate no pixel.
-    space = max(pairs, key=lambda pair: len(pair.dims))
+    # A projected scene may also carry the lon and lat of its centre, which locate no pixel, and
+    # a geostationary one has no lon and lat beyond the Earth's disc.
+    space = max(pairs, key=lambda pair: (len(pair.dims), pair.x.ndim < 2 or _is_finite(pair)))
     _check(space)
     return space
 
@@ -87,6 +88,10 @@ def plays(variable: xr.DataArray, role: str) -> bool:
 def _coordinate(data: xr.DataArray, role: str) -> xr.DataArray | None:
     found = [coordinate for coordinate in data.coords.values() if plays(coordinate, role)]
     return max(found, key=lambda coordinate: coordinate.ndim, default=None)
+
+
+def _is_finite(space: Space) -> bool:
+    return all(c.dtype.kind != "f" or np.isfinite(c.values).all() for c in (space.x, space.y))
 
 
 def _check(space: Space) -> None:

@@ -1,6 +1,5 @@
 """A picture of one date of a filled cube."""
 
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +11,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from gpfda_torch.eo.dates import find_time
-from gpfda_torch.eo.files import replacing
+from gpfda_torch.atomic import replacing
+from gpfda_torch.eo.dates import date_label, find_time
 from gpfda_torch.eo.space import Space, find_space
 
 _BACKGROUND = "0.72"  # where there is no value, which is usually land
@@ -34,7 +33,7 @@ def draw(result: xr.Dataset, name: str, truth: xr.DataArray | None = None) -> Fi
     """Maps of one date of `fill`'s result: gappy, filled, std and, given the truth, error."""
     if truth is not None:
         result = result.assign({f"{name}_error": result[name] - truth})
-    image, date = _typical_date(result.squeeze(), name)
+    image, date = _typical_image(result.squeeze(), name)
     image = _in_map_order(image, name)
     values, std, filled = image[name], image[f"{name}_std"], image[f"{name}_filled"]
 
@@ -63,25 +62,26 @@ def draw(result: xr.Dataset, name: str, truth: xr.DataArray | None = None) -> Fi
     return figure
 
 
-def _typical_date(result: xr.Dataset, name: str) -> tuple[xr.Dataset, str]:
-    """The date that is nearest to half filled, and its words for the title."""
+def _typical_image(result: xr.Dataset, name: str) -> tuple[xr.Dataset, str]:
+    """The date and level that are nearest to half filled, and their words for the title."""
     filled = result[f"{name}_filled"]
     dims = find_space(filled).dims
     time = find_time(filled, dims)
-    if time is None:
-        return result, ""
-    share = filled.sum(dims) / result[name].count(dims)
-    index = int(np.nanargmin(np.abs(share.values - 0.5)))
-    return result.isel({time.dims[0]: index}), f", {_date_label(time[index])}"
-
-
-def _date_label(time: xr.DataArray) -> str:
-    with suppress(ValueError, OverflowError):  # then the bare number will do
-        time = xr.decode_cf(xr.Dataset({time.name: time.variable}))[time.name]
-    if time.dtype.kind in "iufm":
-        return f"{time.name} {time.values}"
-    text = str(time.values.astype("datetime64[s]") if time.dtype.kind == "M" else time.values)
-    return text.replace("T", " ").removesuffix(" 00:00:00")
+    share = (filled.sum(dims) / result[name].count(dims).where(lambda count: count > 0)).compute()
+    place = dict(
+        zip(
+            share.dims,
+            np.unravel_index(np.nanargmin(abs(share.values - 0.5)), share.shape),
+            strict=True,
+        )
+    )
+    words = [
+        date_label(time[index])
+        if time is not None and dim in time.dims
+        else f"{dim} {filled[dim].values[index]}"
+        for dim, index in place.items()
+    ]
+    return result.isel(place).compute(), "".join(f", {word}" for word in words)
 
 
 def _in_map_order(image: xr.Dataset, name: str) -> xr.Dataset:

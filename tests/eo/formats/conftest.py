@@ -1,0 +1,1 @@
+from tests.eo.formats.running import fits, refused, run  # noqa: F401

@@ -226,6 +226,12 @@ def test_the_matrix_free_kernel_keeps_its_columns_and_diagonals(wrap):
         torch.testing.assert_close(kernel(*sets, diag=True), dense.diagonal(dim1=-2, dim2=-1))
 
 
+@pytest.fixture(autouse=True)
+def short_fills(monkeypatch):
+    """What is asked of `fill` here holds after any number of steps."""
+    monkeypatch.setattr("gpfda_torch.models.cube.model._STEPS", 10)
+
+
 def stations(curves=CURVES, t=TIMES, **positions):
     """The curves as an array with a gap on every fifth cell."""
     gappy = np.where(np.indices(curves.shape).sum(axis=0) % 5 == 0, np.nan, curves)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...geometry import geocentric
 from ...kernels import CPACEKernel
-from ..cube.kernel import spatial_ranges, temporal_residuals
+from ..cube.kernel import N_RANGES, spatial_ranges, temporal_residuals
 from .training import Training
 
 _STEPS_PER_READING = 4
@@ -42,7 +42,7 @@ class WithResidual(Kernel):
         super().__init__()
         self.scores, self.steps, self.variance, self.lonlat = scores, steps, variance, lonlat
         self.in_space = spatial_ranges(num_dims, extent / steps[0])
-        self.in_time = temporal_residuals(1.0)
+        self.in_time = temporal_residuals(1.0)[-N_RANGES:]  # without the one for white in space
 
     @property
     def batch_shape(self) -> torch.Size:

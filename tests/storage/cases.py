@@ -100,7 +100,9 @@ CASES = {
         lambda model: flat(model.predict(["b", "e"], NEW)),
     ),
     "CPACE": Case(lambda: gf.CPACE(1).fit(*SITED), at_sites),
-    "CPACE-residual": Case(lambda: gf.CPACE(1, "white", residual=True).fit(*SITED), at_sites),
+    "CPACE-residual": Case(
+        lambda: gf.CPACE(1, "white", residual=True).fit(*(own[:40] for own in SITED)), at_sites
+    ),
     "SPACE": Case(lambda: gf.SPACE(1).fit(*SITED), at_sites),
     "FTSM": Case(lambda: gf.FTSM(1).fit(T, FIELD.T.reshape(8, 4, 4)), at_times),
     "STPDE": Case(lambda: gf.STPDE(n_nodes=10, n_basis=4).fit(SITES, T, FIELD), at_sites),

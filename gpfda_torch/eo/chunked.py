@@ -27,6 +27,7 @@ _MIN_BLOCK_SITES = 256
 _MAX_DRAWS = 8  # of that many blocks, unless nothing that varies has been found yet
 _TILE_CELLS = 2**21  # with the halo
 _MIN_TILE_SIDE = 32
+_RIM = 4  # pixels beyond a tile that are filled too, and thrown away
 _MIN_TILE_STATIONS = 256
 
 
@@ -129,8 +130,11 @@ def _fill_tile(stored: NDArray, tiles: NDArray[np.object_], job: _Job) -> NDArra
     values, sites, inner = read_values(stored, job.attrs), tile.sites(), tile.inner
     missing = np.isnan(values)
     wanted = np.zeros(values.shape[1:], dtype=bool)
-    wanted[inner] = (~missing.all(axis=0) if tile.wanted is None else tile.wanted)[inner]
-    if not (missing & wanted).any():  # the halo serves only to fill gaps
+    # A block of gaps is kriged least well at its rim, so the rims are kept off the tile's edge.
+    rim = _RIM * (len(inner) == 2)
+    wider = tuple(slice(max(part.start - rim, 0), part.stop + rim) for part in inner)
+    wanted[wider] = (~missing.all(axis=0) if tile.wanted is None else tile.wanted)[wider]
+    if not (missing[:, *inner] & wanted[inner]).any():  # the halo serves only to fill gaps
         values, sites, wanted, inner = values[:, *inner], sites[inner], wanted[inner], ()
     cube = Cube.from_block(values, job.times, job.cycles, sites, tile.space.lonlat, wanted)
 

@@ -166,7 +166,11 @@ def _in_chunks(dataset: xr.Dataset) -> xr.Dataset:
     dask_array = require("dask.array", "dask", "Filling in tiles")
     chunked = dataset.copy()
     for name, variable in dataset.data_vars.items():
-        if variable.ndim > 1 and variable.size and variable.dtype.kind in "biuf":
+        if (
+            len(variable.sizes) == variable.ndim > 1
+            and variable.size
+            and variable.dtype.kind in "biuf"
+        ):
             on_disk = variable.encoding.get("preferred_chunks", {})
             # With none on disk, images lie one after another.
             shape = [on_disk.get(dim, size) for dim, size in variable.sizes.items()]

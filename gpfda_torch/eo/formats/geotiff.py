@@ -100,6 +100,9 @@ def georeference(dataset: xr.Dataset, name: str) -> tuple[list[Any], Affine, Any
 def write(dataset: xr.Dataset, name: str, paths: Mapping[str, Path]) -> None:
     """Write each variable that `paths` names to a file of its own, on the grid of `name`."""
     dims, transform, crs = georeference(dataset, name)
+    if transform.e > 0 and not any("GeoTransform" in v.attrs for v in dataset.variables.values()):
+        dataset = dataset.isel({dims[0]: slice(None, None, -1)})  # many tools need north up
+        dims, transform, crs = georeference(dataset, name)
     data = read_coordinates(dataset, name).transpose(..., *dims)
     labels, band_tags = _band_labels(dataset, data)
     height, width = data.shape[-2:]

@@ -1,6 +1,7 @@
 """NetCDF files."""
 
 import json
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +21,18 @@ _REMEDY = "Check that it is complete, or convert it to NetCDF, Zarr, GeoTIFF or 
 def read(path: Path) -> xr.Dataset:
     """Open a file lazily, as it is stored."""
     try:
-        groups = xr.open_groups(path.resolve(), engine="netcdf4", cache=False, **AS_STORED)
+        with netCDF4.Dataset(path.resolve()) as file:
+            exotic = _of_user_defined_type(file)
+        groups = xr.open_groups(
+            path.resolve(), engine="netcdf4", cache=False, drop_variables=exotic, **AS_STORED
+        )
     except OSError as error:
         raise ValueError(
             f"{path} cannot be read as NetCDF ({error.strerror}). {_REMEDY}"
         ) from error
+    if exotic:
+        names = ", ".join(exotic)
+        warnings.warn(f"Left out, as their type is compound or ragged: {names}.", stacklevel=2)
     dataset = flatten(groups, path)
     if _is_cut_short(path, dataset):
         dataset.close()
@@ -40,6 +48,11 @@ def write(dataset: xr.Dataset, path: Path) -> None:
     """Write a stored dataset as NetCDF-4, whole or not at all."""
     dataset = dataset.copy()
     dataset.attrs = _storable(dataset.attrs)
+    for name, mapping in list(dataset.variables.items()):
+        # Its value means nothing, and as text it would gain a dimension.
+        if "grid_mapping_name" in mapping.attrs and mapping.dtype.kind == "S":
+            attrs = {key: value for key, value in mapping.attrs.items() if key != "_FillValue"}
+            dataset[name] = xr.Variable((), np.int32(0), attrs)
     for variable in dataset.variables.values():
         variable.attrs = _storable(variable.attrs)
         kept = {key: variable.encoding[key] for key in _KEPT_ENCODING if key in variable.encoding}
@@ -50,6 +63,19 @@ def write(dataset: xr.Dataset, path: Path) -> None:
     unlimited = set(dataset.encoding.get("unlimited_dims", ())) & set(dataset.dims)
     with replacing(path) as temporary:
         dataset.to_netcdf(temporary, engine="netcdf4", unlimited_dims=unlimited)
+
+
+def _of_user_defined_type(group: netCDF4.Dataset) -> list[str]:
+    """The variables that xarray could open but not write again."""
+    names = [
+        name
+        for name, variable in group.variables.items()
+        if isinstance(variable.datatype, netCDF4.CompoundType | netCDF4.VLType)
+        and variable.dtype is not str
+    ]
+    return names + [
+        name for child in group.groups.values() for name in _of_user_defined_type(child)
+    ]
 
 
 def _is_cut_short(path: Path, dataset: xr.Dataset) -> bool:

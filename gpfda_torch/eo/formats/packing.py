@@ -49,9 +49,10 @@ def unpack(stored: xr.Variable) -> xr.Variable:
             compared = values if scaled and not _is_packed(limit, stored) else counts
             if limit.dtype.kind == compared.dtype.kind == "f":
                 limit = limit.astype(compared.dtype)  # or a value at it could round to beyond it
-            gaps.append(beyond(compared, limit))
+            gaps.append(beyond(compared, np.asarray(limit)))
     for gap in gaps:
-        values = values.where(~gap)
+        if gap.chunks is not None or gap.any():  # integers with no gap stay integers
+            values = values.where(~gap)
 
     stale = _MARKERS + _SCALING + (_LIMITS if scaled or "_Unsigned" in attrs else ())
     values = values.copy(deep=False, data=values.data)

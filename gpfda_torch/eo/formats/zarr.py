@@ -1,5 +1,6 @@
 """Zarr stores. Importing this module needs the `zarr` extra."""
 
+import asyncio
 import shutil
 import uuid
 import warnings
@@ -9,8 +10,10 @@ from pathlib import Path
 
 import xarray as xr
 from zarr.abc.buffer import Buffer
+from zarr.abc.store import Store
 from zarr.storage import LocalStore
 
+from gpfda_torch.atomic import replacing
 from gpfda_torch.eo.formats import AS_STORED
 from gpfda_torch.eo.formats.groups import flatten
 
@@ -51,19 +54,25 @@ class _ExistingDirectory(LocalStore):
     """
 
     async def _open(self, *, mode: object = None) -> None:
-        self._check_root()
-        await super()._open()
+        await Store._open(self)
 
     async def set(self, key: str, value: Buffer) -> None:
-        self._check_root()
-        await super().set(key, value)
+        await asyncio.to_thread(self._write, Path(key), value.to_bytes())
 
-    def _check_root(self) -> None:
+    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
+        if not await self.exists(key):
+            await self.set(key, value)
+
+    def _write(self, key: Path, contents: bytes) -> None:
         if not self.root.is_dir():
             raise FileNotFoundError(
                 f"{self.root} is not there to write to. Every worker must see the output's "
                 "directory, under the same path."
             )
+        for folder in reversed(key.parents[:-1]):
+            (self.root / folder).mkdir(exist_ok=True)
+        with replacing(self.root / key) as temporary:
+            temporary.write_bytes(contents)
 
 
 @contextmanager
@@ -81,6 +90,8 @@ def _replacing_directory(path: Path) -> Iterator[Path]:
     finally:
         if old.exists() and not target.exists():
             old.rename(target)
+        if new.exists() and not old.exists():
+            new.rename(old)  # out of the reach of writes that are still under way
         for leftover in (new, old):
             shutil.rmtree(leftover, ignore_errors=True)
             if leftover.exists():

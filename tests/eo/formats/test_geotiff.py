@@ -109,6 +109,7 @@ def test_a_regular_netcdf_grid_becomes_a_geotiff(cloudy, run, refused):
     assert "wind" in run("fill in.nc out.tif --var sst")
     with rasterio.open("out.tif") as file:
         assert (file.crs, file.descriptions[0]) == ("EPSG:4326", "2020-06-01")
+        assert file.transform.e == -0.5
         assert_array_equal(next(file.sample([(-65, 41.5)]))[0], cloudy[0].sel(lon=-65, lat=41.5))
     for irregular in (curvilinear(cloudy), cloudy.isel(lon=[0, 1, 5])):
         irregular.to_netcdf("other.nc")

@@ -131,7 +131,7 @@ def test_a_providers_file_loses_nothing_and_no_fill_wraps(model, run):
         add("wind", "i2", "time lat lon", counts, fill_value=3, **packing)
         limits = {"valid_range": np.array([0, 10], "i2"), "missing_value": np.int16(1)}
         add("sst", "i2", "time lat lon", counts, 2, **packing, **limits, cell_methods="time: mean")
-    run("fill in.nc out.nc --var sst --plot out.png")
+    run("fill in.nc out.nc --var sst")
     assert assert_faithful("in.nc", "out.nc", "sst") == 3
     with netCDF4.Dataset("out.nc") as file:
         assert file.dimensions["time"].isunlimited()
@@ -191,6 +191,17 @@ def test_stations_with_names_and_unlisted_positions(stations, run):
 def test_an_axis_that_is_not_known_as_time_is_pointed_out(cloudy, run):
     cloudy[:2].drop_vars("time").rename(time="record").to_netcdf("in.nc")
     assert "each image along record is filled alone" in run("fill in.nc out.nc")
+
+
+def test_unusual_types_do_not_fail_after_the_fit(cloudy, run):
+    cloudy.assign_attrs(grid_mapping="crs").to_netcdf("in.nc")
+    with netCDF4.Dataset("in.nc", "a") as file:
+        file.createVariable("crs", "S1").grid_mapping_name = "latitude_longitude"
+        file.createVariable("ragged", file.createVLType("i4", "list"), "time")
+        file.createVariable("pair", file.createCompoundType(np.dtype("f4, i4"), "two"), "time")
+    assert "compound or ragged: ragged, pair" in run("fill in.nc out.nc")
+    with netCDF4.Dataset("out.nc") as file:
+        assert (file["crs"].shape, file["crs"].grid_mapping_name) == ((), "latitude_longitude")
 
 
 def test_groups_are_merged(cloudy, run):

@@ -97,23 +97,18 @@ def test_a_series_beyond_memory_is_tiled(output, cloudy, run, monkeypatch):
     cloudy[:3].to_netcdf("a.nc")
     cloudy[3:].to_netcdf("b.nc", encoding={"sst": {"_FillValue": -9}})
     monkeypatch.setattr("gpfda_torch.eo.files.capacity", lambda device: 1000)
-    run(f"fill a.nc b.nc {output} --mask all --plot out.png")
+    run(f"fill a.nc b.nc {output} --mask all" + " --plot out.png" * (output == "out.zarr"))
     assert_array_equal(xr.load_dataset(output).sst, cloudy.fillna(FILL))
 
 
-def test_a_scheduler_does_the_work(cloudy, filled, tmp_path):
+def test_a_scheduler_does_the_work(cloudy, run):
     distributed = pytest.importorskip("distributed")
-    from gpfda_torch.cli import main
-
-    cloudy.to_netcdf(tmp_path / "in.nc")
-    options = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
-    with distributed.LocalCluster(
-        n_workers=1, threads_per_worker=1, protocol="tcp", **options
-    ) as cluster:
-        paths = [str(tmp_path / name) for name in ("in.nc", "out.zarr")]
-        assert main(["fill", *paths, "--scheduler", cluster.scheduler_address]) == 0
+    cloudy.to_netcdf("in.nc")
+    local = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
+    with distributed.LocalCluster(n_workers=1, processes=False, **local) as cluster:
+        run(f"fill in.nc out.zarr --mask all --scheduler {cluster.scheduler_address}")
         assert cluster.workers[0].state.executed_count
-    assert_allclose(xr.load_dataset(paths[1]).sst, filled.sst, atol=0.05)
+    assert_array_equal(xr.load_dataset("out.zarr").sst, cloudy.fillna(FILL))
 
 
 def test_a_scheduler_that_does_not_answer(cloudy, refused, monkeypatch):

@@ -104,8 +104,8 @@ def fill_in_tiles(level: Level, model: LevelModel, cuts: Sequence[Sequence[Cut]]
         meta=np.empty((0,) * values.ndim, record),
         name=f"fill-{key}",
     )
-    for axis, along in enumerate(cores, start=1):
-        if (np.diff(order := np.concatenate(along)) != 1).any():
+    for axis, order in enumerate(map(np.concatenate, cores), start=1):
+        if (np.diff(order) != 1).any():
             records = _take(records, np.argsort(order), axis).rechunk(chunks, method="tasks")
     return {suffix: records[f"v{suffix}"] for suffix in names}
 

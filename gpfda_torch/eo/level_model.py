@@ -47,7 +47,7 @@ class LevelModel:
         """A measurement's mean and std on the model's scale, (T, N). NaN in other gaps."""
         values = self.transform.forward(cube.values)
         noise = np.nan if self.model is None else self.model.noise_std_
-        mean = std = np.float64(np.nan)
+        mean = std = np.array(np.nan)
         if self.model is not None and gaps.any():
             mean, std = self.model.apply(cube.sites, cube.times, values, gaps)
         missing = np.isnan(values)

@@ -7,6 +7,7 @@ from torch.distributions import MultivariateNormal
 
 from gpfda_torch.fields.tabulated import Tabulated
 from gpfda_torch.inference.neighbours import NeighbourSearch
+from gpfda_torch.models.cube import network
 from gpfda_torch.models.cube import sweep as sweep_module
 from gpfda_torch.models.cube.factors import FactorModel, fit_factors
 from gpfda_torch.models.cube.kernel import CubeKernel
@@ -163,6 +164,26 @@ def test_sweep_reports_the_true_variance_of_its_approximate_predictor(monkeypatc
     best = exact(covariance, curves)[1]
     assert (variance >= best - 1e-9).all()
     assert (variance > best + 1e-4).any()
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("window", [9, 5])
+def test_network_mean_equals_dense_in_each_window(monkeypatch, window):
+    for name, value in [("_WINDOW", window), ("_MARGIN", 1), ("_SITES_AT_ONCE", 5)]:
+        monkeypatch.setattr(network, name, value)
+    times, offset = torch.arange(9).double() ** 1.2, normal(9).square()
+    kernel, points, curves = make_kernel(times), 3 * normal(12, 2), gappy(12, 9)
+    curves[:, 2] = curves[3] = np.nan
+    gaps = curves.isnan()
+    ours = network.network_mean(kernel, NOISE, points, times, curves, offset, gaps.numpy(), 1e-10)
+
+    covariance = joint(kernel, points, times) + offset.diag().repeat(12, 12)
+    for first, start in [(0, 0), (3, 2), (6, 4)] if window == 5 else [(0, 0), (3, 0), (6, 0)]:
+        inside = (torch.arange(9) >= start) & (torch.arange(9) < start + window)
+        expected = curves.where(inside, np.nan)
+        expected[expected.isnan()] = exact(covariance, expected)[0]
+        core = slice(first, first + 3)
+        torch.testing.assert_close(ours[:, core][gaps[:, core]], expected[:, core][gaps[:, core]])
 
 
 def test_roughness_follows_the_nearby_innovations():

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import torch
 from gpytorch.likelihoods import GaussianLikelihood
+from linear_operator import to_dense
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from scipy.special import ndtri
@@ -20,6 +21,7 @@ from gpfda_torch.models.cube.anomalies import Anomalies, Baseline
 from gpfda_torch.models.cube.components import Components
 from gpfda_torch.models.cube.hold_out import HoldOut
 from gpfda_torch.models.cube.kernel import CubeKernel, on_log_scale
+from gpfda_torch.models.cube.network import few_sites, network_mean
 from gpfda_torch.models.cube.patches import PatchSource, fit_to_patches
 from gpfda_torch.models.cube.sweep import Predicted, Sweep, neighbour_counts
 
@@ -28,6 +30,8 @@ _NOISE_FLOOR = 1e-8
 _JITTER_FREQUENCIES = 7 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])  # none repeats another
 _POOLED_SITES = 16  # whose residuals give the variability of a place
 _POOLED_PRIOR = 8  # residuals of average size that are added to them
+_TOLERANCE, _CHECK_TOLERANCE = 1e-6, 1e-2  # of a network's solve
+_LEAST_NUGGET = 1e-4
 _TRUST = 500  # hidden values at which they earn half of the belief that they can
 
 
@@ -37,10 +41,16 @@ class Field:
     With `by_likeness`, a site's leading score is one more of its coordinates, so that a valley is
     filled from valleys and a cold current from cold water. The score never includes the dates that
     it helps to explain, or the fit would reward it for giving their values away.
+
+    In a `network`, the mean is conditioned on every site, and only the variance is local.
     """
 
-    def __init__(self, baseline: Baseline, points: NDArray, by_likeness: bool) -> None:
-        self.baseline, self.by_likeness = baseline, by_likeness
+    network = False
+
+    def __init__(
+        self, baseline: Baseline, points: NDArray, by_likeness: bool, network: bool = False
+    ) -> None:
+        self.baseline, self.by_likeness, self.network = baseline, by_likeness, network
         times, factors = baseline.times, baseline.factors
         eigenfunctions, date_variance = _tables(times, baseline.components)
         residual_variance = max(float(factors.noise.mean()), 1e-4)
@@ -74,10 +84,8 @@ class Field:
         self._take_averages(anomalies)
         most_dates = len(times) // 2 if self.by_likeness else len(times)
         inputs = partial(self._patch_inputs, times.new_tensor(points), curves)
-        source = PatchSource(points, times, curves, inputs, most_dates)
+        source = PatchSource(points, times, curves, inputs, most_dates, self.network)
         fit_to_patches(self.kernel, self.likelihood, source, steps, rng, progress)
-        for module in (self.kernel, self.likelihood):
-            module.zero_grad()
         if hold_outs:
             self._check(anomalies, hold_outs)
         return self
@@ -107,6 +115,13 @@ class Field:
         """The most sites on which a block of gaps is conditioned."""
         return sum(neighbour_counts(len(self.baseline.times), self.density))
 
+    @property
+    def solves_exactly(self) -> bool:
+        """Whether means come from all sites. Without any noise that solve would not converge."""
+        origin = self.baseline.times.new_zeros(1, 1)
+        white = to_dense(self.kernel.residual_in_time.base_kernel.forward(origin, origin))[0]
+        return self.network and bool(self.likelihood.noise + white > _LEAST_NUGGET)
+
     def predict(self, anomalies: Anomalies, wanted: NDArray[np.bool_]) -> Iterator[Predicted]:
         """Batches of predictions at the `wanted` cells, (N, T), in the data's units."""
         if not wanted.any():
@@ -118,7 +133,11 @@ class Field:
             yield Predicted(sites, dates, mean, baseline.scale**2 * variance)
 
     def _predict(
-        self, anomalies: Anomalies, search: NeighbourSearch, wanted: NDArray[np.bool_]
+        self,
+        anomalies: Anomalies,
+        search: NeighbourSearch,
+        wanted: NDArray[np.bool_],
+        tolerance: float = _TOLERANCE,
     ) -> Iterator[Predicted]:
         points, times, curves = anomalies
         site_scale = self._site_scale(search.points, curves)
@@ -138,8 +157,13 @@ class Field:
             density=self.density,
             busy=self.baseline.counts.cpu().numpy() > 0,
         )
-        for batch, roughness in sweep.predict(wanted):
-            yield batch._replace(variance=batch.variance * roughness * site_scale[batch.sites])
+        exact = None
+        if self.solves_exactly and few_sites(curves.isfinite().cpu().numpy()):
+            data = sweep.points, times, curves, sweep.offset_variance
+            exact = network_mean(self.kernel, sweep.noise, *data, wanted, tolerance)
+        for (sites, dates, mean, variance), roughness in sweep.predict(wanted):
+            mean = mean if exact is None else exact[sites, dates]
+            yield Predicted(sites, dates, mean, variance * roughness * site_scale[sites])
 
     def _usable(self, anomalies: Anomalies) -> Anomalies:
         """Sites are compared by likeness only if they have a history."""
@@ -203,7 +227,9 @@ class Field:
         curves, search, errors, ratios = anomalies.curves, self._search(anomalies.points), [], []
         for hold_out in hold_outs:
             visible = anomalies._replace(curves=hold_out.hide(curves))
-            batches = zip(*self._predict(visible, search, hold_out.scored), strict=True)
+            batches = zip(
+                *self._predict(visible, search, hold_out.scored, _CHECK_TOLERANCE), strict=True
+            )
             sites, dates, mean, variance = map(torch.cat, batches)
             errors.append(curves[sites, dates] - mean)
             ratios.append(errors[-1].abs() / variance.sqrt())

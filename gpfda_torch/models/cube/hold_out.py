@@ -14,6 +14,9 @@ _MAX_DRAWS = 6
 _MAX_DATES = 16
 _MAX_SCORED = 10_000
 _REGION_SIZE = 256
+_OUTAGE_DRAWS = 2
+_OUTAGE_DATES = 96
+_OUTAGE_SHARE = 8  # one site in so many is hidden whole, and twice as many for a time
 
 
 class HoldOut(NamedTuple):
@@ -43,6 +46,23 @@ def hold_outs(
                 else _sites(points, observed, rng)
             )
             draws += [draw] if draw.scored.any() else []
+    return draws
+
+
+def outages(observed: NDArray[np.bool_], rng: np.random.Generator) -> list[HoldOut]:
+    """The gaps of a network: some sites on all dates, others on a run of them. It may be empty."""
+    seen = rng.permutation(np.flatnonzero(observed.any(axis=1)))
+    busy, share = np.flatnonzero(observed.any(axis=0)), max(1, len(seen) // _OUTAGE_SHARE)
+    draws, dates = [], np.arange(observed.shape[1])
+    for draw in range(_OUTAGE_DRAWS if len(seen) > 3 else 0):
+        whole, partial = np.split(np.roll(seen, 3 * share * draw)[: 3 * share], [share])
+        length = len(busy) // 4
+        first = rng.integers(len(busy) - length + 1, size=(len(partial), 1))
+        hidden = np.zeros_like(observed)
+        hidden[whole] = hidden[partial[:, None], busy[first + np.arange(length)]] = True
+        hidden &= observed
+        scored = hidden & np.isin(dates, rng.permutation(busy)[:_OUTAGE_DATES])
+        draws += [HoldOut(hidden, scored)] if scored.any() else []
     return draws
 
 

@@ -91,7 +91,7 @@ class CubeKernel(Kernel):
         kernel, size = copy.deepcopy(self), eigenfunctions.values.size(1)
         for part in (kernel.pace, kernel.cpace):
             part.eigenfunctions, part.score_kernels = eigenfunctions, part.score_kernels[:size]
-        kernel.residual_in_time.scale_fn.date_variance = date_variance
+        cast(_DateScale, kernel.residual_in_time.scale_fn).date_variance = date_variance
         exponential = cast(Any, kernel.residual_in_time.base_kernel).kernels[1]
         exponential.outputscale = exponential.outputscale + self.eigenvalues[:, size:].sum(1)
         return kernel

@@ -1,7 +1,6 @@
 """Fitting a whole cube, and predicting its gaps."""
 
 import copy
-import weakref
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,7 +13,8 @@ from gpfda_torch.models.cube.anomalies import Baseline, find_baseline
 from gpfda_torch.models.cube.components import candidate_components, resolved_periods
 from gpfda_torch.models.cube.field import MIN_HISTORY, Field
 from gpfda_torch.models.cube.frame import Frame
-from gpfda_torch.models.cube.hold_out import HoldOut, hold_outs
+from gpfda_torch.models.cube.hold_out import HoldOut, hold_outs, outages
+from gpfda_torch.models.cube.network import is_network
 from gpfda_torch.models.cube.report import describe
 from gpfda_torch.progress import progress_bar
 
@@ -22,9 +22,6 @@ _STEPS = 200
 _MINOR_STEPS = 40  # for a field that serves under a tenth of the sites, and starts from the other
 _HALO_LIMITS = 16, 64
 _MIN_SHARE = 0.9  # of the observations at such sites, for the others to be left out
-_FITTED_TO: "weakref.WeakKeyDictionary[CubeModel, tuple[NDArray, NDArray, NDArray]]" = (
-    weakref.WeakKeyDictionary()
-)
 
 
 class CubeModel:
@@ -78,12 +75,12 @@ class CubeModel:
         if self.constant_ < np.nanmax(values):
             steps, curves = self._tensor(frame.steps(times)), self._tensor(values.T)
             periods = resolved_periods(steps, [cycle / frame.time_step for cycle in cycles])
-            self.fields_ = self._fit_fields(points, steps, curves, periods)
+            network = is_network(np.asarray(sites), observed.T)
+            self.fields_ = self._fit_fields(points, steps, curves, periods, network)
             self.noise_std_ = self.fields_[0].noise_std
             self.report_ = describe(
                 self.fields_[0], self._baseline.anomalies(points, curves), frame
             )
-        _FITTED_TO[self] = sites, times, values
         return self
 
     @torch.no_grad()
@@ -112,10 +109,6 @@ class CubeModel:
                         std[batch.dates, batch.sites] = batch.variance.sqrt()
                         bar.update(len(batch.mean))
         return mean.cpu().numpy(), std.clamp_(min=self.noise_std_).cpu().numpy()
-
-    def predict(self, wanted: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
-        """`apply` to the cube that was fitted."""
-        return self.apply(*_FITTED_TO[self], wanted)
 
     @torch.no_grad()
     def on_dates(self, sites: NDArray, times: NDArray, values: NDArray) -> "CubeModel":
@@ -171,14 +164,22 @@ class CubeModel:
             )
 
     def _fit_fields(
-        self, points: NDArray, times: Tensor, values: Tensor, periods: tuple[float, ...]
+        self,
+        points: NDArray,
+        times: Tensor,
+        values: Tensor,
+        periods: tuple[float, ...],
+        network: bool,
     ) -> list[Field]:
-        """A field for the sites with a history, if there are enough, and one for any others."""
+        """One field for a network. Else one for any sites with a history, and one for the rest."""
         rng, observed = np.random.default_rng(self.seed), values.isfinite().cpu().numpy()
-        has_history = _has_history(observed)
+        has_history = _has_history(observed) & (not network)
         by_likeness = bool(has_history.any())
         sites = has_history if by_likeness else ~has_history
-        checks = hold_outs(points, observed & sites[:, None], MIN_HISTORY * by_likeness, rng)
+        if network:
+            checks = outages(observed, rng)
+        else:
+            checks = hold_outs(points, observed & sites[:, None], MIN_HISTORY * by_likeness, rng)
         visible = checks[0].hide(values) if checks else values
 
         # Learned components halve the error on some cubes and mislead on others. So the models
@@ -186,10 +187,8 @@ class CubeModel:
         fields = []
         for components in candidate_components(points, times, visible, periods, rng):
             baseline = find_baseline(times, values, components, rng)
-            field, anomalies = (
-                Field(baseline, points, by_likeness),
-                baseline.anomalies(points, values),
-            )
+            field = Field(baseline, points, by_likeness, network)
+            anomalies = baseline.anomalies(points, values)
             fields.append(field.fit(anomalies, checks, _STEPS, rng, self.progress))
         best, *rivals = fields
         if rivals and checks and _clearly_better(rivals[0], best, checks[0]):
@@ -201,10 +200,8 @@ class CubeModel:
         rest, steps = best.without_likeness(), _MINOR_STEPS
         if sites.mean() < 0.9:
             rest, steps = Field(best.baseline, points, by_likeness=False), _STEPS
-        anomalies, checks = (
-            best.baseline.anomalies(points, values),
-            hold_outs(points, observed, 0, rng),
-        )
+        anomalies = best.baseline.anomalies(points, values)
+        checks = hold_outs(points, observed, 0, rng)
         return [best, rest.fit(anomalies, checks, steps, rng, self.progress)]
 
     def _tensor(self, array: NDArray) -> Tensor:

@@ -21,11 +21,14 @@ _CELLS_PER_STEP = 512
 _MAX_SITES = 96
 _MAX_DATES = 64
 _DATES_PER_PATCH = 12  # when every site is seen on every date; more as they are seen less often
+_DATES_PER_NETWORK_PATCH = 5
+_SPREADS, _NETWORK_SPREADS = (1, 3), (1, 3, 1, 30)  # of a patch's dates, step by step
 _LEARNING_RATE = 0.1
 _STRETCH_LEARNING_RATE = 0.03
 # The ranges start evenly spread. Left to move fast, they bunch and leave scales uncovered.
 _RANGE_LEARNING_RATE = 0.015
 _PRIOR_STD = 3.0  # of every raw parameter, about its starting value
+_ANISOTROPY_STD = 0.35  # of the logarithms by which a range differs with direction
 
 
 class PatchSource(NamedTuple):
@@ -37,6 +40,7 @@ class PatchSource(NamedTuple):
     # From sites (P, S) and a patch's dates (W,) to the sites' inputs (P, S, d), NaN if unknown.
     site_inputs: Callable[[Tensor, Tensor], Tensor]
     most_dates: int  # in one patch
+    network: bool  # whether the sites are few, so that a patch should hold many of them
 
 
 def fit_to_patches(
@@ -48,14 +52,17 @@ def fit_to_patches(
     progress: bool | None,
 ) -> None:
     """Maximise the exact likelihood of random patches: dozens of sites on a dozen dates."""
-    points, times, curves, site_inputs, most_dates = source
+    points, times, curves, site_inputs, most_dates, network = source
     observed = curves.isfinite().cpu().numpy()
-    all_sites, all_dates = _sample_patches(points, observed, most_dates, steps, rng)
+    all_sites, all_dates = _sample_patches(points, observed, most_dates, network, steps, rng)
     sites, dates = (torch.as_tensor(a, device=curves.device) for a in (all_sites, all_dates))
     parameters = [*kernel.parameters(), *likelihood.parameters()]
     start = torch.nn.utils.parameters_to_vector(parameters).detach()
     n_cells = min(_CELLS_PER_STEP, int(observed.sum()))
     n_seen = min(steps * n_cells, int(observed.sum()))
+
+    # Each date of a network shows the same few close pairs, so only sites vouch for a direction.
+    n_sites = int(observed.any(axis=1).sum())
 
     def loss(step: int) -> Tensor:
         inputs = site_inputs(sites[step], dates[step])
@@ -66,7 +73,10 @@ def fit_to_patches(
             kernel, likelihood.noise, inputs.nan_to_num(), times[dates[step]], values
         )
         drift = torch.nn.utils.parameters_to_vector(parameters) - start
-        return drift.square().sum() / (2 * _PRIOR_STD**2 * n_seen) - fit.sum() / n_cells
+        penalty = drift.square().sum() / (2 * _PRIOR_STD**2 * n_seen)
+        if network:
+            penalty = penalty + _anisotropy(kernel) / (2 * _ANISOTROPY_STD**2 * n_sites)
+        return penalty - fit.sum() / n_cells
 
     rates = dict.fromkeys(parameters, _LEARNING_RATE)
     rates[kernel.ranges.raw_stretch] = _STRETCH_LEARNING_RATE
@@ -93,23 +103,34 @@ def patch_log_density(
     return log_density(covariance, values, values.isfinite())
 
 
+def _anisotropy(kernel: CubeKernel) -> Tensor:
+    """A sum of squares that is zero if no range depends on direction."""
+    lengths = kernel.ranges.base_kernel.lengthscale[..., :-1].log()
+    uneven = lengths - lengths.mean(-1, keepdim=True)
+    return kernel.ranges.raw_stretch.square().sum() + uneven.square().sum()
+
+
 def _sample_patches(
     points: NDArray,
     observed: NDArray[np.bool_],
     most_dates: int,
+    network: bool,
     steps: int,
     rng: np.random.Generator,
 ) -> tuple[Indices, Indices]:
     """The sites, (steps, P, S), and the dates, (steps, W), of each step's P patches."""
     seen, busy = np.flatnonzero(observed.any(axis=1)), np.flatnonzero(observed.any(axis=0))
     density = observed.sum() / (len(seen) * len(busy))
-    n_dates = min(most_dates, _MAX_DATES, len(busy), round(_DATES_PER_PATCH / density**0.7))
+    usual = _DATES_PER_NETWORK_PATCH if network else _DATES_PER_PATCH
+    n_dates = min(most_dates, _MAX_DATES, len(busy), round(usual / density**0.7))
     n_sites = min(_MAX_SITES, len(seen), round(_CELLS_PER_PATCH / (n_dates * density)))
     n_patches = round(_CELLS_PER_STEP / min(_CELLS_PER_PATCH, n_sites * n_dates * density))
     n_patches = min(n_patches, 8, -(-len(seen) // n_sites))
 
-    # Every other step spreads its dates out, to tell slow change from none.
-    spans = np.minimum(len(busy), n_dates * np.where(np.arange(steps) % 2, 3, 1))
+    # Some steps spread its dates out, to tell slow change from none.
+    spans = np.minimum(
+        len(busy), n_dates * np.resize(_NETWORK_SPREADS if network else _SPREADS, steps)
+    )
     firsts = (rng.integers(len(busy), size=steps) - spans // 2).clip(0, len(busy) - spans)
     offsets = np.arange(spans.max())
     order = np.where(offsets < spans[:, None], rng.random((steps, len(offsets))), 2).argsort(axis=1)

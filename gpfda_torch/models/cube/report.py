@@ -34,9 +34,13 @@ def describe(field: Field, anomalies: Anomalies, frame: Frame) -> str:
 
     check = "too few observations to hold any out"
     if not math.isnan(field.hold_out_rmse):
-        check = f"RMSE {_short(field.hold_out_rmse)} on hidden patches"
+        hidden = "outages" if field.network else "patches"
+        check = f"RMSE {_short(field.hold_out_rmse)} on hidden {hidden}"
         check += f"; std scaled by {field.inflation:.2f}"
     n_neighbours = min(field.n_neighbours, int(anomalies.curves.isfinite().any(1).sum()))
+    approximate = f"fitted on random patches; gaps kriged from {n_neighbours} sites"
+    if field.solves_exactly:
+        approximate = f"fitted on random patches; mean from all sites, std from {n_neighbours}"
     kinds = f"level, {n_harmonics} harmonic, {components.n_learned} learned"
     rows = {
         "data": f"{n_observed:,} observations in {n_dates:,} dates x {n_sites:,} sites",
@@ -44,7 +48,7 @@ def describe(field: Field, anomalies: Anomalies, frame: Frame) -> str:
         "ranges": f"white ({white:.0%}), {', '.join(ranges)}, in {unit}",
         "noise std": _short(field.noise_std),
         "check": check,
-        "approximate": f"fitted on random patches; gaps kriged from {n_neighbours} sites",
+        "approximate": approximate,
     }
     if n_observed < n_busy + _FEW or n_busy < min(n_dates, _FEW):
         rows["caution"] = "too few sites or dates to learn how they differ; the std is a guess"

@@ -4,10 +4,16 @@
 `kernels` holds the GPyTorch kernels behind them. `means` holds GPyTorch means, `fields` the
 functions that nonstationary kernels take, and `basis` the bases that both are expanded in.
 
-`GPR` is Gaussian process regression with any kernel. `SubsetOfData`, `SubsetOfRegressors`,
-`Nystrom`, `Vecchia` and `KeOps` take it past the sizes at which exact inference is possible.
+`GPR` is Gaussian process regression with any kernel, and `NSGPR`, `MGPR` and `GPFR` are its
+nonstationary, multi-output and functional forms. `SubsetOfData`, `SubsetOfRegressors`, `Nystrom`,
+`Vecchia` and `KeOps` take them past the sizes at which exact inference is possible.
 `VecchiaGP` is Vecchia's approximation as a module, for a training loop of one's own, and
 `choose_inducing_points` picks the points of a `kernels.NystromKernel`.
+
+`PACE`, `CPACE` and `SPACE` model sparse curves, `FTSM` series of images and `STPDE` fields on a
+polygon. `FunctionOnFunctionGP`, `FPCR` and `FPLS` regress on curves. `Filler` is the model behind
+`fill`. Every estimator has `save`, and `load` reads the file. `plot`, `metrics` and `simulate` hold
+pictures, scores and simulated data.
 """
 
 from importlib import import_module

@@ -21,11 +21,11 @@ from gpfda_torch.eo.tiles import Cut, Tile, all_tiles, cut_up, even_sizes
 from gpfda_torch.extras import require
 
 SAMPLE_CELLS = 2**21
-_MIN_SAMPLE_SITES = 1024
+_SAMPLE_SITES = 2**10, 2**18  # least and most: with few dates, it is sites that take the memory
 _SAMPLE_BLOCKS = 16
 _MIN_BLOCK_SITES = 256
 _MAX_DRAWS = 8  # of that many blocks, unless nothing that varies has been found yet
-_TILE_CELLS = 2**21  # with the halo
+_TILE_CELLS, _TILE_SITES = 2**21, 2**17  # at most, with the halo
 _MIN_TILE_SIDE = 32
 _RIM = 4  # pixels beyond a tile that are filled too, and thrown away
 _MIN_TILE_STATIONS = 256
@@ -59,7 +59,7 @@ def is_sampled(level: Level) -> bool:
 def plan_tiles(level: Level, halo: int) -> list[list[Cut]]:
     """Tiles like the data's chunks, unless those are too large to hold or too small to pay."""
     shape, chunks = level.values.shape[1:], level.values.chunksize[1:]
-    n_sites = max(_TILE_CELLS // len(level.times), 1)
+    n_sites = int(np.clip(_TILE_CELLS // len(level.times), 1, _TILE_SITES))
     if len(shape) == 2:
         least = max(_MIN_TILE_SIDE, halo)
         most = [
@@ -185,7 +185,7 @@ def _take(array: Any, positions: NDArray[np.intp], axis: int) -> Any:
 
 
 def _sample_sites(level: Level) -> int:
-    return max(SAMPLE_CELLS // len(level.times), _MIN_SAMPLE_SITES)
+    return int(np.clip(SAMPLE_CELLS // len(level.times), *_SAMPLE_SITES))
 
 
 def _varies(parts: Sequence[Cube]) -> bool:

@@ -21,8 +21,8 @@ from gpfda_torch.eo.transforms import Bounds, Transform, TransformName
 from gpfda_torch.inference.memory import capacity
 from gpfda_torch.storage import Saveable
 
-# Peak bytes for each cell of the level in hand, and for each cell of the input and the result.
-_WORKING_BYTES, _KEPT_BYTES = 100, 50
+# Peak bytes for each site and cell of the level in hand, and each cell of the input and result.
+_SITE_BYTES, _WORKING_BYTES, _KEPT_BYTES = 2500, 100, 50
 
 
 class Filler(Saveable, BaseEstimator):
@@ -208,14 +208,19 @@ def training_cubes(levels: Sequence[Level], transform: Transform, seed: int) -> 
         raise _nothing_observed()
 
 
+def memory_needed(levels: Sequence[Level]) -> int:
+    """The bytes that a fill in memory is allowed for."""
+    cells, dates = levels[0].data.size, len(levels[0].times)
+    return cells // dates * _SITE_BYTES + cells * (_WORKING_BYTES + _KEPT_BYTES * len(levels))
+
+
 def _read(level: Level, seed: int) -> Cube:
     return chunked.sample(level, seed) if level.is_lazy else Cube.from_level(level)
 
 
 def _require_room(levels: Sequence[Level]) -> None:
     """Refuse an array that is not chunked and cannot be filled in memory, before reading it."""
-    data = levels[0].data
-    needed = data.size * (_WORKING_BYTES + _KEPT_BYTES * len(levels))
+    data, needed = levels[0].data, memory_needed(levels)
     if not levels[0].is_lazy and needed > (available := capacity(torch.device("cpu"))):
         raise MemoryError(
             f"The data have {data.size * len(levels):,} cells "

@@ -105,11 +105,12 @@ def test_there_are_no_seams_even_at_the_date_line(globe, tiled, whole, dim, edge
         error = (result.sst - globe[0]).where(result.sst_filled)
         return error - error.roll({dim: 1})
 
-    # With no halo the steps at the edges are four times the usual ones, and with no rim twice.
+    # With no halo the steps at the edges are about four times the usual ones.
     at_edges = float((steps(tiled).isel({dim: edges}) ** 2).mean()) ** 0.5
     assert at_edges < 1.5 * float(steps(whole).std())
     ratio = (tiled.sst_std / whole.sst_std).where(whole.sst_filled).isel({dim: edges})
-    assert float(ratio.mean()) == pytest.approx(1, abs=0.1)
+    # A missing halo raises the std. It can fall where the whole fill has the rim of a block.
+    assert 0.8 < float(ratio.mean()) < 1.1
 
 
 def test_a_worker_that_stops_mid_run_changes_nothing(globe, filler, tiled, client):
@@ -184,7 +185,7 @@ def huge(make_block):
 def test_the_sample_is_bounded_and_spread_out():
     level, computed = huge(lambda place: np.full((500, 500), float(sum(place))))
     cube = chunked.sample(level, seed=0)
-    assert chunked.SAMPLE_CELLS / 2 <= cube.values.size <= chunked.SAMPLE_CELLS
+    assert chunked.SAMPLE_CELLS / 4 <= cube.values.size <= chunked.SAMPLE_CELLS
     assert len(computed) <= 64
     assert (np.ptp(cube.sites, axis=0) > 15_000).all()
 

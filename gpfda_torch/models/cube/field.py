@@ -45,7 +45,6 @@ class Field:
     In a `network`, the mean is conditioned on every site, and only the variance is local.
     """
 
-    network = False
 
     def __init__(
         self, baseline: Baseline, points: NDArray, by_likeness: bool, network: bool = False

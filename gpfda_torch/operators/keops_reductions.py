@@ -69,7 +69,7 @@ def missing_requirement(device: torch.device) -> str | None:
         import keopscore  # type: ignore[import-untyped]
         import pykeops.torch  # noqa: F401
     except ImportError as error:
-        return f"pykeops cannot be imported ({error}): install gpfda_torch[keops]"
+        return f'pykeops cannot be imported ({error}). Run: pip install "gpfda-torch[keops]"'
     if device.type not in ("cpu", "cuda"):
         return f"KeOps does not run on {device.type} devices"
     # The reduction below may come from KeOps's cache, and then proves nothing about the compiler.

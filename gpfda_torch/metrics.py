@@ -35,7 +35,7 @@ def mae(truth: Any, mean: Any) -> float:
 def crps(truth: Any, mean: Any, std: Any) -> float:
     """The mean continuous ranked probability score, in the unit of the values. Lower is better.
 
-    It is σ (z (2Φ(z) - 1) + 2φ(z) - 1/√π) with z = error / σ, which tends to |error| as σ → 0.
+    It is σ (z (2Φ(z) - 1) + 2φ(z) - 1/√π) with z = error / σ, which tends to `|error|` as σ → 0.
 
     >>> round(crps([0.0], [0.0], [1.0]), 3)
     0.234

@@ -1,0 +1,96 @@
+"""The Python of each page runs from top to bottom, given the names that the page assumes."""
+
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import torch
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.means import ZeroMean
+
+import gpfda_torch as gf
+
+ROOT = Path(__file__).parents[1]
+# It connects to the reader's cluster. examples/fill_with_dask.py runs the same on a local one.
+NOT_RUN = {"scaling-out"}
+
+
+def snippets(page):
+    """Each block of Python, padded so that a traceback gives its line in the page."""
+    text = page.read_text(encoding="utf-8")
+    for block in re.finditer(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        yield "\n" * text.count("\n", 0, block.start(1)) + block[1]
+
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [page for page in PAGES if page.stem not in NOT_RUN and any(snippets(page))]
+
+
+def assumed(page, cloudy):
+    """Small stand-ins for the reader's own data, and the imports that pages leave out."""
+    random = np.random.default_rng(0)
+
+    def noisy(values):
+        return values + random.normal(scale=0.1, size=values.shape)
+
+    t, t_new = np.linspace(0, 3, 12), np.array([0.4, 1.7])
+    curves = noisy(random.normal(size=(20, 2)) @ [np.sin(2 * t), np.cos(t)])
+    x = random.uniform(0, 3, (40, 2))
+    y = noisy(np.sin(2 * x[:, 0]) + x[:, 1])
+    names = {"gf": gf, "np": np, "torch": torch, "NystromKernel": gf.kernels.NystromKernel}
+    names |= {kernel.__name__: kernel for kernel in (MaternKernel, RBFKernel, ScaleKernel)}
+    names |= {"x": x, "y": y, "x_new": x[:3] + 0.1, "t": t, "t_new": t_new}
+    names |= dict.fromkeys(["train_x", "knots", "site_knots"], torch.as_tensor(x))
+    match page:
+        case "README" | "filling":
+            # A constant cube takes no time to fit, and the fits have tests of their own.
+            cloudy = 0 * cloudy + 1
+            cloudy.to_netcdf("cloudy.nc")
+            names |= {"chlorophyll_2023": cloudy[:4], "chlorophyll_2024": cloudy[4:]}
+        case "coming-from-r":
+            names |= {"x": t, "Y": curves.T, "x_new": t_new}
+        case "ftsm":
+            names |= {"images": curves.T.reshape(12, 4, 5)}
+        case "function-on-function":
+            names |= {"x": curves, "y": noisy(curves**2), "x_new": curves[:2]}
+            names |= {"x_grid": t, "y_grid": t}
+        case "gpfr":
+            names |= {"x": np.linspace(0, 1, 40) + random.normal(size=(25, 1))}
+        case "mgpr":
+            names |= {"t0": t, "t1": t, "y0": curves[:6], "y1": noisy(-curves[:6]), "grid": t_new}
+            names |= {"t_seen": t[:5], "y_seen": curves[6, :5]}
+        case "saving":
+            names |= {"renamed": lambda x: 1 + x}
+        case "scalar-on-function":
+            from sklearn.model_selection import GridSearchCV
+
+            other = noisy(curves[::-1])
+            names |= {"t1": t, "t2": t, "x1": curves, "x2": other, "y": noisy(curves[:, 3])}
+            names |= {"x1_new": curves[:2], "x2_new": other[:2], "GridSearchCV": GridSearchCV}
+        case "stpde":
+            pytest.importorskip("skfem")
+            square = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
+            names |= {"boundary": 5 * square - 0.5, "island": 0.6 * square + 3.3, "sites": x[:20]}
+            names |= {"y": curves, "new_sites": x[20:23], "new_t": t_new}
+        case "vecchia":
+            names |= {name: torch.as_tensor(names[name]) for name in ("x", "y", "x_new")}
+            names |= {"mean": ZeroMean(), "kernel": ScaleKernel(MaternKernel()).double()}
+            names |= {"likelihood": GaussianLikelihood().double()}
+    return names
+
+
+@pytest.mark.parametrize("page", PAGES, ids=[page.stem for page in PAGES])
+def test_the_snippets_run(page, cloudy, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    names = assumed(page.stem, cloudy) | {"__name__": "snippet"}
+    try:
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(0)
+            for snippet in snippets(page):
+                exec(compile(snippet, page, "exec"), names)
+    finally:
+        plt.close("all")

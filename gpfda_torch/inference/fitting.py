@@ -23,6 +23,7 @@ FACTORISATION_ERRORS = (torch.linalg.LinAlgError, NotPSDError, NanError)
 _MOST_ITERATIONS = 500
 _FLAT = 1e-3  # a slope per observation below which a stalled line search has arrived
 _LEARNING_RATE = 0.05
+_DECAYS = 0.9, 0.99  # of Adam's averages of the gradient and of its square
 
 
 class Outcome(NamedTuple):
@@ -170,19 +171,21 @@ def minimise_in_batches(
     averages the noise away, and the gradient is clipped so that one batch with an outlier cannot
     undo the rest.
     """
+    # Importing torch.optim's compiler takes seconds, and its loops over small tensors rival a loss.
     parameters = list(learning_rates)
-    groups = [
-        {"params": [p for p in parameters if learning_rates[p] == rate], "lr": rate}
-        for rate in sorted(set(learning_rates.values()))
-    ]
-    optimiser = torch.optim.Adam(groups, betas=(0.9, 0.99), foreach=True)
-    schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda i: min(1, 2 * (1 - i / steps)))
+    sizes = [p.numel() for p in parameters]
+    rates = torch.cat([p.new_full((p.numel(),), rate) for p, rate in learning_rates.items()])
+    mean, square = torch.zeros_like(rates), torch.zeros_like(rates)
     with torch.enable_grad(), progress_bar(steps, "Fitting", progress) as bar:
         for step in range(steps):
-            optimiser.zero_grad()
-            loss(step).backward()
-            torch.nn.utils.clip_grad_norm_(parameters, 1.0, foreach=True)
-            optimiser.step()
-            schedule.step()
+            slopes = torch.autograd.grad(loss(step), parameters, materialize_grads=True)
+            slope = torch.cat([part.flatten() for part in slopes])
+            slope /= (slope.norm() + 1e-6).clamp(min=1)
+            mean.lerp_(slope, 1 - _DECAYS[0])
+            square.lerp_(slope.square(), 1 - _DECAYS[1])
+            first, second = (1 - decay ** (step + 1) for decay in _DECAYS)
+            move = rates * (mean / first) / ((square / second).sqrt() + 1e-8)
+            move *= min(1, 2 * (1 - step / steps))
+            for parameter, part in zip(parameters, move.split(sizes), strict=True):
+                parameter.detach().sub_(part.view_as(parameter))
             bar.update()
-    optimiser.zero_grad()

@@ -19,9 +19,16 @@ class Conditional(NamedTuple):
     innovations: Tensor  # (..., n): each observation's standardised error, given those before it
 
 
-def condition(covariance: Tensor, cross: Tensor, values: Tensor, present: Tensor) -> Conditional:
+def condition(
+    covariance: Tensor,
+    cross: Tensor,
+    values: Tensor,
+    present: Tensor | None = None,
+    least_share: float = 0.0,
+) -> Conditional:
     """Condition on zero-mean `values`, (..., n). `cross` is their covariance with the targets."""
-    solved = whiten(covariance, present)(torch.cat([cross, values[..., None]], dim=-1))
+    columns = torch.cat([cross.mT, values[..., None, :]], dim=-2).mT  # in LAPACK's layout
+    solved = whiten(covariance, present, least_share)(columns)
     gain, innovations = solved[..., :-1], solved[..., -1]
     mean = (innovations[..., None, :] @ gain)[..., 0, :]
     return Conditional(mean, gain.square().sum(-2), innovations)
@@ -48,10 +55,22 @@ def replicated_log_density(
     return kernel - values.size(-2) * count * math.log(2 * math.pi) / 2
 
 
-def whiten(covariance: Tensor, present: Tensor | None = None) -> Callable[[Tensor], Tensor]:
-    """Factorise `covariance` as L L', and return the map from B, (..., n, k), to L⁻¹ B."""
+def whiten(
+    covariance: Tensor, present: Tensor | None = None, least_share: float = 0.0
+) -> Callable[[Tensor], Tensor]:
+    """Factorise `covariance` as L L', and return the map from B, (..., n, k), to L⁻¹ B.
+
+    It raises `LinAlgError` if any entry, given those before it, keeps less than `least_share` of
+    its variance. The smaller that share is, the more of the result is rounding.
+    """
     padded = covariance if present is None else without_padding(covariance, present)
     cholesky = torch.linalg.cholesky(padded)
+    if least_share:
+        share = (cholesky.diagonal(0, -2, -1).square() / padded.diagonal(0, -2, -1)).min()
+        if share < least_share:
+            raise torch.linalg.LinAlgError(
+                f"An entry keeps {share:.2g} of its variance, which is less than {least_share:g}."
+            )
 
     def solve(right: Tensor) -> Tensor:
         right = right if present is None else right.where(present[..., None], 0)

@@ -68,7 +68,7 @@ class NeighbourSearch:
         coarser grids, on which each cell has one point, if it has any. That keeps the lone clear
         pixels inside a cloud, which tell most and which thinning at random would lose.
         """
-        return self.around(self._locate(blocks), pool, count)
+        return self.around(self.points[_filled(blocks)], pool, count)
 
     def around(self, targets: NDArray, pool: Indices, count: int, reserved: int = 0) -> Indices:
         """`at_all_scales` for blocks at any places, (B, size, d).
@@ -89,14 +89,18 @@ class NeighbourSearch:
             candidates = thinned[_around_centres(self._tree(thinned), targets, 2 * share)]
             new = _first_distinct(candidates, min(share, len(thinned)), chosen)
             chosen = np.hstack([chosen, new])
-        return np.hstack([chosen, self._nearest(targets, pool, count - chosen.shape[1], chosen)])
+        rows = np.arange(targets[..., 0].size).reshape(targets.shape[:2])
+        places = targets.reshape(-1, targets.shape[2])
+        nearest = self._nearest(places, rows, pool, count - chosen.shape[1], chosen)
+        return np.hstack([chosen, nearest])
 
     def nearest(self, blocks: Indices, pool: Indices, count: int, taken: Indices) -> Indices:
         """The `count` points of `pool` nearest each block, (B, count), other than those `taken`.
 
         Every target's nearest point comes before any target's second nearest.
         """
-        return self._nearest(self._locate(blocks), pool, count, taken)
+        sites, rows = np.unique(_filled(blocks), return_inverse=True)
+        return self._nearest(self.points[sites], rows.reshape(blocks.shape), pool, count, taken)
 
     def coarse_to_fine(self) -> Indices:
         """All points, in an order in which any first few spread evenly, as in a maximin order."""
@@ -112,22 +116,27 @@ class NeighbourSearch:
             thinned = thinned[np.sort(np.unique(cell[thinned], return_index=True)[1])]
             yield thinned
 
-    def _nearest(self, targets: NDArray, pool: Indices, count: int, taken: Indices) -> Indices:
+    def _nearest(
+        self, places: NDArray, blocks: Indices, pool: Indices, count: int, taken: Indices
+    ) -> Indices:
+        """`nearest` for `blocks` that index the `places`, each of which is looked up once."""
         if not pool.size:
-            return np.full((len(targets), count), -1)
+            return np.full((len(blocks), count), -1)
         tree = self._tree(pool)
         ranks = np.arange(min(_PER_TARGET, len(pool))) + 1
-        distance, index = tree.query(targets, ranks)
-        priority = (ranks + distance / (distance.max() + 1)).reshape(len(targets), -1)
-        own = np.take_along_axis(index.reshape(len(targets), -1), priority.argsort(axis=1), axis=1)
-        central = _around_centres(tree, targets, count + taken.shape[1])
+        distance, index = tree.query(places, ranks)
+        priority = (ranks + distance / (distance.max() + 1))[blocks].reshape(len(blocks), -1)
+        own = np.take_along_axis(index[blocks].reshape(len(blocks), -1), priority.argsort(1), 1)
+        central = _around_centres(tree, places[blocks], count + taken.shape[1])
         return _first_distinct(pool[np.hstack([own, central])], count, taken)
 
     def _tree(self, pool: Indices) -> KDTree:
         return KDTree(self.points[pool], leafsize=24, balanced_tree=False, compact_nodes=False)
 
-    def _locate(self, blocks: Indices) -> NDArray:
-        return self.points[np.where(blocks >= 0, blocks, blocks[:, :1])]
+
+def _filled(blocks: Indices) -> Indices:
+    """The blocks with their first target in place of the padding."""
+    return np.where(blocks >= 0, blocks, blocks[:, :1])
 
 
 def _around_centres(tree: KDTree, targets: NDArray, count: int) -> Indices:
@@ -137,10 +146,10 @@ def _around_centres(tree: KDTree, targets: NDArray, count: int) -> Indices:
 def _first_distinct(candidates: Indices, count: int, taken: Indices) -> Indices:
     """The first `count` candidates of each row that are neither repeats nor `taken`."""
     rows = np.hstack([taken, candidates, np.full((len(taken), count), -1)])
-    order = rows.argsort(axis=1, kind="stable")
-    repeats = np.diff(np.take_along_axis(rows, order, axis=1), axis=1, prepend=-1) == 0
-    useless = np.empty_like(repeats)
-    np.put_along_axis(useless, order, repeats, axis=1)
-    useless[:, : taken.shape[1]] = True
-    first = useless.argsort(axis=1, kind="stable")[:, :count]
-    return np.take_along_axis(np.where(useless, -1, rows), first, axis=1)
+    # With its column in the low bits of each entry, a plain sort is stable, and much faster.
+    bits = rows.shape[1].bit_length()
+    keys = np.sort(rows << bits | np.arange(rows.shape[1]), axis=1)
+    columns = keys & (1 << bits) - 1
+    useless = (np.diff(keys >> bits, axis=1, prepend=-1) == 0) | (columns < taken.shape[1])
+    first = np.sort(np.where(useless, rows.shape[1] - 1, columns), axis=1)[:, :count]
+    return np.take_along_axis(rows, first, axis=1)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .base import BaseKernel
@@ -27,11 +28,12 @@ class WhiteKernel(BaseKernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         for x in (x1, x2):  # NaN is unequal to itself, which would pass for a variance of zero.
             require(x.isfinite(), x, "The inputs must be finite")
-        if not diag:
-            x1, x2 = x1[..., :, None, :], x2[..., None, :, :]
-        equal = x1[..., 0] == x2[..., 0]
-        for column in range(1, x1.size(-1)):
-            equal &= x1[..., column] == x2[..., column]
         dtype = x1.dtype if x1.is_floating_point() else self.dtype  # Labels may be integers.
-        ones = x1.new_ones(*self.batch_shape, *[1] * (1 if diag else 2), dtype=dtype)
-        return ones * equal
+        # Contiguous columns, compared straight into floats, take torch's vectorised loops.
+        left, right = (x.detach().mT.contiguous() for x in (x1, x2))
+        pairs = zip(left.unbind(-2), right.unbind(-2), strict=True)
+        equal = x1.new_ones(*self.batch_shape, *[1] * (1 if diag else 2), dtype=dtype)
+        for a, b in pairs:
+            a, b = (a, b) if diag else (a[..., :, None], b[..., None, :])
+            equal = equal * torch.eq(a, b, out=x1.new_empty(0, dtype=dtype))
+        return equal

@@ -10,8 +10,9 @@ from gpfda_torch.inference.neighbours import NeighbourSearch
 from gpfda_torch.models.cube import network
 from gpfda_torch.models.cube import sweep as sweep_module
 from gpfda_torch.models.cube.factors import FactorModel, fit_factors
+from gpfda_torch.models.cube.history import history_weights
 from gpfda_torch.models.cube.kernel import CubeKernel
-from gpfda_torch.models.cube.kriging import history_weights, local_roughness
+from gpfda_torch.models.cube.kriging import local_roughness
 from gpfda_torch.models.cube.patches import patch_log_density
 from gpfda_torch.models.cube.sweep import Sweep
 from gpfda_torch.models.cube.trend import smooth_trend
@@ -71,6 +72,20 @@ def test_kernel_is_cpace_plus_the_residual():
     torch.testing.assert_close(kernel(x, diag=True), dense(kernel, x).diagonal())
 
 
+@pytest.mark.parametrize(("dtype", "error"), [(torch.float64, 1e-9), (torch.float32, 5e-7)])
+def test_blocks_equal_dense_on_far_and_wide_sites(monkeypatch, dtype, error):
+    times = torch.tensor([0.0, 1.0, 2.5]).double()
+    kernel = make_kernel(times)
+    sites = 1e6 + 300 * normal(3, 3).repeat(4, 1) + normal(12, 3, seed=1)
+    for part in (kernel.ranges, kernel.residual_in_time):
+        monkeypatch.setattr(part, "forward", lambda *a, **k: pytest.fail("took the generic path"))
+    in_space = torch.stack(kernel.in_space(sites, sites[4:], dtype))
+    assert in_space.dtype == dtype
+    ours = torch.einsum("jab,jst->asbt", in_space.double(), kernel.in_time(times, times[1:]))
+    expected = dense(kernel, cells(sites, times)).view(12, 3, 12, 3)[:, :, 4:, 1:]
+    torch.testing.assert_close(ours, expected, rtol=0, atol=error * expected.max().item())
+
+
 def test_patch_likelihood_and_gradients_equal_dense(monkeypatch):
     times = torch.tensor([0.0, 1.0, 2.5, 6.0]).double()
     kernel, sites, values = make_kernel(times), 3 * normal(2, 7, 3), gappy(2, 7, 4)
@@ -90,10 +105,14 @@ def test_patch_likelihood_and_gradients_equal_dense(monkeypatch):
         torch.testing.assert_close(got, wanted, rtol=1e-6, atol=1e-6)
 
 
-def test_history_is_the_conditional_mean_given_the_other_dates():
-    root, observed = normal(6, 6), gappy(9, 6).isfinite()
+@pytest.mark.parametrize("share", [-9, 0.1, 0.4, 0.9, 9])
+def test_history_is_the_conditional_mean_given_the_other_dates(monkeypatch, share):
+    root, observed = normal(6, 6), gappy(9, 6, share=share).isfinite()
+    sizes, cholesky = [], torch.linalg.cholesky
+    monkeypatch.setattr(torch.linalg, "cholesky", lambda a: sizes.append(a.size(-1)) or cholesky(a))
     covariance = root @ root.T + torch.eye(6)
     weights = history_weights(covariance, observed, torch.arange(6))
+    assert sizes[-1] == min(observed.sum(1).max(), (~observed).sum(1).max())
     for site, date in np.ndindex(9, 6):
         others = observed[site] & (torch.arange(6) != date)
         expected = torch.zeros(6).double()
@@ -104,11 +123,11 @@ def test_history_is_the_conditional_mean_given_the_other_dates():
 
 
 @torch.no_grad()
-def swept(kernel, points, times, curves):
+def swept(kernel, points, times, curves, noise=NOISE):
     search, zeros = NeighbourSearch(points.numpy()), torch.zeros_like(curves)
     sweep = Sweep(
         kernel,
-        NOISE,
+        noise,
         search,
         points,
         times,
@@ -142,6 +161,39 @@ def test_sweep_is_exact_when_histories_lose_nothing(n_dates):
     kernel, points, curves = make_kernel(times), 4 * normal(40, 2), gappy(40, n_dates)
     expected = exact(joint(kernel, points, times), curves)
     torch.testing.assert_close(swept(kernel, points, times, curves), expected, rtol=1e-6, atol=1e-6)
+
+
+@pytest.fixture
+def precisions(monkeypatch):
+    """The dtype of each call to `krige`, in sweeps that all count as large."""
+    dtypes, krige = [], sweep_module.krige
+    monkeypatch.setattr(sweep_module, "_MANY_GAPS", 1)
+    monkeypatch.setattr(sweep_module, "krige", lambda *a: dtypes.append(a[1].dtype) or krige(*a))
+    return dtypes
+
+
+@pytest.mark.parametrize("n_dates", [1, 2])
+def test_large_sweeps_run_in_float32_and_equal_dense(precisions, n_dates):
+    times = torch.arange(n_dates).double()
+    kernel, points, curves = make_kernel(times), 4 * normal(40, 2), gappy(40, n_dates)
+    expected = exact(joint(kernel, points, times), curves)
+    torch.testing.assert_close(swept(kernel, points, times, curves), expected, rtol=0, atol=1e-4)
+    assert set(precisions) == {torch.float32}
+
+
+@pytest.mark.parametrize("nugget", [1e-5, 1e-8])  # float32 factorises the first, but badly
+def test_sweeps_of_fields_without_noise_return_to_float64(precisions, nugget):
+    times, noise = torch.zeros(1).double(), torch.tensor(nugget).double()
+    kernel, points = make_kernel(times), 0.02 * normal(40, 2)
+    for part in (*kernel.pace.score_kernels, *kernel.residual_in_time.base_kernel.kernels):
+        part.raw_outputscale.data.view(-1)[0] = -30
+    curves = 0 * gappy(40, 1) + points[:, :1]
+    expected = exact(
+        joint(kernel, points, times) + (noise - NOISE) * torch.eye(40).double(), curves
+    )
+    ours = swept(kernel, points, times, curves, noise)
+    torch.testing.assert_close(ours, expected, rtol=1e-4, atol=1e-8)
+    assert precisions == [torch.float32, torch.float64]
 
 
 def test_sweep_reports_the_true_variance_of_its_approximate_predictor(monkeypatch):

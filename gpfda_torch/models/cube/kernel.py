@@ -13,6 +13,7 @@ from torch import Tensor
 
 from gpfda_torch.fields.tabulated import Tabulated
 from gpfda_torch.kernels import AnisotropicKernel, CPACEKernel, VaryingScaleKernel, WhiteKernel
+from gpfda_torch.models.cube.matern import matern
 
 N_RANGES = 4
 _SHORTEST_RANGE = 1.5  # to start from, in typical steps between sites
@@ -72,18 +73,29 @@ class CubeKernel(Kernel):
         residual = torch.cat([same_site.unsqueeze(axis), in_space], dim=axis) * in_time
         return independent + to_dense(self.cpace(x1, x2, diag=diag)).sum(axis) + residual.sum(axis)
 
-    def in_space(self, sites1: Tensor, sites2: Tensor | None = None) -> list[Tensor]:
+    def in_space(
+        self, sites1: Tensor, sites2: Tensor | None = None, dtype: torch.dtype | None = None
+    ) -> list[Tensor]:
         """Each a_j between (..., n, d) and (..., m, d) sites: J tensors of (..., n, m)."""
-        sites2 = sites1 if sites2 is None else sites2
-        ranges = to_dense(self.ranges.forward(sites1.unsqueeze(-3), sites2.unsqueeze(-3)))
-        return [self.white.forward(sites1, sites2), *ranges.unbind(-3)]
+        sites2, dtype = sites1 if sites2 is None else sites2, dtype or sites1.dtype
+        ranges = matern(sites1, sites2, self._roots, dtype)
+        return [self.white.forward(sites1, sites2).to(dtype), *ranges]
 
     def in_time(self, times1: Tensor, times2: Tensor | None = None) -> Tensor:
         """The b_j between (n,) and (m,) times: (J, n, m)."""
-        times2 = times1 if times2 is None else times2
-        left, right = self.cpace.eigenfunctions(times1), self.cpace.eigenfunctions(times2)
-        scores = (left * self.eigenvalues[:, None, :]) @ right.mT
-        return scores + self.residual_in_time.forward(times1[:, None], times2[:, None])
+        phi1, sigma1 = first = self._of_dates(times1)
+        phi2, sigma2 = first if times2 is None else self._of_dates(times2)
+        lag = (times1[:, None] - (times1 if times2 is None else times2)).abs()
+        # Written out, since on so few dates calling the kernels costs far more than their sums.
+        white, exponential, gaussian = cast(Any, self.residual_in_time.base_kernel).kernels
+        shapes = (
+            (white, lag == 0),
+            (exponential, (-lag / exponential.base_kernel.lengthscale).exp()),
+            (gaussian, (lag.square() / (-2 * gaussian.base_kernel.lengthscale.square())).exp()),
+        )
+        residual = sum(term.outputscale[:, None, None] * shape for term, shape in shapes)
+        scores = (phi1 * self.eigenvalues[:, None, :]) @ phi2.mT
+        return scores + sigma1[:, :, None] * sigma2[:, None, :] * residual
 
     @torch.no_grad()
     def on_dates(self, eigenfunctions: Tabulated, date_variance: Tabulated) -> "CubeKernel":
@@ -108,8 +120,16 @@ class CubeKernel(Kernel):
     @property
     def metrics(self) -> Tensor:
         """The M_j, (J - 1, d, d): range j sees a step Δ as the distance √(Δ' M_j Δ)."""
-        root = self.ranges.stretch / self.ranges.base_kernel.lengthscale
-        return root @ root.mT
+        roots = self._roots
+        return roots @ roots.mT
+
+    @property
+    def _roots(self) -> Tensor:
+        return self.ranges.stretch / self.ranges.base_kernel.lengthscale
+
+    def _of_dates(self, times: Tensor) -> tuple[Tensor, Tensor]:
+        """The φ_k, (n, K), and the σ_j, (J, n)."""
+        return self.cpace.eigenfunctions(times), self.residual_in_time.scale_fn(times[:, None])
 
 
 class _DateScale(torch.nn.Module):
@@ -128,8 +148,8 @@ def spatial_ranges(n_site_columns: int, extent: float) -> AnisotropicKernel:
     """The a_j but the white one, as a batch whose ranges start from a step to half the `extent`."""
     ends = math.log10(_SHORTEST_RANGE), math.log10(max(extent / 2, 4 * _SHORTEST_RANGE))
     starts = torch.logspace(*ends, N_RANGES)
-    matern = _starting_at(MaternKernel, starts, nu=1.5, ard_num_dims=n_site_columns)
-    return AnisotropicKernel(matern, n_site_columns, batch_shape=matern.batch_shape)
+    base = _starting_at(MaternKernel, starts, nu=1.5, ard_num_dims=n_site_columns)
+    return AnisotropicKernel(base, n_site_columns, batch_shape=base.batch_shape)
 
 
 def temporal_residuals(variance: float) -> Kernel:

@@ -12,10 +12,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpfda_torch.inference.gaussian import condition, without_padding
+from gpfda_torch.inference.gaussian import condition
 
 _TYPICAL_WEIGHT = 6.0  # the model's own variance counts as much as so many neighbours' errors
 _NEAR = 4.0  # typical steps between sites
+# Of its variance, that every observation must keep given the others for float32 to be trusted.
+_LEAST_SHARE = 1e-4
 
 
 class Neighbours(NamedTuple):
@@ -26,24 +28,8 @@ class Neighbours(NamedTuple):
     history: Tensor  # (B, S, W): the weights that turn a curve into its history
 
 
-def history_weights(covariance: Tensor, observed: Tensor, dates: Tensor) -> Tensor:
-    """Weights, (n, D, W), that predict each of D `dates` from a site's other observed dates.
-
-    `covariance`, (W, W), is that of one site's observations, and `observed` is (n, W).
-    """
-    both = observed[:, :, None] & observed[:, None, :]
-    identity = torch.eye(len(covariance), dtype=covariance.dtype, device=covariance.device)
-    cholesky = torch.linalg.cholesky(without_padding(covariance, observed))
-    precision = torch.cholesky_inverse(cholesky).mul_(both)
-    own = precision.diagonal(dim1=1, dim2=2)[:, dates, None]
-    left_out = -precision[:, dates] / own
-    weights = torch.where(observed[:, dates, None], left_out, covariance[dates] @ precision)
-    return weights.mul_(1 - identity[dates])
-
-
 def krige(
-    among: Sequence[Tensor],
-    to_targets: Sequence[Tensor],
+    in_space: Sequence[Tensor],
     in_time: Tensor,
     noise: Tensor,
     date: Tensor,
@@ -52,9 +38,11 @@ def krige(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The mean and latent variance of b targets, (B, b), and the neighbours' innovations, (B, m).
 
+    In float32 it raises `LinAlgError` if the neighbours are too nearly redundant for that.
+
     Args:
-        among: The spatial correlations a_j among the neighbours, each (B, S, S).
-        to_targets: The same between neighbours and targets, each (B, S, b).
+        in_space: The correlations a_j of the neighbours with themselves and then with the
+            targets, each (B, S, S + b).
         in_time: The covariances b_j of the window's dates, (J, W, W).
         noise: The variance of a measurement's error.
         date: Each block's date within the window, (B,).
@@ -62,27 +50,42 @@ def krige(
         neighbours: Their data.
     """
     values, curves, history = neighbours
-    n_same_date, offset = values.size(1), offset_variance[:, None, None]
+    (n_blocks, n_same_date), n_sites = values.shape, history.size(1)
+    n_histories = n_sites if in_time.size(-1) > 1 else 0
+    size, offset = n_histories + n_same_date, offset_variance[:, None, None]
+    same_date, targets = slice(n_same_date), slice(n_sites, None)
+
+    # Rows are the histories and then the values. The columns are the same and then the targets.
+    joint = values.new_empty(n_blocks, size, size + in_space[0].size(2) - n_sites)
+    upper, lower = joint.split([n_histories, n_same_date], dim=1)
     on_date = in_time[:, date, date, None, None]
-    same_date = slice(n_same_date)
-    covariance = _mix(on_date, (a[:, same_date, same_date] for a in among)).add_(offset)
-    covariance.diagonal(dim1=1, dim2=2).add_(noise)
-    cross = _mix(on_date, (a[:, same_date] for a in to_targets)).add_(offset)
-    present = values.isfinite()
+    present = values.isfinite().to(values.dtype)
+    of_values = _mix(on_date, (a[:, same_date] for a in in_space)).add_(offset)
+    of_values *= present[:, :, None]
+    torch.mul(of_values[..., same_date], present[:, None], out=lower[..., n_histories:size])
+    lower[..., size:] = of_values[..., targets]
+    # Padding is independent of everything, with unit variance.
+    nugget, values = torch.where(present > 0, noise, 1), values.nan_to_num()
 
-    if in_time.size(-1) > 1:
-        histories = _mix((history @ b @ history.mT for b in in_time), among)
-        squared_weights = history.square().sum(-1)
-        histories.diagonal(dim1=1, dim2=2).add_(noise * squared_weights)
+    if n_histories:
+        weighted = history.flatten(0, 1) @ in_time
+        products = (w.view_as(history) @ history.mT for w in weighted)
+        upper[..., :n_sites] = _mix(products, (a[..., :n_sites] for a in in_space))
         with_date = (history @ in_time[:, date].permute(1, 2, 0)).permute(2, 0, 1)[..., None]
-        mixed = _mix(with_date, (a[..., same_date] for a in among))
-        top, bottom = torch.cat([histories, mixed], 2), torch.cat([mixed.mT, covariance], 2)
-        covariance = torch.cat([top, bottom], 1)
-        cross = torch.cat([_mix(with_date, to_targets), cross], 1)
+        mixed = _mix(with_date.contiguous(), in_space)
+        torch.mul(mixed[..., same_date], present[:, None], out=upper[..., n_sites:size])
+        upper[..., size:] = mixed[..., targets]
+        lower[..., :n_sites] = upper[..., n_sites:size].mT
+        squared_weights = history.square().sum(-1)
+        nugget = torch.cat(
+            [torch.where(squared_weights > 0, noise * squared_weights, 1), nugget], 1
+        )
         values = torch.cat([(history * curves).sum(-1), values], 1)
-        present = torch.cat([squared_weights > 0, present], 1)
 
-    given = condition(covariance, cross, values, present)
+    joint.diagonal(dim1=1, dim2=2).add_(nugget)
+    least_share = _LEAST_SHARE if joint.dtype == torch.float32 else 0
+    # The covariance is symmetric, and its transpose has LAPACK's layout.
+    given = condition(joint[..., :size].mT, joint[..., size:], values, least_share=least_share)
     prior = (on_date.sum(0) + offset)[..., 0]
     return given.mean, (prior - given.explained).clamp(min=0), given.innovations[:, -n_same_date:]
 
@@ -94,7 +97,7 @@ def local_roughness(innovations: Tensor, distances: Tensor) -> Tensor:
     to the targets, (B, b, m), which are infinite for padding, and shrunk towards one.
     """
     reach = 2 * distances.amin(-1, keepdim=True) + _NEAR
-    weights = (1 + (distances / reach).square()).pow(-2).nan_to_num()
+    weights = (1 + (distances / reach).square()).square_().reciprocal_().nan_to_num_()
     squares = (weights @ innovations.square()[..., None])[..., 0]
     return (squares + _TYPICAL_WEIGHT) / (weights.sum(-1) + _TYPICAL_WEIGHT)
 

@@ -94,13 +94,18 @@ def patch_log_density(
     n_dates = values.size(2)
     cells = values.flatten(1).isnan().argsort(dim=1, stable=True)[:, :_CELLS_PER_PATCH]
     values, site, date = values.flatten(1).gather(1, cells), cells // n_dates, cells % n_dates
-    patch = torch.arange(len(sites), device=sites.device)[:, None]
-    in_space = torch.stack(kernel.in_space(sites), dim=-1)[patch, site]  # (P, n, S, J)
-    in_time = kernel.in_time(times).transpose(0, 1)[date]  # (P, n, J, W)
-    with_every_cell = (in_space @ in_time).flatten(2)
+    first_site = torch.arange(len(sites), device=sites.device)[:, None] * sites.size(1)
+    in_space = _rows(torch.stack(kernel.in_space(sites), dim=-2).flatten(0, 1), first_site + site)
+    in_time = _rows(kernel.in_time(times).transpose(0, 1), date)  # (P, n, J, W)
+    with_every_cell = (in_space.mT @ in_time).flatten(2)  # (P, n, S W)
     covariance = with_every_cell.gather(2, cells[:, None, :].expand(-1, cells.size(1), -1))
     covariance = covariance + torch.diag_embed(noise.expand_as(values))
     return log_density(covariance, values, values.isfinite())
+
+
+def _rows(table: Tensor, index: Tensor) -> Tensor:
+    """`table[index]`, with a much faster backward pass."""
+    return table.index_select(0, index.flatten()).unflatten(0, index.shape)
 
 
 def _anisotropy(kernel: CubeKernel) -> Tensor:

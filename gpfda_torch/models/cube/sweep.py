@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpfda_torch.inference.neighbours import Indices, NeighbourSearch
+from gpfda_torch.models.cube.history import history_weights
 from gpfda_torch.models.cube.kernel import CubeKernel
-from gpfda_torch.models.cube.kriging import Neighbours, history_weights, krige, local_roughness
+from gpfda_torch.models.cube.kriging import Neighbours, krige, local_roughness
 
 BLOCK_SIZE = 48
 _MAX_BLOCK_SIZE = 256
@@ -24,6 +25,8 @@ _WINDOW_LIMITS = 32, 128
 _BLOCKS_PER_TILE = 2048
 _ENTRIES_AT_ONCE = 2**17  # of the neighbours' correlations; more would leave the cache
 _SITES_AT_ONCE = 256
+_NEGLIGIBLE = 1e-9  # a weight whose products would be slow denormals in float32
+_MANY_GAPS = 4000  # for fewer, float32 would save too little time to be worth its rounding
 
 
 class Blocks(NamedTuple):
@@ -77,6 +80,7 @@ class Sweep:
 
     def predict(self, wanted: NDArray[np.bool_]) -> Iterator[tuple[Predicted, Tensor]]:
         """Predict the `wanted` cells, (N, T): batches, each with its `local_roughness`."""
+        self._dtype = torch.float32 if wanted.sum() >= _MANY_GAPS else self.curves.dtype
         # Where targets outnumber the observed sites around them, more can share their neighbours.
         crowding = wanted.sum(axis=0).max() / max(len(self._seen), 1)
         size = int(np.clip(BLOCK_SIZE * crowding, BLOCK_SIZE, _MAX_BLOCK_SIZE))
@@ -89,7 +93,8 @@ class Sweep:
             # Blocks at one place share sites from date to date, and so the work on their histories.
             order = np.argsort(self.search.position[blocks.targets[:, 0]], kind="stable")
             for tile in np.array_split(order, -(-len(order) // _BLOCKS_PER_TILE)):
-                yield from self._predict_tile(Blocks(*(part[tile] for part in blocks)), window)
+                some = Blocks(*(part[tile] for part in blocks))
+                yield from self._predict_tile(self._with_histories(some), window)
 
     def _windows(self, dates: Indices) -> Iterator[tuple[Indices, Indices]]:
         """Groups of `dates`, each with the window of the dates most correlated with it."""
@@ -108,10 +113,15 @@ class Sweep:
     def _blocks(self, date: int, targets: Indices, size: int) -> Blocks:
         blocks, clear = self.search.blocks(targets, size), np.flatnonzero(self._observed[:, date])
         neighbours = self.search.at_all_scales(blocks, clear, self._n_same_date)
-        if self._n_history_only:
-            others = self.search.nearest(blocks, self._seen, self._n_history_only, neighbours)
-            neighbours = np.hstack([neighbours, others])
         return Blocks(np.full(len(blocks), date), blocks, neighbours)
+
+    def _with_histories(self, tile: Blocks) -> Blocks:
+        """Add the neighbours that bring a history only. All dates share one search for them."""
+        if not self._n_history_only:
+            return tile
+        _, targets, taken = tile
+        others = self.search.nearest(targets, self._seen, self._n_history_only, taken)
+        return tile._replace(neighbours=np.hstack([taken, others]))
 
     def _predict_tile(self, tile: Blocks, window: Indices) -> Iterator[tuple[Predicted, Tensor]]:
         sites, site_rows = np.unique(tile.neighbours, return_inverse=True)
@@ -120,22 +130,17 @@ class Sweep:
         curves = self.curves[self._tensor(sites)[:, None], self._tensor(window)]
         curves[self._tensor(sites < 0)] = torch.nan
         weights = self._history_weights(in_time, curves.isfinite(), self._tensor(dates))
+        zero_filled = curves.nan_to_num()
 
         columns = (*tile, site_rows, date_rows, dates[date_rows])
         at_once = -(-_ENTRIES_AT_ONCE // tile.neighbours.shape[1] ** 2)
         batches = (self._tensor(column).split(at_once) for column in columns)
         for date, targets, neighbours, rows, date_row, in_window in zip(*batches, strict=True):
             values = curves[rows[:, : self._n_same_date], in_window[:, None]]
-            history = weights[rows, date_row[:, None]].to(curves.dtype)
+            data = Neighbours(values, zero_filled[rows], weights[rows, date_row[:, None]])
             sources, goals = self._inputs(neighbours, date), self._inputs(targets, date)
-            mean, variance, innovations = krige(
-                self.kernel.in_space(sources),
-                self.kernel.in_space(sources, goals),
-                in_time,
-                self.noise,
-                in_window,
-                self.offset_variance[date],
-                Neighbours(values, curves[rows].nan_to_num(), history),
+            mean, variance, innovations = self._krige(
+                sources, goals, in_time, in_window, self.offset_variance[date], data
             )
             distances = torch.cdist(goals[..., :-1], sources[:, : self._n_same_date, :-1])
             distances.masked_fill_(values.isnan()[:, None], torch.inf)
@@ -144,6 +149,32 @@ class Sweep:
             roughness = local_roughness(innovations, distances)
             yield Predicted(*(result[real] for result in results)), roughness[real]
 
+    def _krige(
+        self,
+        sources: Tensor,
+        goals: Tensor,
+        in_time: Tensor,
+        date: Tensor,
+        offset_variance: Tensor,
+        data: Neighbours,
+    ) -> list[Tensor]:
+        """`krige` in float32 until that proves unsafe, and from then on in the curves' dtype."""
+
+        def attempt(dtype: torch.dtype) -> list[Tensor]:
+            in_space = self.kernel.in_space(sources, torch.cat([sources, goals], dim=1), dtype)
+            b, noise, offset, *rest = (
+                x.to(dtype) for x in (in_time, self.noise, offset_variance, *data)
+            )
+            results = krige(in_space, b, noise, date, offset, Neighbours(*rest))
+            return [result.to(self.curves.dtype) for result in results]
+
+        if self._dtype != self.curves.dtype:
+            try:
+                return attempt(self._dtype)
+            except torch.linalg.LinAlgError:
+                self._dtype = self.curves.dtype
+        return attempt(self._dtype)
+
     def _history_weights(self, in_time: Tensor, observed: Tensor, dates: Tensor) -> Tensor:
         covariance = in_time.sum(0)
         covariance.diagonal().add_(self.noise)
@@ -151,10 +182,9 @@ class Sweep:
         weights = covariance.new_empty(
             len(observed), len(dates), len(covariance), dtype=torch.float32
         )
-        for rows, out in zip(
-            observed.split(_SITES_AT_ONCE), weights.split(_SITES_AT_ONCE), strict=True
-        ):
-            out.copy_(history_weights(covariance, rows, dates))
+        for rows in observed.sum(1).argsort(stable=True).split(_SITES_AT_ONCE):
+            some = history_weights(covariance, observed[rows], dates).float()
+            weights[rows] = torch.nn.functional.hardshrink(some, _NEGLIGIBLE)
         return weights
 
     def _inputs(self, sites: Tensor, date: Tensor) -> Tensor:

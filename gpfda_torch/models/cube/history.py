@@ -1,0 +1,43 @@
+"""The best prediction of a date from the other dates of the same site."""
+
+import torch
+from torch import Tensor
+
+from gpfda_torch.inference.gaussian import without_padding
+
+
+def history_weights(covariance: Tensor, observed: Tensor, dates: Tensor) -> Tensor:
+    """Weights, (n, D, W), that predict each of D `dates` from a site's other observed dates.
+
+    `covariance`, (W, W), is that of one site's observations, and `observed` is (n, W). The systems
+    span the observed dates or the gaps, whichever are fewer, so sites with like counts should
+    share a call.
+    """
+    on_date = observed[:, dates, None]
+    if observed.sum(1).max() <= (~observed).sum(1).max():
+        rows = _solve_within(covariance, observed, dates)
+    else:
+        # The precision of the observed dates is the Schur complement of that of the gaps.
+        precision = torch.cholesky_inverse(torch.linalg.cholesky(covariance))
+        rows = _solve_within(precision, ~observed, dates) @ -precision
+        rows.addcmul_(on_date.to(rows.dtype), precision[dates])
+        rows.mul_(observed[:, None].to(rows.dtype))
+    # A gap has its weights by now. An observed date has its row of the observed dates' precision.
+    own = dates.expand(len(rows), -1)[..., None]
+    return rows.mul_(torch.where(on_date, -1 / rows.gather(2, own), 1)).scatter_(2, own, 0)
+
+
+def _solve_within(matrix: Tensor, chosen: Tensor, dates: Tensor) -> Tensor:
+    """A_cc⁻¹ v, (n, D, W), for each set c of `chosen` dates, (n, W), with zeros outside it.
+
+    v is the unit vector of a date that is chosen, and the column of A of one that is not.
+    """
+    index = (~chosen).argsort(dim=1, stable=True)[:, : int(chosen.sum(1).max())]
+    real = chosen.gather(1, index)
+    system = matrix.take(index[:, :, None] * len(matrix) + index[:, None])
+    inverse = torch.cholesky_inverse(torch.linalg.cholesky(without_padding(system, real)))
+    units = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)[:, dates]
+    right = torch.lerp(matrix[:, dates][index], units[index], chosen[:, None, dates].to(matrix))
+    solved = right.mul_(real[..., None].to(matrix)).mT @ inverse
+    everywhere = solved.new_zeros(len(chosen), len(dates), len(matrix))
+    return everywhere.scatter_(2, index[:, None].expand_as(solved), solved)

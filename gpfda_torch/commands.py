@@ -12,12 +12,14 @@ import xarray as xr
 
 import gpfda_torch as gf
 from gpfda_torch.eo import files
+from gpfda_torch.eo.dates import find_time
 from gpfda_torch.eo.destinations import check_apart, check_destination, check_not_forgotten
 from gpfda_torch.eo.filler import Filler, check_options
 from gpfda_torch.eo.formats import netcdf
 from gpfda_torch.eo.formats.kinds import format_module, kind_of_input, kind_of_name
 from gpfda_torch.eo.formats.variables import with_result
 from gpfda_torch.eo.results import suffixes
+from gpfda_torch.eo.space import find_space
 from gpfda_torch.eo.stations import StationTable, read_stations, write_stations
 from gpfda_torch.extras import require
 
@@ -60,9 +62,10 @@ def fill(args: Namespace) -> None:
             files.write(with_result(source.stored, name, result, command), name, outputs)
 
         with _computed(result, args.output) as result:
+            if args.model:
+                print(f"The model in {args.model}, as it was fitted:")
             print(result.attrs["gpfda_model"])
-            count = int(result[f"{name}_filled"].sum())
-            print(f"Filled {count:,} of the {data.size:,} cells of {name}.")
+            _print_counts(result, source)
             print(*(f"Wrote {path}" for path in outputs.values()), sep="\n")
             if args.plot:
                 from gpfda_torch.plot.cube import save_picture
@@ -205,6 +208,20 @@ def _computed(result: xr.Dataset, path: Path) -> Iterator[xr.Dataset]:
     with files.open_stored(path) as written:
         variables = {name: written[name].chunk("auto").data for name in result.data_vars}
         yield result.copy(data=variables)
+
+
+def _print_counts(result: xr.Dataset, source: files.Source) -> None:
+    """What was filled, and what the default mask decided."""
+    name, size = source.data.name, source.data.size
+    filled = int(result[f"{name}_filled"].sum())
+    print(f"Filled {filled:,} of the {size:,} cells of {name}.")
+    if source.mask is not None:
+        return
+    core = source.data.squeeze()
+    if filled and find_time(core, find_space(core).dims) is None:
+        print("One image cannot tell land from cloud, so both were filled. See --mask.")
+    elif left := size - int(result[name].count()):
+        print(f"{left:,} stay empty, where no date has a value. See --mask.")
 
 
 def _print_scores(scores: Mapping[str, float], units: str) -> None:

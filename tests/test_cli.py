@@ -12,6 +12,7 @@ import gpfda_torch as gf
 from gpfda_torch import demo
 from gpfda_torch.cli import main
 from tests.eo.formats.running import FILL, ConstantModel, contents
+from tests.eo.short_fits import filled, short_fits  # noqa: F401
 
 
 @pytest.fixture(autouse=True)
@@ -26,11 +27,21 @@ def folder(tmp_path, monkeypatch, cloudy):
     return tmp_path
 
 
-def test_fill_writes_the_result_a_report_and_a_picture(filled, capsys):
+def test_fill_writes_the_result_a_report_and_a_picture(filled, capsys):  # noqa: F811
     assert main(["fill", "in.nc", "old.nc", "--plot", "old.png", "--overwrite"]) == 0
     xr.testing.assert_allclose(xr.load_dataset("old.nc"), filled)
     assert imread("old.png").std() > 0
-    assert filled.attrs["gpfda_model"] in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert filled.attrs["gpfda_model"] in printed
+    assert "32 stay empty" in printed
+
+
+def test_filling_the_land_of_one_image_is_announced(cloudy, monkeypatch, capsys):
+    monkeypatch.setattr("gpfda_torch.eo.level_model.CubeModel", ConstantModel)
+    cloudy[:1].to_netcdf("image.nc")
+    for mask, announced in {"": True, "--mask all": False}.items():
+        assert main(f"fill image.nc old.nc --overwrite {mask}".split()) == 0
+        assert ("land from cloud" in capsys.readouterr().out) == announced
 
 
 def test_a_saved_model_fills_again_within_its_bounds(cloudy, monkeypatch):
@@ -113,7 +124,7 @@ def test_demo_on_a_corner_of_its_data(monkeypatch, capsys):
         ("fill in.nc out.nc --bounds -1e3 5", "bound"),
         ("fill in.nc out.nc --day-first", "for a CSV table"),
         ("fill in.nc out.csv", "Only a table"),
-        ("fill in.nc out.nc --device abacus", "'abacus' is not available"),
+        ("fill in.nc out.nc --device abacus", "device='abacus' cannot be used"),
     ],
 )
 def test_an_error_is_one_line_and_touches_no_file(command, message, folder, capsys):

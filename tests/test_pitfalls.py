@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import gpfda_torch as gf
+from tests.eo.short_fits import short_fits  # noqa: F401
 
 RANDOM = np.random.default_rng(0)
 SITES = np.indices((4, 4)).reshape(2, -1).T + RANDOM.integers(0, 4, (16, 2)) / 8
@@ -226,12 +227,6 @@ def test_the_matrix_free_kernel_keeps_its_columns_and_diagonals(wrap):
         torch.testing.assert_close(kernel(*sets, diag=True), dense.diagonal(dim1=-2, dim2=-1))
 
 
-@pytest.fixture(autouse=True)
-def short_fills(monkeypatch):
-    """What is asked of `fill` here holds after any number of steps."""
-    monkeypatch.setattr("gpfda_torch.models.cube.model._STEPS", 10)
-
-
 def stations(curves=CURVES, t=TIMES, **positions):
     """The curves as an array with a gap on every fifth cell."""
     gappy = np.where(np.indices(curves.shape).sum(axis=0) % 5 == 0, np.nan, curves)
@@ -259,6 +254,21 @@ def test_a_fill_takes_longitudes_as_angles_across_the_date_line_and_near_a_pole(
     expected = fill(stations(lon=lon, lat=lat))
     assert_allclose(fill(stations(lon=(lon + 180) % 360 - 180, lat=lat)), expected, atol=1e-6)
     assert_allclose(fill(stations(lon=lon - 90, lat=lat)), expected, atol=2e-2)
+
+
+@pytest.mark.parametrize("transform", [None, "log"])
+def test_a_fill_uses_two_readings_at_one_time_in_any_order_and_keeps_both(transform):
+    once = stations(np.exp(CURVES / 3), x=SITES[:, 0], y=SITES[:, 1])
+    again = 1.5 * once[:, [4]]
+    again[0] = np.nan  # the first image has a reading here, and neither has one at site 1
+    twice = xr.concat([once, again], "time")
+    with pytest.warns(UserWarning, match="1 of the 11 images repeat a time"):
+        found, backwards = (fill(d, transform=transform) for d in (twice, twice[:, ::-1]))
+    assert_allclose(backwards[..., ::-1], found)
+    assert_array_equal(np.where(twice.isnull(), np.nan, found[0]), twice)
+    assert found[0, 1, 10] == found[0, 1, 4] > 1.1 * fill(once, transform=transform)[0, 1, 4]
+    assert found[0, 0, 10] == pytest.approx(float(once[0, 4]))
+    assert found[1, 0, 10] > 0.3 * found[0, 0, 10]  # as the two images differ by half
 
 
 @pytest.mark.parametrize("options", [{}, {"transform": "log"}, {"bounds": (0, 5)}])

@@ -49,7 +49,7 @@ class Cube:
         x, y = sites.T
         columns = np.lexsort((x % 360 if lonlat else x, y))
         columns = columns[(seen | wanted)[columns]]
-        rows = np.argsort(times)
+        rows = np.argsort(times, kind="stable")
         cells = np.ix_(rows, columns)
         kept = table[cells], times[rows], cycles, sites[columns], lonlat, wanted[columns]
         return cls(*kept, _shape=values.shape, _cells=cells)

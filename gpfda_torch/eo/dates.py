@@ -57,7 +57,7 @@ def find_time(data: xr.DataArray, spatial_dims: tuple[Hashable, ...]) -> xr.Data
 
 
 def read_times(time: xr.DataArray) -> tuple[NDArray[np.float64], tuple[float, ...]]:
-    """The (T,) times as distinct numbers, and the lengths of the year and the day in their unit.
+    """The (T,) times as numbers, and the lengths of the year and the day in their unit.
 
     The unit is the day, unless the axis holds bare numbers: these have no known cycles.
     Dates count from 1970-01-01 in their own calendar, so a date has one number however it is
@@ -84,13 +84,6 @@ def read_times(time: xr.DataArray) -> tuple[NDArray[np.float64], tuple[float, ..
         times = _calendar_days(dates) + fractions
     else:
         times, cycles = time.values.astype(np.float64), ()
-
-    repeated = pd.Index(times).duplicated()
-    if repeated.any():
-        raise ValueError(
-            f"The coordinate {time.name!r} has duplicated values, such as "
-            f"{time.values[repeated][0]}. Average those images, or use drop_duplicates."
-        )
     return times, cycles
 
 

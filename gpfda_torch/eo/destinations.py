@@ -12,6 +12,7 @@ from pathlib import Path
 
 from gpfda_torch.eo.files import open_stored
 from gpfda_torch.eo.formats.kinds import is_store, kind_of_input
+from gpfda_torch.eo.formats.variables import measurements
 
 _ZARR_METADATA = {"zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata", ".DS_Store"}
 
@@ -62,7 +63,9 @@ def check_not_forgotten(output: Path, inputs: Sequence[Path]) -> None:
         return
     numbered_alike = re.sub(r"\d+", "0", output.name) == re.sub(r"\d+", "0", inputs[-1].name)
     numbered_alike &= output.resolve().parent == inputs[-1].resolve().parent
-    holds_alike = bool(theirs if len(inputs) > 1 else theirs & ours)
+    # Tables of different things share columns, such as the date.
+    shared = len(ours & theirs)
+    holds_alike = shared > (len(ours | theirs) / 2 if kind_of_input(inputs[-1]) == "CSV" else 0)
     is_copy = holds_alike and output.is_file() and filecmp.cmp(output, inputs[-1], shallow=False)
     if numbered_alike or (holds_alike and not is_copy):
         raise ValueError(
@@ -72,14 +75,17 @@ def check_not_forgotten(output: Path, inputs: Sequence[Path]) -> None:
 
 
 def _contents(path: Path) -> set[str]:
-    """The names of the variables or columns in a file: none if it holds no data."""
+    """What a file holds: its measurements, its columns, or the size of its unnamed images."""
     with suppress(ValueError, OSError, ImportError), warnings.catch_warnings(action="ignore"):
-        if kind_of_input(path) == "CSV":
+        if (kind := kind_of_input(path)) == "CSV":
             with path.open("rb") as file:
                 start = file.read(4096).replace(b"\0", b"").decode("latin-1")
             return set(re.findall(r"[a-z_]+(?=\"?[,;\t|\r\n])", start.lower()))
         with open_stored(path) as dataset:
-            return {*map(str, dataset.data_vars), *dataset.attrs.keys() & {"gpfda_model"}}
+            names = {*measurements(dataset)}
+            if kind == "GeoTIFF":
+                names = {str(dataset[name].shape[-2:]) for name in names}
+            return names | dataset.attrs.keys() & {"gpfda_model"}
     return set()
 
 

@@ -1,6 +1,7 @@
 """Read a variable from one file or a series, in memory or in chunks, and write a result."""
 
 import glob
+import math
 import os
 import warnings
 from collections.abc import Iterator, Sequence
@@ -12,15 +13,15 @@ import torch
 import xarray as xr
 
 from gpfda_torch.eo.dates import find_time
+from gpfda_torch.eo.filler import memory_needed
 from gpfda_torch.eo.formats import series
 from gpfda_torch.eo.formats.kinds import format_module, kind_of_input, kind_of_name
-from gpfda_torch.eo.formats.variables import choose_variable, read_variable
+from gpfda_torch.eo.formats.variables import choose_variable, read_coordinates, read_variable
 from gpfda_torch.eo.masks import Mask
 from gpfda_torch.eo.space import find_space
 from gpfda_torch.extras import require
 from gpfda_torch.inference.memory import capacity
 
-_BYTES_PER_CELL = 150  # of a fill in memory, with its input and its result
 _CHUNK_SIZE = "16MiB"
 
 
@@ -141,10 +142,13 @@ def _note_missing_time(data: xr.DataArray) -> None:
 
 
 def _needs_chunks(datasets: list[xr.Dataset], name: str) -> bool:
-    """Judge by the headers alone. Without Dask, what cannot fit in memory is refused."""
+    """Judge before any value is read. Without Dask, what cannot fit in memory is refused."""
     cells = sum(dataset[name].size for dataset in datasets if name in dataset)
     size = sum(dataset.nbytes for dataset in datasets)
-    needed, available = _BYTES_PER_CELL * cells + 2 * size, capacity(torch.device("cpu"))
+    sites, levels = _sites_and_levels(read_coordinates(datasets[0], name).squeeze())
+    dates = cells // max(sites * levels, 1)
+    needed = memory_needed(sites, dates, levels) + 2 * size
+    available = capacity(torch.device("cpu"))
     if needed <= available / 2:
         return False
     purpose = (
@@ -159,6 +163,18 @@ def _needs_chunks(datasets: list[xr.Dataset], name: str) -> bool:
             raise
         return False
     return True
+
+
+def _sites_and_levels(data: xr.DataArray) -> tuple[int, int]:
+    try:
+        space = find_space(data).dims
+        time = find_time(data, space)
+    except ValueError:  # which the fill reports, with the name of the file if there are several
+        return 0, 0
+    others = [
+        dim for dim in data.dims if dim not in space and (time is None or dim not in time.dims)
+    ]
+    return math.prod(data.sizes[d] for d in space), math.prod(data.sizes[d] for d in others)
 
 
 def _in_chunks(dataset: xr.Dataset) -> xr.Dataset:

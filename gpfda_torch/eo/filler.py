@@ -11,6 +11,7 @@ import xarray as xr
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from gpfda_torch.basis.interval import checked_count
 from gpfda_torch.eo import chunked
 from gpfda_torch.eo.cube import Cube
 from gpfda_torch.eo.level_model import LevelModel
@@ -19,6 +20,7 @@ from gpfda_torch.eo.masks import Mask
 from gpfda_torch.eo.results import result_name, suffixes, to_dataset
 from gpfda_torch.eo.transforms import Bounds, Transform, TransformName
 from gpfda_torch.inference.memory import capacity
+from gpfda_torch.models.settings import device_for
 from gpfda_torch.storage import Saveable
 
 # Peak bytes for each site and cell of the level in hand, and each cell of the input and result.
@@ -90,14 +92,14 @@ class Filler(Saveable, BaseEstimator):
                 coordinates, or a level that was not fitted.
         """
         check_is_fitted(self)
-        _check_device(self.device)
+        device_for(self.device, None)
         levels, options = split_levels(data, mask), self._models[0].transform
         result_name(data, options)
         self._check_alike(levels[0])
         models = self._models_for(levels)
         _require_room(levels)
         models = [self._ready(model, level) for model, level in zip(models, levels, strict=True)]
-        report = self.summary()
+        report = self.summary() + _note_repeats(levels[0])
         if levels[0].is_lazy:
             halo = max((fitted.model.halo_ for fitted in models if fitted.model), default=0)
             cuts = chunked.plan_tiles(levels[0], halo)
@@ -134,7 +136,7 @@ class Filler(Saveable, BaseEstimator):
             model.device, model.progress = self.device, False if level.is_lazy else self.progress
             fitted = replace(fitted, model=model)
             # Two images without a date need not be of one day.
-            if not (level.dated and model.knows(level.times)):
+            if not (level.dated and model.knows(np.unique(level.times))):
                 fitted = fitted.on_dates(_read(level, self.seed))
         if fitted.model is None and not level.labels:
             raise _nothing_observed()
@@ -186,9 +188,8 @@ def check_options(
     transform: TransformName, bounds: Bounds, seed: int, device: str | torch.device | None
 ) -> Transform:
     """Refuse options that would fail later, and less clearly."""
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise ValueError(f"The seed must be a whole number from 0 up, not {seed!r}.")
-    _check_device(device)
+    checked_count("seed", seed, least=0)
+    device_for(device, None)
     return Transform.from_options(transform, bounds)
 
 
@@ -208,10 +209,9 @@ def training_cubes(levels: Sequence[Level], transform: Transform, seed: int) -> 
         raise _nothing_observed()
 
 
-def memory_needed(levels: Sequence[Level]) -> int:
+def memory_needed(sites: int, dates: int, levels: int) -> int:
     """The bytes that a fill in memory is allowed for."""
-    cells, dates = levels[0].data.size, len(levels[0].times)
-    return cells // dates * _SITE_BYTES + cells * (_WORKING_BYTES + _KEPT_BYTES * len(levels))
+    return sites * (_SITE_BYTES + dates * (_WORKING_BYTES + _KEPT_BYTES * levels))
 
 
 def _read(level: Level, seed: int) -> Cube:
@@ -220,7 +220,8 @@ def _read(level: Level, seed: int) -> Cube:
 
 def _require_room(levels: Sequence[Level]) -> None:
     """Refuse an array that is not chunked and cannot be filled in memory, before reading it."""
-    data, needed = levels[0].data, memory_needed(levels)
+    data, dates = levels[0].data, len(levels[0].times)
+    needed = memory_needed(data.size // dates, dates, len(levels))
     if not levels[0].is_lazy and needed > (available := capacity(torch.device("cpu"))):
         raise MemoryError(
             f"The data have {data.size * len(levels):,} cells "
@@ -231,14 +232,18 @@ def _require_room(levels: Sequence[Level]) -> None:
         )
 
 
-def _check_device(device: str | torch.device | None) -> None:
-    try:
-        torch.zeros(1, device=device)
-    except (RuntimeError, AssertionError, ImportError) as error:  # it varies with the back end
-        raise ValueError(
-            f"The device '{device}' is not available. Use 'cpu', or one that this build of torch "
-            "and this machine support."
-        ) from error
+def _note_repeats(level: Level) -> str:
+    """Warn of repeated times, which may be a fault of the axis, and give the report's line."""
+    count = len(level.times) - len(np.unique(level.times))
+    if not count:
+        return ""
+    words = f"{count} of the {len(level.times)} images repeat a time"
+    warnings.warn(
+        f"{words}, so the readings of each time are averaged to fill its gaps. If they are of "
+        f"different times or levels, correct the times along {level.data.dims[0]!r}.",
+        stacklevel=3,
+    )
+    return f"\n  {'averaged':<12} {words}"
 
 
 def _units(array: xr.DataArray) -> str | None:

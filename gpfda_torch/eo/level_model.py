@@ -1,12 +1,14 @@
 """The fitted model of one level, in the user's units."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from gpfda_torch.eo.cube import Cube
+from gpfda_torch.eo.repeats import Repeats
 from gpfda_torch.eo.results import suffixes
 from gpfda_torch.eo.transforms import Transform
 from gpfda_torch.models.cube import CubeModel
@@ -32,7 +34,8 @@ class LevelModel:
             return cls(None, transform)
         transform = transform.fitted_to(cube.values)
         model = CubeModel(seed=seed, device=device, progress=progress)
-        model.fit(cube.sites, cube.times, transform.forward(cube.values), cube.lonlat, cube.cycles)
+        merged = Repeats(cube.times, transform.forward(cube.values))
+        model.fit(cube.sites, merged.times, merged.means, cube.lonlat, cube.cycles)
         return cls(model, transform)
 
     def on_dates(self, cube: Cube) -> "LevelModel":
@@ -40,8 +43,8 @@ class LevelModel:
         if self.model is None or cube.is_empty:
             return replace(self, model=None)
         self.transform.check(cube.values)
-        values = self.transform.forward(cube.values)
-        return replace(self, model=self.model.on_dates(cube.sites, cube.times, values))
+        merged = Repeats(cube.times, self.transform.forward(cube.values))
+        return replace(self, model=self.model.on_dates(cube.sites, merged.times, merged.means))
 
     def predict(self, cube: Cube, gaps: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
         """A measurement's mean and std on the model's scale, (T, N). NaN in other gaps."""
@@ -49,7 +52,9 @@ class LevelModel:
         noise = np.nan if self.model is None else self.model.noise_std_
         mean = std = np.array(np.nan)
         if self.model is not None and gaps.any():
-            mean, std = self.model.apply(cube.sites, cube.times, values, gaps)
+            merged = Repeats(cube.times, values)
+            krige = partial(self.model.apply, cube.sites, merged.times, merged.means)
+            mean, std = merged.predict(krige, gaps, noise)
         missing = np.isnan(values)
         return np.where(missing, mean, values), np.where(missing, std, noise)
 

@@ -120,3 +120,5 @@ def _paint(ax: Axes, field: xr.DataArray, space: Space, **colours: Any) -> None:
         grid = field.transpose(*y.dims, *x.dims).values
         ax.pcolormesh(x.values, y.values, grid, shading="nearest", rasterized=True, **colours)
     ax.set(xlabel=str(x.name), ylabel=str(y.name))
+    # The offset or exponent of a northing would be written over the title.
+    ax.ticklabel_format(axis="y", style="plain", useOffset=False)

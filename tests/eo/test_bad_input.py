@@ -29,7 +29,6 @@ BAD_DATA = {
     "'lat' has NaN.*drop": lambda d: with_label(d, "lat", np.nan),
     "'time' has NaN, NaT.*drop": lambda d: with_label(d, "time", np.datetime64("NaT")),
     "'lon' has duplicated.*drop_duplicates": lambda d: with_label(d, "lon", -70),
-    "'time' has duplicated.*2020-06-01": lambda d: with_label(d, "time", d.time.values[0]),
     "'lon' holds.*astype": lambda d: d.assign_coords(lon=d.lon.astype(str)),
     "neither dates nor numbers.*to_datetime": lambda d: d.assign_coords(time=list("abcdefgh")),
     "beyond ±90.*swapped": lambda d: d.assign_coords(lat=d.lat * 3),
@@ -73,7 +72,7 @@ def test_a_name_that_would_replace_a_coordinate(cloudy):
 
 
 def test_unknown_device(cloudy):
-    with pytest.raises(ValueError, match="device 'abacus' is not available"):
+    with pytest.raises(ValueError, match="device='abacus' cannot be used"):
         gf.fill(cloudy, device="abacus")
 
 

@@ -14,6 +14,7 @@ import gpfda_torch as gf
 from gpfda_torch.eo import chunked
 from gpfda_torch.eo.level_model import LevelModel
 from gpfda_torch.eo.levels import split_levels
+from tests.eo.short_fits import fits_of
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
@@ -21,6 +22,7 @@ pytest.importorskip("zarr")
 
 SHAPE, SIDE = (5, 64, 128), 32
 CHUNKS = {"time": 2, "lat": SIDE, "lon": SIDE}
+STEPS = 40  # enough for two fits to be compared
 PATIENCE = 120  # seconds, after which a test of the cluster fails
 
 
@@ -45,7 +47,7 @@ def globe():
 @pytest.fixture(scope="module")
 def filler(globe):
     """Fitted to half of the chunked cube."""
-    with pytest.MonkeyPatch.context() as patch:
+    with fits_of(STEPS), pytest.MonkeyPatch.context() as patch:
         patch.setattr(chunked, "SAMPLE_CELLS", globe[1].size // 2)
         return gf.Filler().fit(globe[1].chunk(CHUNKS))
 
@@ -89,7 +91,8 @@ def nothing_computed():
 
 def test_the_cluster_fills_within_two_percent_of_memory(globe, tiled):
     truth, cloudy = globe
-    in_memory = gf.fill(cloudy)
+    with fits_of(STEPS):
+        in_memory = gf.fill(cloudy)
     assert rmse(tiled, truth) < 1.02 * rmse(in_memory, truth)
     assert_array_equal(tiled.sst_filled, in_memory.sst_filled)
     assert_array_equal(tiled.sst.where(~tiled.sst_filled), cloudy)
@@ -108,9 +111,13 @@ def test_there_are_no_seams_even_at_the_date_line(globe, tiled, whole, dim, edge
     # With no halo the steps at the edges are about four times the usual ones.
     at_edges = float((steps(tiled).isel({dim: edges}) ** 2).mean()) ** 0.5
     assert at_edges < 1.5 * float(steps(whole).std())
+    # A missing halo raises the std. Some 10% either way is no seam: the two fills group their gaps
+    # in different blocks, so the ratio varies as much along any line.
     ratio = (tiled.sst_std / whole.sst_std).where(whole.sst_filled).isel({dim: edges})
-    # A missing halo raises the std. It can fall where the whole fill has the rim of a block.
     assert 0.8 < float(ratio.mean()) < 1.1
+    log_std = np.log(tiled.sst_std.where(tiled.sst_filled))
+    jumps = abs(log_std - log_std.roll({dim: 1}))
+    assert float(jumps.isel({dim: edges}).mean()) < 1.5 * float(jumps.mean())
 
 
 def test_a_worker_that_stops_mid_run_changes_nothing(globe, filler, tiled, client):

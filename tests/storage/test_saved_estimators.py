@@ -23,6 +23,7 @@ from gpfda_torch.storage.catalogue import PLACES
 from gpfda_torch.storage.migrations import current_version
 from gpfda_torch.storage.names import name_of, named
 from gpfda_torch.storage.writing import take_apart
+from tests.eo.short_fits import short_fits  # noqa: F401
 from tests.storage.cases import CASES, FIXTURES, NEW, T, Y, at_times, save
 
 ESTIMATORS = [kind for kind in CASES if kind != "parts"]

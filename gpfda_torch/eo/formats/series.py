@@ -161,7 +161,9 @@ def _order_of_dates(parts: list[_Part]) -> NDArray[np.intp]:
     days = np.concatenate([part.days for part in parts])
     order = np.argsort(days, kind="stable")
     rounding = 1e-8 if parts[0].cycles else 0  # a millisecond, from converting units
-    repeats = np.flatnonzero(np.diff(days[order]) <= rounding)
+    files = np.repeat(range(len(parts)), [len(part.days) for part in parts])
+    # One file may hold two readings of a time, but files that overlap hold one reading twice.
+    repeats = np.flatnonzero((np.diff(days[order]) <= rounding) & (np.diff(files[order]) != 0))
     if repeats.size:
         owners = [(part, index) for part in parts for index in range(len(part.days))]
         (one, index), (other, _) = (owners[i] for i in order[repeats[0] : repeats[0] + 2])

@@ -26,20 +26,8 @@ _REFERENCES = (
 
 def choose_variable(dataset: xr.Dataset, name: str | None, mask: str | None = None) -> str:
     """Check `name`, or find the only variable, other than `mask`, that looks like data."""
-    serving = {other for v in dataset.variables.values() for other in named_by(v, _REFERENCES)}
-    numeric = {
-        str(key): variable
-        for key, variable in dataset.data_vars.items()
-        if variable.ndim and variable.dtype.kind in "biuf"
-    }
-    ndims = {
-        key: variable.ndim
-        for key, variable in numeric.items()
-        if key not in {mask, *serving}
-        and not key.endswith(("_bnds", "_bounds"))
-        and not _is_position(variable)
-    }
-    if name in numeric:
+    ndims = {key: dataset[key].ndim for key in measurements(dataset) if key != mask}
+    if name in dataset.data_vars and _is_numeric(dataset[name]):
         return str(name)
     if not ndims:
         raise ValueError("The file has no data variable. Give a file with values to fill.")
@@ -53,6 +41,19 @@ def choose_variable(dataset: xr.Dataset, name: str | None, mask: str | None = No
         listed = ", ".join(names)
         raise ValueError(f"The file has several variables: {listed}. Choose one with --var.")
     return names[0]
+
+
+def measurements(dataset: xr.Dataset) -> list[str]:
+    """The variables that look like data: not positions, bounds or others that serve those."""
+    serving = {other for v in dataset.variables.values() for other in named_by(v, _REFERENCES)}
+    return [
+        str(key)
+        for key, variable in dataset.data_vars.items()
+        if _is_numeric(variable)
+        and key not in serving
+        and not str(key).endswith(("_bnds", "_bounds"))
+        and not _is_position(variable)
+    ]
 
 
 def named_by(variable: xr.Variable, attributes: Iterable[str]) -> list[str]:
@@ -112,6 +113,10 @@ def with_result(source: xr.Dataset, name: str, result: xr.Dataset, command: str)
     history = "\n".join(filter(None, [line, str(source.attrs.get("history", ""))]))
     output.attrs = {"Conventions": "CF-1.8", **source.attrs, **result.attrs, "history": history}
     return output
+
+
+def _is_numeric(variable: xr.DataArray) -> bool:
+    return variable.ndim > 0 and variable.dtype.kind in "biuf"
 
 
 def _is_position(variable: xr.DataArray) -> bool:

@@ -28,6 +28,32 @@ def test_a_forgotten_output_after_tables(refused):
     assert "If OUTPUT was forgotten" in refused("fill north.csv south.csv --overwrite")
 
 
+@pytest.mark.parametrize("inputs", ["a.nc", "a.nc b.nc"])
+def test_overwrite_replaces_unrelated_data(inputs, cloudy, run):
+    serving = {"crs": 0, "time_bnds": (("time", "side"), np.zeros((4, 2)))}
+    xr.Dataset({"sst": cloudy[:4], **serving}).to_netcdf("a.nc")
+    xr.Dataset({"sst": cloudy[4:], **serving}).to_netcdf("b.nc")
+    xr.Dataset({"wind": cloudy[4:], **serving}).to_netcdf("old.nc")
+    run(f"fill {inputs} old.nc --overwrite")
+    assert "sst_filled" in xr.load_dataset("old.nc")
+
+
+def test_overwrite_replaces_an_unrelated_table(run):
+    Path("in.csv").write_text("site,lon,lat,time,ozone\na,1,2,2020-01-01,3\nb,2,2,2020-01-02,4\n")
+    Path("old.csv").write_text("time,price\n2020-01-01,3\n")
+    run("fill in.csv old.csv --overwrite")
+    assert "ozone_filled" in Path("old.csv").read_text()
+
+
+def test_overwrite_tells_geotiffs_apart_by_their_size(cloudy, run, refused):
+    pytest.importorskip("rioxarray")
+    images = cloudy.rename(lon="x", lat="y").rio.write_crs(4326)
+    for name, image in {"may": images[0], "june": images[1], "old": images[0, :5]}.items():
+        image.rio.to_raster(f"{name}.tif")
+    assert "If OUTPUT was forgotten" in refused("fill may.tif june.tif --overwrite")
+    run("fill may.tif old.tif --overwrite")
+
+
 def test_an_earlier_result_is_replaced_but_never_read_as_an_input(cloudy, run, refused):
     cloudy[:4].to_netcdf("d1.nc")
     cloudy[4:].to_netcdf("d2.nc")

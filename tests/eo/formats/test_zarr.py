@@ -101,6 +101,24 @@ def test_a_series_beyond_memory_is_tiled(output, cloudy, run, monkeypatch):
     assert_array_equal(xr.load_dataset(output).sst, cloudy.fillna(FILL))
 
 
+def test_one_image_is_tiled_when_its_sites_would_not_fit(cloudy, run, monkeypatch):
+    pytest.importorskip("dask")
+    cloudy[0].to_netcdf("in.nc")
+    for module in ("files", "filler"):
+        monkeypatch.setattr(f"gpfda_torch.eo.{module}.capacity", lambda _: 1000 * cloudy[0].size)
+    run("fill in.nc out.nc")
+    result = xr.load_dataset("out.nc")
+    assert "tiled" in result.gpfda_model
+    assert_array_equal(result.sst, cloudy[0].fillna(FILL))
+
+
+def test_a_series_may_repeat_a_time_within_a_file(cloudy, run):
+    cloudy[[0, 1, 1]].to_netcdf("a.nc")
+    cloudy[2:].to_netcdf("b.nc")
+    assert "1 of the 9 images repeat a time" in run("fill b.nc a.nc out.zarr --mask all")
+    assert_array_equal(xr.load_dataset("out.zarr").sst, cloudy[[0, 1, *range(1, 8)]].fillna(FILL))
+
+
 def test_a_scheduler_does_the_work(cloudy, run):
     distributed = pytest.importorskip("distributed")
     cloudy.to_netcdf("in.nc")

@@ -1,0 +1,1 @@
+from tests.eo.short_fits import filled, short_fits  # noqa: F401

@@ -34,24 +34,20 @@ def condition(
     return Conditional(mean, gain.square().sum(-2), innovations)
 
 
-def log_density(covariance: Tensor, values: Tensor, present: Tensor) -> Tensor:
-    """The log density of zero-mean `values`, (..., n), under `covariance`, (..., n, n)."""
-    return replicated_log_density(covariance, values[..., None, :], present)
-
-
 def replicated_log_density(
-    covariance: Tensor, values: Tensor, present: Tensor | None = None
+    covariance: Tensor, values: Tensor, present: Tensor | None = None, least_share: float = 0.0
 ) -> Tensor:
-    """The same summed over R replicates, (..., R, n), from one factorisation.
+    """The log density of R zero-mean replicates, (..., R, n), summed, from one factorisation.
 
-    Only the lower triangle of `covariance` is read.
+    Only the lower triangle of `covariance`, (..., n, n), is read. `least_share` is as in
+    `_factorise`.
     """
     count: Tensor | int = values.size(-1)
     if present is not None:
         covariance = without_padding(covariance, present)
         values = values.where(present[..., None, :], 0)
         count = present.sum(-1).to(values.dtype)
-    kernel = _LogKernel.apply(covariance, values)
+    kernel = _LogKernel.apply(covariance, values, least_share)
     return kernel - values.size(-2) * count * math.log(2 * math.pi) / 2
 
 
@@ -60,17 +56,10 @@ def whiten(
 ) -> Callable[[Tensor], Tensor]:
     """Factorise `covariance` as L L', and return the map from B, (..., n, k), to L⁻¹ B.
 
-    It raises `LinAlgError` if any entry, given those before it, keeps less than `least_share` of
-    its variance. The smaller that share is, the more of the result is rounding.
+    `least_share` is as in `_factorise`.
     """
     padded = covariance if present is None else without_padding(covariance, present)
-    cholesky = torch.linalg.cholesky(padded)
-    if least_share:
-        share = (cholesky.diagonal(0, -2, -1).square() / padded.diagonal(0, -2, -1)).min()
-        if share < least_share:
-            raise torch.linalg.LinAlgError(
-                f"An entry keeps {share:.2g} of its variance, which is less than {least_share:g}."
-            )
+    cholesky = _factorise(padded, least_share)
 
     def solve(right: Tensor) -> Tensor:
         right = right if present is None else right.where(present[..., None], 0)
@@ -85,12 +74,27 @@ def without_padding(covariance: Tensor, present: Tensor) -> Tensor:
     return torch.where(present[..., :, None] & present[..., None, :], covariance, identity)
 
 
+def _factorise(covariance: Tensor, least_share: float) -> Tensor:
+    """The Cholesky factor, or `LinAlgError` if an entry keeps under `least_share` of its variance.
+
+    The less an entry keeps, given those before it, the more of the factor is rounding.
+    """
+    cholesky = torch.linalg.cholesky(covariance)
+    if least_share:
+        share = (cholesky.diagonal(0, -2, -1).square() / covariance.diagonal(0, -2, -1)).min()
+        if share < least_share:
+            raise torch.linalg.LinAlgError(
+                f"An entry keeps {share:.2g} of its variance, which is less than {least_share:g}."
+            )
+    return cholesky
+
+
 class _LogKernel(torch.autograd.Function):
     """-Σ (y' K⁻¹ y + log|K|) / 2 over the rows y. Its gradient is Σ (α α' - K⁻¹) / 2, α = K⁻¹ y."""
 
     @staticmethod
-    def forward(ctx: Any, covariance: Tensor, values: Tensor) -> Tensor:
-        cholesky = torch.linalg.cholesky(covariance)
+    def forward(ctx: Any, covariance: Tensor, values: Tensor, least_share: float) -> Tensor:
+        cholesky = _factorise(covariance, least_share)
         white = torch.linalg.solve_triangular(cholesky, values.mT, upper=False)
         ctx.save_for_backward(cholesky, white)
         half_logdet = cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1)
@@ -98,11 +102,11 @@ class _LogKernel(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
         cholesky, white = ctx.saved_tensors
         alpha = torch.linalg.solve_triangular(cholesky.mT, white, upper=True)
         grad = grad[..., None, None]
         of_covariance = (alpha * (grad / 2)) @ alpha.mT
         # The inverse is symmetric, and its transpose has the memory layout of the product.
         of_covariance.addcmul_(torch.cholesky_inverse(cholesky).mT, grad, value=-alpha.size(-1) / 2)
-        return of_covariance, -grad * alpha.mT
+        return of_covariance, -grad * alpha.mT, None

@@ -31,9 +31,14 @@ class WhiteKernel(BaseKernel):
         dtype = x1.dtype if x1.is_floating_point() else self.dtype  # Labels may be integers.
         # Contiguous columns, compared straight into floats, take torch's vectorised loops.
         left, right = (x.detach().mT.contiguous() for x in (x1, x2))
-        pairs = zip(left.unbind(-2), right.unbind(-2), strict=True)
-        equal = x1.new_ones(*self.batch_shape, *[1] * (1 if diag else 2), dtype=dtype)
-        for a, b in pairs:
-            a, b = (a, b) if diag else (a[..., :, None], b[..., None, :])
-            equal = equal * torch.eq(a, b, out=x1.new_empty(0, dtype=dtype))
-        return equal
+        if not diag:
+            left, right = left[..., :, None], right[..., None, :]
+        axis = -2 if diag else -3
+        (a, b), *others = zip(left.unbind(axis), right.unbind(axis), strict=True)
+        equal = torch.eq(a, b, out=x1.new_empty(0, dtype=dtype))
+        scratch = torch.empty_like(equal)
+        for a, b in others:
+            equal *= torch.eq(a, b, out=scratch)
+        if not self.batch_shape:
+            return equal
+        return equal * equal.new_ones(*self.batch_shape, *[1] * (1 if diag else 2))

@@ -3,15 +3,16 @@
 import numpy as np
 import pytest
 import torch
+from gpytorch.likelihoods import GaussianLikelihood
 from torch.distributions import MultivariateNormal
 
 from gpfda_torch.fields.tabulated import Tabulated
 from gpfda_torch.inference.neighbours import NeighbourSearch
-from gpfda_torch.models.cube import network
+from gpfda_torch.models.cube import network, patches
 from gpfda_torch.models.cube import sweep as sweep_module
 from gpfda_torch.models.cube.factors import FactorModel, fit_factors
 from gpfda_torch.models.cube.history import history_weights
-from gpfda_torch.models.cube.kernel import CubeKernel
+from gpfda_torch.models.cube.kernel import CubeKernel, on_log_scale
 from gpfda_torch.models.cube.kriging import local_roughness
 from gpfda_torch.models.cube.patches import patch_log_density
 from gpfda_torch.models.cube.sweep import Sweep
@@ -38,6 +39,11 @@ def make_kernel(times):
         for seed, parameter in enumerate(kernel.parameters()):
             parameter += 0.3 * normal(*parameter.shape, seed=seed)
     return kernel
+
+
+def silence_white_terms(kernel):
+    for part in (*kernel.pace.score_kernels, *kernel.residual_in_time.base_kernel.kernels):
+        part.raw_outputscale.data.view(-1)[0] = -30
 
 
 def cells(sites, times):
@@ -86,23 +92,52 @@ def test_blocks_equal_dense_on_far_and_wide_sites(monkeypatch, dtype, error):
     torch.testing.assert_close(ours, expected, rtol=0, atol=error * expected.max().item())
 
 
-def test_patch_likelihood_and_gradients_equal_dense(monkeypatch):
+@pytest.mark.parametrize(("dtype", "error"), [(torch.float64, 1e-7), (torch.float32, 1e-4)])
+def test_patch_likelihood_and_gradients_equal_dense(monkeypatch, dtype, error):
     times = torch.tensor([0.0, 1.0, 2.5, 6.0]).double()
     kernel, sites, values = make_kernel(times), 3 * normal(2, 7, 3), gappy(2, 7, 4)
     monkeypatch.setattr(
         CubeKernel, "forward", lambda *a, **k: pytest.fail("evaluated cell by cell")
     )
-    ours = patch_log_density(kernel, NOISE, sites, times, values)
+    ours = patch_log_density(kernel, NOISE, sites, times, values, dtype)
+    assert ours.dtype == dtype
 
     expected = []
     for patch, y in zip(sites, values.flatten(1), strict=True):
         x, y = cells(patch, times)[y.isfinite()], y[y.isfinite()]
         covariance = dense(kernel, x) + NOISE * torch.eye(len(y))
         expected.append(MultivariateNormal(0 * y, covariance).log_prob(y))
-    torch.testing.assert_close(ours, torch.stack(expected))
+    torch.testing.assert_close(ours.double(), torch.stack(expected), rtol=error, atol=error)
     gradients = (torch.autograd.grad(sum(v), list(kernel.parameters())) for v in (ours, expected))
     for got, wanted in zip(*gradients, strict=True):
-        torch.testing.assert_close(got, wanted, rtol=1e-6, atol=1e-6)
+        torch.testing.assert_close(got, wanted, rtol=10 * error, atol=10 * error)
+
+
+@pytest.mark.parametrize("spread", [4, 0.02])
+def test_large_fits_run_in_float32_unless_the_data_are_redundant(monkeypatch, spread):
+    times, points, curves = torch.zeros(1).double(), spread * normal(30, 2), normal(30, 1)
+    kernel, likelihood = make_kernel(times), GaussianLikelihood(noise_constraint=on_log_scale())
+    likelihood.double().noise = 1e-5
+    silence_white_terms(kernel)
+    dtypes, sites = [], torch.nn.functional.pad(points, (0, 1))
+    monkeypatch.setattr(patches, "_MANY_CELLS", 30)
+    monkeypatch.setattr(
+        patches, "patch_log_density", lambda *a: dtypes.append(a[-1]) or patch_log_density(*a)
+    )
+    source = patches.PatchSource(points.numpy(), times, curves, lambda s, _: sites[s], 1, False)
+    patches.fit_to_patches(kernel, likelihood, source, 2, np.random.default_rng(0), False)
+    assert dtypes == [torch.float32] + ([torch.float32] if spread > 1 else [torch.float64] * 2)
+
+
+def test_a_kernel_with_more_components_starts_from_one_with_fewer():
+    times = torch.arange(4).double()
+    fewer, functions = make_kernel(times), Tabulated(times, normal(4, 3))
+    more = CubeKernel(3, 9.0, functions, [1.0] * 3, Tabulated(times, times[:, None]), 1.0).double()
+    last = more.eigenvalues[:, 2:]
+    more.start_from(fewer)
+    torch.testing.assert_close(more.metrics, fewer.metrics)
+    torch.testing.assert_close(more.eigenvalues, torch.hstack([fewer.eigenvalues, last]))
+    torch.testing.assert_close(more.cpace.eigenfunctions(times), normal(4, 3))
 
 
 @pytest.mark.parametrize("share", [-9, 0.1, 0.4, 0.9, 9])
@@ -185,8 +220,7 @@ def test_large_sweeps_run_in_float32_and_equal_dense(precisions, n_dates):
 def test_sweeps_of_fields_without_noise_return_to_float64(precisions, nugget):
     times, noise = torch.zeros(1).double(), torch.tensor(nugget).double()
     kernel, points = make_kernel(times), 0.02 * normal(40, 2)
-    for part in (*kernel.pace.score_kernels, *kernel.residual_in_time.base_kernel.kernels):
-        part.raw_outputscale.data.view(-1)[0] = -30
+    silence_white_terms(kernel)
     curves = 0 * gappy(40, 1) + points[:, :1]
     expected = exact(
         joint(kernel, points, times) + (noise - NOISE) * torch.eye(40).double(), curves

@@ -45,7 +45,6 @@ class Field:
     In a `network`, the mean is conditioned on every site, and only the variance is local.
     """
 
-
     def __init__(
         self, baseline: Baseline, points: NDArray, by_likeness: bool, network: bool = False
     ) -> None:
@@ -88,6 +87,11 @@ class Field:
         if hold_outs:
             self._check(anomalies, hold_outs)
         return self
+
+    def start_from(self, other: "Field") -> None:
+        """Take what has been learned by a field with fewer components."""
+        self.kernel.start_from(other.kernel)
+        self.likelihood.load_state_dict(other.likelihood.state_dict())
 
     def without_likeness(self) -> "Field":
         """A copy from which to start the fit for sites without a history."""

@@ -108,6 +108,16 @@ class CubeKernel(Kernel):
         exponential.outputscale = exponential.outputscale + self.eigenvalues[:, size:].sum(1)
         return kernel
 
+    def start_from(self, other: "CubeKernel") -> None:
+        """Take the ranges and the residual of a kernel whose φ_k are the first of these."""
+        pairs: list[tuple[torch.nn.Module, torch.nn.Module]] = [
+            (self.residual_in_time.base_kernel, other.residual_in_time.base_kernel),
+            *zip(self.pace.score_kernels, other.pace.score_kernels, strict=False),
+            *zip(self.cpace.score_kernels, other.cpace.score_kernels, strict=False),
+        ]
+        for ours, theirs in pairs:
+            ours.load_state_dict(theirs.state_dict())
+
     @property
     def eigenvalues(self) -> Tensor:
         """The λ_jk, (J, K)."""

@@ -13,11 +13,10 @@ import torch
 from torch import Tensor
 
 from gpfda_torch.inference.gaussian import condition
+from gpfda_torch.models.cube.precision import least_share
 
 _TYPICAL_WEIGHT = 6.0  # the model's own variance counts as much as so many neighbours' errors
 _NEAR = 4.0  # typical steps between sites
-# Of its variance, that every observation must keep given the others for float32 to be trusted.
-_LEAST_SHARE = 1e-4
 
 
 class Neighbours(NamedTuple):
@@ -83,9 +82,10 @@ def krige(
         values = torch.cat([(history * curves).sum(-1), values], 1)
 
     joint.diagonal(dim1=1, dim2=2).add_(nugget)
-    least_share = _LEAST_SHARE if joint.dtype == torch.float32 else 0
     # The covariance is symmetric, and its transpose has LAPACK's layout.
-    given = condition(joint[..., :size].mT, joint[..., size:], values, least_share=least_share)
+    given = condition(
+        joint[..., :size].mT, joint[..., size:], values, None, least_share(joint.dtype)
+    )
     prior = (on_date.sum(0) + offset)[..., 0]
     return given.mean, (prior - given.explained).clamp(min=0), given.innovations[:, -n_same_date:]
 

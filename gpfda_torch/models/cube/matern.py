@@ -21,29 +21,41 @@ def matern(sites1: Tensor, sites2: Tensor, roots: Tensor, dtype: torch.dtype) ->
     roots = math.sqrt(3) * roots.view(len(roots), *[1] * (sites1.dim() - 2), *roots.shape[1:])
     left = (sites1 - centre) @ roots
     right = left if sites2 is sites1 else (sites2 - centre) @ roots
-    return _OfSquaredDistance.apply(_squared_distances(left, right), dtype)
-
-
-def _squared_distances(left: Tensor, right: Tensor) -> Tensor:
-    """|x - y|² as the product of (-2x, |x|², 1) and (y, 1, |y|²)."""
+    # |x - y|² is the product of (-2x, |x|², 1) and (y, 1, |y|²).
     first, second = (x.square().sum(-1, keepdim=True) for x in (left, right))
     rows = torch.cat([-2 * left, first, torch.ones_like(first)], dim=-1)
-    return rows @ torch.cat([right, torch.ones_like(second), second], dim=-1).mT
+    columns = torch.cat([right.mT, torch.ones_like(second).mT, second.mT], dim=-2)
+    return _Matern.apply(rows, columns, dtype)
 
 
-class _OfSquaredDistance(torch.autograd.Function):
-    """(1 + r) exp(-r) from r². Its slope is -exp(-r) / 2, with no pole where sites meet."""
+class _Matern(torch.autograd.Function):
+    """(1 + r) exp(-r), for r² = rows @ columns. Its slope in r² is -exp(-r) / 2, with no pole."""
 
     @staticmethod
-    def forward(ctx: Any, squares: Tensor, dtype: torch.dtype) -> Tensor:
-        r = squares.to(dtype, copy=True).clamp_(_NEAREST**2, _FARTHEST**2)
-        # On a CPU, rsqrt and exp2 take half the time of sqrt and exp, or less.
-        decay = r.rsqrt()
-        torch.mul(r.mul_(decay), -math.log2(math.e), out=decay).exp2_()
-        ctx.save_for_backward(decay)
-        return torch.addcmul(decay, r, decay, out=r)
+    def forward(ctx: Any, rows: Tensor, columns: Tensor, dtype: torch.dtype) -> Tensor:
+        result = rows.new_empty(*rows.shape[:-1], columns.size(-1), dtype=dtype)
+        # One range at a time, the temporaries stay in the cache and need no fresh pages.
+        squares, decay = torch.empty_like(result[0], dtype=rows.dtype), torch.empty_like(result[0])
+        for left, right, out in zip(rows, columns, result, strict=True):
+            r = _distance_(out.copy_(torch.matmul(left, right, out=squares)), decay)
+            torch.addcmul(decay, r, decay, out=out)
+        ctx.save_for_backward(rows, columns)
+        return result
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        return (grad * ctx.saved_tensors[0]).div_(-2), None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
+        rows, columns = ctx.saved_tensors
+        squares = rows @ columns
+        slope = torch.empty_like(squares)
+        _distance_(squares, slope)
+        slope.mul_(grad).div_(-2)
+        return slope @ columns.mT, rows.mT @ slope, None
+
+
+def _distance_(squares: Tensor, decay: Tensor) -> Tensor:
+    """Turn r² into r in place, and write exp(-r) to `decay`."""
+    # On a CPU, rsqrt and exp2 take half the time of sqrt and exp, or less.
+    r = squares.clamp_(_NEAREST**2, _FARTHEST**2).mul_(torch.rsqrt(squares, out=decay))
+    torch.mul(r, -math.log2(math.e), out=decay).exp2_()
+    return r

@@ -19,6 +19,7 @@ from gpfda_torch.models.cube.report import describe
 from gpfda_torch.progress import progress_bar
 
 _STEPS = 200
+_RIVAL_STEPS = 100  # for the model with learned components, which starts from that without
 _MINOR_STEPS = 40  # for a field that serves under a tenth of the sites, and starts from the other
 _HALO_LIMITS = 16, 64
 _MIN_SHARE = 0.9  # of the observations at such sites, for the others to be left out
@@ -184,12 +185,16 @@ class CubeModel:
 
         # Learned components halve the error on some cubes and mislead on others. So the models
         # with and without them compete on values that the components have not seen.
-        fields = []
+        fields: list[Field] = []
         for components in candidate_components(points, times, visible, periods, rng):
             baseline = find_baseline(times, values, components, rng)
             field = Field(baseline, points, by_likeness, network)
             anomalies = baseline.anomalies(points, values)
-            fields.append(field.fit(anomalies, checks, _STEPS, rng, self.progress))
+            steps = _STEPS
+            if fields:
+                field.start_from(fields[0])
+                steps = _RIVAL_STEPS
+            fields.append(field.fit(anomalies, checks, steps, rng, self.progress))
         best, *rivals = fields
         if rivals and checks and _clearly_better(rivals[0], best, checks[0]):
             best = rivals[0]

@@ -1,6 +1,8 @@
 """Learning the covariance from small patches of the cube, at a cost that does not grow with it."""
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +14,14 @@ from torch import Tensor
 
 from gpfda_torch.geometry import extent
 from gpfda_torch.inference.fitting import minimise_in_batches
-from gpfda_torch.inference.gaussian import log_density
+from gpfda_torch.inference.gaussian import replicated_log_density
 from gpfda_torch.inference.neighbours import Indices
 from gpfda_torch.models.cube.kernel import CubeKernel
+from gpfda_torch.models.cube.precision import Precision, least_share
 
 _CELLS_PER_PATCH = 256
 _CELLS_PER_STEP = 512
+_MANY_CELLS = 20_000  # observed, from which float32 is tried
 _MAX_SITES = 96
 _MAX_DATES = 64
 _DATES_PER_PATCH = 12  # when every site is seen on every date; more as they are seen less often
@@ -60,6 +64,7 @@ def fit_to_patches(
     start = torch.nn.utils.parameters_to_vector(parameters).detach()
     n_cells = min(_CELLS_PER_STEP, int(observed.sum()))
     n_seen = min(steps * n_cells, int(observed.sum()))
+    precision = Precision(curves.dtype, large=observed.sum() >= _MANY_CELLS)
 
     # Each date of a network shows the same few close pairs, so only sites vouch for a direction.
     n_sites = int(observed.any(axis=1).sum())
@@ -69,9 +74,8 @@ def fit_to_patches(
         values = curves[sites[step][..., None], dates[step]]
         usable = (sites[step] >= 0) & inputs.isfinite().all(-1)
         values = values.where(usable[..., None], torch.nan)
-        fit = patch_log_density(
-            kernel, likelihood.noise, inputs.nan_to_num(), times[dates[step]], values
-        )
+        patches = inputs.nan_to_num(), times[dates[step]], values
+        fit = precision.run(partial(patch_log_density, kernel, likelihood.noise, *patches))
         drift = torch.nn.utils.parameters_to_vector(parameters) - start
         penalty = drift.square().sum() / (2 * _PRIOR_STD**2 * n_seen)
         if network:
@@ -85,27 +89,40 @@ def fit_to_patches(
 
 
 def patch_log_density(
-    kernel: CubeKernel, noise: Tensor, sites: Tensor, times: Tensor, values: Tensor
+    kernel: CubeKernel,
+    noise: Tensor,
+    sites: Tensor,
+    times: Tensor,
+    values: Tensor,
+    dtype: torch.dtype = torch.float64,
 ) -> Tensor:
     """The log density, (P,), of `values`, (P, S, W), at `sites`, (P, S, d), and `times`, (W,).
 
-    NaN marks a gap. Only the first `_CELLS_PER_PATCH` observations of a patch count.
+    NaN marks a gap. Only the first `_CELLS_PER_PATCH` observations of a patch count. The
+    cells' covariance is built and factorised in `dtype`.
     """
     n_dates = values.size(2)
     cells = values.flatten(1).isnan().argsort(dim=1, stable=True)[:, :_CELLS_PER_PATCH]
     values, site, date = values.flatten(1).gather(1, cells), cells // n_dates, cells % n_dates
     first_site = torch.arange(len(sites), device=sites.device)[:, None] * sites.size(1)
-    in_space = _rows(torch.stack(kernel.in_space(sites), dim=-2).flatten(0, 1), first_site + site)
-    in_time = _rows(kernel.in_time(times).transpose(0, 1), date)  # (P, n, J, W)
-    with_every_cell = (in_space.mT @ in_time).flatten(2)  # (P, n, S W)
+    present = values.isfinite()
+    between_sites = torch.stack(kernel.in_space(sites, dtype=dtype), dim=-1).flatten(0, 1)
+    in_space = _rows(between_sites, first_site + site)  # (P, n, S, J)
+    in_time = _rows(kernel.in_time(times).to(dtype).transpose(0, 1), date)  # (P, n, J, W)
+    # Padding comes last and only the lower triangle is read, so zero rows make it independent.
+    in_time = in_time * present.to(dtype)[..., None, None]
+    with_every_cell = (in_space @ in_time).flatten(2)  # (P, n, S W)
     covariance = with_every_cell.gather(2, cells[:, None, :].expand(-1, cells.size(1), -1))
-    covariance = covariance + torch.diag_embed(noise.expand_as(values))
-    return log_density(covariance, values, values.isfinite())
+    # With this variance, a zero has a density of one.
+    nugget = torch.where(present, noise, 1 / (2 * math.pi))
+    covariance = covariance + torch.diag_embed(nugget.to(dtype))
+    values = values.nan_to_num().to(dtype)[:, None]
+    return replicated_log_density(covariance, values, least_share=least_share(dtype))
 
 
 def _rows(table: Tensor, index: Tensor) -> Tensor:
     """`table[index]`, with a much faster backward pass."""
-    return table.index_select(0, index.flatten()).unflatten(0, index.shape)
+    return table.contiguous().index_select(0, index.flatten()).unflatten(0, index.shape)
 
 
 def _anisotropy(kernel: CubeKernel) -> Tensor:

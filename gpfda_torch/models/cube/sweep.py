@@ -13,6 +13,7 @@ from gpfda_torch.inference.neighbours import Indices, NeighbourSearch
 from gpfda_torch.models.cube.history import history_weights
 from gpfda_torch.models.cube.kernel import CubeKernel
 from gpfda_torch.models.cube.kriging import Neighbours, krige, local_roughness
+from gpfda_torch.models.cube.precision import Precision
 
 BLOCK_SIZE = 48
 _MAX_BLOCK_SIZE = 256
@@ -26,7 +27,7 @@ _BLOCKS_PER_TILE = 2048
 _ENTRIES_AT_ONCE = 2**17  # of the neighbours' correlations; more would leave the cache
 _SITES_AT_ONCE = 256
 _NEGLIGIBLE = 1e-9  # a weight whose products would be slow denormals in float32
-_MANY_GAPS = 4000  # for fewer, float32 would save too little time to be worth its rounding
+_MANY_GAPS = 4000  # from which float32 is tried
 
 
 class Blocks(NamedTuple):
@@ -80,7 +81,7 @@ class Sweep:
 
     def predict(self, wanted: NDArray[np.bool_]) -> Iterator[tuple[Predicted, Tensor]]:
         """Predict the `wanted` cells, (N, T): batches, each with its `local_roughness`."""
-        self._dtype = torch.float32 if wanted.sum() >= _MANY_GAPS else self.curves.dtype
+        self._precision = Precision(self.curves.dtype, large=wanted.sum() >= _MANY_GAPS)
         # Where targets outnumber the observed sites around them, more can share their neighbours.
         crowding = wanted.sum(axis=0).max() / max(len(self._seen), 1)
         size = int(np.clip(BLOCK_SIZE * crowding, BLOCK_SIZE, _MAX_BLOCK_SIZE))
@@ -158,7 +159,7 @@ class Sweep:
         offset_variance: Tensor,
         data: Neighbours,
     ) -> list[Tensor]:
-        """`krige` in float32 until that proves unsafe, and from then on in the curves' dtype."""
+        """`krige` in the working precision, with results in that of the curves."""
 
         def attempt(dtype: torch.dtype) -> list[Tensor]:
             in_space = self.kernel.in_space(sources, torch.cat([sources, goals], dim=1), dtype)
@@ -168,12 +169,7 @@ class Sweep:
             results = krige(in_space, b, noise, date, offset, Neighbours(*rest))
             return [result.to(self.curves.dtype) for result in results]
 
-        if self._dtype != self.curves.dtype:
-            try:
-                return attempt(self._dtype)
-            except torch.linalg.LinAlgError:
-                self._dtype = self.curves.dtype
-        return attempt(self._dtype)
+        return self._precision.run(attempt)
 
     def _history_weights(self, in_time: Tensor, observed: Tensor, dates: Tensor) -> Tensor:
         covariance = in_time.sum(0)

@@ -1,0 +1,35 @@
+"""Working in float32 for as long as that is safe."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+
+Result = TypeVar("Result")
+
+# Float32 rounds a covariance by 1e-7, so a conditional variance of this share keeps a few digits.
+_LEAST_SHARE = 1e-4
+
+
+class Precision:
+    """Float32 if the job is `large`, until a factorisation fails, and from then on `full`.
+
+    A small job would save too little time to be worth the rounding.
+    """
+
+    def __init__(self, full: torch.dtype, large: bool) -> None:
+        self.full, self.dtype = full, torch.float32 if large else full
+
+    def run(self, attempt: Callable[[torch.dtype], Result]) -> Result:
+        """Call `attempt` with the dtype to work in, and again if it raises `LinAlgError`."""
+        if self.dtype != self.full:
+            try:
+                return attempt(self.dtype)
+            except torch.linalg.LinAlgError:
+                self.dtype = self.full
+        return attempt(self.full)
+
+
+def least_share(dtype: torch.dtype) -> float:
+    """The share of its variance that each observation must keep, given those before it."""
+    return _LEAST_SHARE if dtype == torch.float32 else 0.0

@@ -26,6 +26,9 @@ SCORES = 2 * np.sin(SITES[:, 0] / 1.5 + SITES[:, 1] / 3) + RANDOM.normal(0, 0.3,
 CURVES = np.sin(TIMES / 2) + np.outer(SCORES, np.cos(TIMES / 4)) + RANDOM.normal(0, 0.2, (16, 10))
 COVARIATES = np.outer(SCORES, [1, 2, 1, 0]) + RANDOM.normal(0, 0.1, (16, 4))
 NEW_TIMES = np.array([0.5, 2.5, 4.0, 8.25])
+SHORT = CURVES.copy()
+for row, kept in enumerate([[4], [0, 4, 9], [0, 2, 4, 5, 7, 9]]):
+    SHORT[row, np.setdiff1d(range(10), kept)] = np.nan
 
 SETTINGS = {
     "GPR": {},
@@ -96,6 +99,11 @@ def fitted(name):
     return fit(make(name))
 
 
+@cache
+def fitted_to_short_curves(name):
+    return fit(make(name), y=SHORT)
+
+
 def random_states():
     legacy = np.random.get_state()  # noqa: NPY002
     return pickle.dumps((random.getstate(), legacy, torch.get_rng_state().numpy()))
@@ -103,8 +111,9 @@ def random_states():
 
 @every_estimator
 def test_a_refit_or_a_copy_is_as_a_fresh_model_and_leaves_the_random_state_alone(name):
+    make(name)  # importing scikit-learn can draw a random number
     before = random_states()
-    model = fit(make(name), y=CURVES[::-1] + 1)
+    model = copy.deepcopy(fitted_to_short_curves(name))
     stale = predict(model)
     expected = predict(fitted(name))
     assert not np.allclose(stale, expected)
@@ -178,10 +187,7 @@ def test_two_readings_at_one_time_are_both_used_in_any_order(name):
 
 @every_estimator
 def test_curves_of_one_three_and_six_points_are_used(name):
-    y = CURVES.copy()
-    for row, kept in {0: [4], 1: [0, 4, 9], 2: [0, 2, 4, 5, 7, 9]}.items():
-        y[row, np.setdiff1d(range(10), kept)] = np.nan
-    found = predict(fit(make(name), y=y), y=y)
+    found, y = predict(fitted_to_short_curves(name), y=SHORT), SHORT.copy()
     y[0, 4] += 1
     moved = predict(fit(make(name), y=y), y=y) - found
     assert np.isfinite(found).all()

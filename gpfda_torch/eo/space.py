@@ -51,11 +51,15 @@ class Space:
         sizes = {**self.x.sizes, **self.y.sizes}
         columns = []
         for coordinate in (self.x, self.y):
-            spread = coordinate.variable.set_dims({dim: sizes[dim] for dim in self.dims})
-            column = spread.values.astype(np.float64).ravel()
-            in_radians = self.lonlat and str(coordinate.attrs.get("units")).startswith("rad")
-            columns.append(np.degrees(column) if in_radians else column)
+            spread = self.positions(coordinate).set_dims({dim: sizes[dim] for dim in self.dims})
+            columns.append(spread.values.ravel())
         return np.column_stack(columns)
+
+    def positions(self, coordinate: xr.DataArray) -> xr.Variable:
+        """`x` or `y` in double precision, and in degrees if it is an angle."""
+        values = coordinate.values.astype(np.float64)
+        in_radians = self.lonlat and str(coordinate.attrs.get("units")).startswith("rad")
+        return xr.Variable(coordinate.dims, np.degrees(values) if in_radians else values)
 
 
 def find_space(data: xr.DataArray) -> Space:
@@ -115,7 +119,7 @@ def _check(space: Space) -> None:
                 "Correct them, or remove the repeats with drop_duplicates."
             )
     # The slack lets through a pole that was rounded in single precision.
-    if space.lonlat and np.abs(space.sites()[:, 1]).max() > 90.001:
+    if space.lonlat and np.abs(space.positions(space.y).values).max() > 90.001:
         raise ValueError(
             f"The latitude {space.y.name!r} goes beyond ±90°. Check that lon and lat are not "
             "swapped, and name projected coordinates x and y."

@@ -175,6 +175,17 @@ def test_chunked_levels_with_bounds_and_a_lazy_curvilinear_grid(cloudy, tmp_path
     assert_array_equal(upper.mean(["time", "j", "i"], skipna=False), [3, np.nan, 4])
 
 
+def test_tiles_keep_both_images_of_a_repeated_time(globe, filler):
+    cloudy = globe[1][:, :40, :48]
+    data = cloudy[[3, 0, 1, 2, 4, 3]]
+    data[0, 30:] = np.nan
+    with pytest.warns(UserWarning, match="1 of the 6 images repeat a time"):
+        result = filler.fill(data.chunk(CHUNKS)).compute(scheduler="synchronous")
+    assert_array_equal(result.sst.where(~result.sst_filled), data)
+    assert_array_equal(result.sst[0], result.sst[5])
+    assert result.sst[0, 30:].notnull().all()
+
+
 def huge(make_block):
     """A level of 4 x 20,000 x 20,000 cells, and the places of the chunks that were computed."""
     computed = []

@@ -92,6 +92,7 @@ def test_without_dask_a_huge_input_is_refused_unread(refused, monkeypatch):
             file.createVariable(dim, "f4", dim)[:] = np.linspace(0, 80, 10_000)
         file.createVariable("sst", "f4", ("time", "lat", "lon"), chunksizes=(1, 100, 100))
     monkeypatch.setitem(sys.modules, "dask.array", None)
+    monkeypatch.setattr("gpfda_torch.eo.space.Space.sites", pytest.fail)  # they take 1.6 GB
     message = refused("fill in.nc out.nc")
     assert "holds 4,000.0 GB" in message
     assert "gpfda-torch[dask]" in message

@@ -30,7 +30,8 @@ _NOISE_FLOOR = 1e-8
 _JITTER_FREQUENCIES = 7 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])  # none repeats another
 _POOLED_SITES = 16  # whose residuals give the variability of a place
 _POOLED_PRIOR = 8  # residuals of average size that are added to them
-_TOLERANCE, _CHECK_TOLERANCE = 1e-6, 1e-2  # of a network's solve
+# Of a network's solve. A looser check lets rounding, and so the units, show in the calibration.
+_TOLERANCE, _CHECK_TOLERANCE = 1e-6, 1e-4
 _LEAST_NUGGET = 1e-4
 _TRUST = 500  # hidden values at which they earn half of the belief that they can
 

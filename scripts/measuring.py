@@ -9,7 +9,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    import torch
 
 T = TypeVar("T")
 
@@ -32,6 +35,19 @@ def cost() -> Iterator[dict[str, float]]:
     figures["seconds"] = time.perf_counter() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     figures["gigabytes"] = peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def matmul_rate(dtype: "torch.dtype", size: int = 2048, repeats: int = 5) -> float:
+    """Floating-point operations a second in the fastest of a few large matrix products."""
+    import torch  # a peer's process would be charged for its memory
+
+    matrix = torch.full((size, size), 1 / size, dtype=dtype)
+    product, seconds = matrix @ matrix, []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        torch.mm(matrix, matrix, out=product)
+        seconds.append(time.perf_counter() - start)
+    return 2 * size**3 / min(seconds)
 
 
 def apart(run: Callable[[], T], limit: float | None = None, preload: Sequence[str] = ()) -> T:

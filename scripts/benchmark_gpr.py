@@ -66,7 +66,7 @@ def likelihood_from_truth(case, y):
     model = fitted.model_.train()
     for part in (model.covar_module, model.likelihood):
         part.requires_grad_()
-    log_likelihood = fitted.inference_.objective(model, fitted._curves.groups, 0).log_likelihood
+    log_likelihood = fitted.inference_._objective(model, fitted._curves.groups, 0).log_likelihood
     minimise(lambda: -log_likelihood() / y.size, Coordinates(model))
     return log_likelihood().item()
 

@@ -84,10 +84,10 @@ def one_step(method: Method, n: int, device: str) -> Figures:
     x, y, x_test = (torch.as_tensor(array, device=device) for array in (x, y, x_test))
     data = Replicates(x, y[None], None)
     with cost() as spent:
-        model.covar_module = method.wrap(model.covar_module, [data], 0)
-        method.objective(model.train(), [data], 0).log_likelihood().backward()
+        model.covar_module = method._wrap(model.covar_module, [data], 0)
+        method._objective(model.train(), [data], 0).log_likelihood().backward()
         with torch.no_grad():
-            mean, variance = method.latent(model.eval(), data, x_test, 0)
+            mean, variance = method._latent(model.eval(), data, x_test, 0)
             std = (variance + pilot.noise_variance_).sqrt()
     return spent | score(y_test, mean[0].cpu().numpy(), std.cpu().numpy())
 
@@ -148,7 +148,7 @@ def likelihood_step(which: str, n: int, m: int, device: str) -> Figures:
     if which == "SubsetOfRegressors":
         model = GPModel(gpytorch.means.ZeroMean(), kernel).to(x)
         model.likelihood.noise = likelihood.noise.item()
-        objective = gf.SubsetOfRegressors(m).objective(model, [Replicates(x, y[None], None)], 0)
+        objective = gf.SubsetOfRegressors(m)._objective(model, [Replicates(x, y[None], None)], 0)
         log_likelihood = objective.log_likelihood
     else:
         model = StockModel(x, y, kernel, likelihood).to(x)

@@ -20,16 +20,16 @@ def choose(
 ) -> tuple[Method, str]:
     """The method, and a note of how approximate it is and why it was chosen."""
     if isinstance(inference, Method):
-        return inference, inference.describe()
+        return inference, inference._describe()
     if inference == "exact":
-        return Exact(), Exact().describe()
+        return Exact(), Exact()._describe()
     if inference != "auto":
         raise ValueError(
             'inference must be "auto", "exact" or a method such as gf.Vecchia(30), '
             f"not {inference!r}."
         )
     method, reason = _automatic(kernel, groups)
-    return method, f"{method.describe()} (chosen because {reason})"
+    return method, f"{method._describe()} (chosen because {reason})"
 
 
 def _automatic(kernel: Kernel, groups: Sequence[Replicates]) -> tuple[Method, str]:

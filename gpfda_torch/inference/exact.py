@@ -26,7 +26,7 @@ class Exact(Method):
     uses its own algebra, which warns if a large gappy grid makes it estimate the determinant.
     """
 
-    def describe(self) -> str:
+    def _describe(self) -> str:
         return "exact"
 
     def check_room(self, kernel: Kernel, groups: Sequence[Replicates], matrices: int) -> None:
@@ -36,7 +36,7 @@ class Exact(Method):
         task = f"Exact inference on {data.size:,} points"
         require_room(task, size, matrices, data.x.device, _REMEDY)
 
-    def objective(self, model: GPModel, groups: Sequence[Replicates], seed: int) -> Objective:
+    def _objective(self, model: GPModel, groups: Sequence[Replicates], seed: int) -> Objective:
         self.check_room(model.covar_module, groups, MATRICES_TO_FIT)
         batches = list(dense.batches(groups))
 
@@ -47,14 +47,14 @@ class Exact(Method):
 
         return Objective(lambda: torch.stack([term(batch) for batch in batches]).sum())
 
-    def latent(self, model: GPModel, data: Replicates, x: Tensor, seed: int) -> Latent:
+    def _latent(self, model: GPModel, data: Replicates, x: Tensor, seed: int) -> Latent:
         self.check_room(model.covar_module, [data], MATRICES_TO_PREDICT)
         if not _is_structured(model, data):
             return dense.latent(model, data, x)
         mean, covariance = structured.posterior(model, data, x)
         return Latent(mean, covariance.diagonal().clamp_min(0))
 
-    def joint(
+    def _joint(
         self, model: GPModel, data: Replicates, x: Tensor, seed: int
     ) -> tuple[Tensor, Tensor]:
         self.check_room(model.covar_module, [data], MATRICES_TO_PREDICT)
@@ -63,13 +63,13 @@ class Exact(Method):
         mean, covariance = structured.posterior(model, data, x)
         return mean, covariance.to_dense()
 
-    def predict(
+    def _predict(
         self, model: GPModel, groups: Sequence[Replicates], x: Tensor, seed: int
     ) -> list[Latent]:
         found: dict[int, Latent] = {}
         for members, data, present in dense.batches(groups):
             if present is None or _is_structured(model, data):
-                found |= {k: self.latent(model, groups[k], x, seed) for k in members}
+                found |= {k: self._latent(model, groups[k], x, seed) for k in members}
             else:
                 stacked = dense.latent(model, data, x, present)
                 found.update(zip(members, map(Latent, *stacked), strict=True))

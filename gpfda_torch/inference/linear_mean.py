@@ -41,7 +41,7 @@ def whitened_equations(
     with torch.enable_grad():
         groups = layout.groups(columns)
         leaves = [data.y.requires_grad_() for data in groups]
-        objective = method.objective(model, groups, seed)
+        objective = method._objective(model, groups, seed)
         slopes = torch.autograd.grad(objective.log_likelihood(), leaves)  # each is -K⁻¹ y
 
     def by_observation(parts: Sequence[Tensor]) -> Tensor:
@@ -62,9 +62,9 @@ def expected_objective(
     At the K that gave that posterior, it has the gradient of the likelihood with c integrated out.
     """
     columns, extra = torch.column_stack([residuals, spread]), spread.size(1)
-    full = method.objective(model, layout.groups(columns), seed)
+    full = method._objective(model, layout.groups(columns), seed)
     # Each column of DL brings a normalising constant with it, which is the density of zeros.
-    empty = method.objective(model, layout.groups(torch.zeros_like(columns[:, :1])), seed)
+    empty = method._objective(model, layout.groups(torch.zeros_like(columns[:, :1])), seed)
 
     def net(
         of_full: Callable[..., Tensor], of_empty: Callable[..., Tensor]
@@ -139,5 +139,5 @@ def _each(
             stacked = dense.latent(model, data, targets[members], present)
             found.update(zip(members, map(Latent, *stacked), strict=True))
         else:
-            found |= {k: method.latent(model, groups[k], targets[k], seed) for k in members}
+            found |= {k: method._latent(model, groups[k], targets[k], seed) for k in members}
     return [found[k] for k in range(len(groups))]

@@ -32,13 +32,13 @@ class _LowRank(OperatorMethod):
     def _correction(self) -> str | None:
         return None
 
-    def wrap(self, kernel: Kernel, groups: Sequence[Replicates], seed: int) -> Kernel:
+    def _wrap(self, kernel: Kernel, groups: Sequence[Replicates], seed: int) -> Kernel:
         x = torch.cat([data.x for data in groups])
         points = choose_inducing_points(x, self.m, self.selection, kernel, seed)
         return NystromKernel(kernel, points, self._correction(), self.learn_inducing_points).to(x)
 
     @torch.no_grad()
-    def omitted_variance(self, kernel: Kernel, x: Tensor) -> float:
+    def _omitted_variance(self, kernel: Kernel, x: Tensor) -> float:
         omitted = kernel.base_kernel(x, diag=True) - kernel._streamed(x, x).diagonal()
         return float(omitted.mean().clamp_min(0))
 
@@ -68,11 +68,16 @@ class SubsetOfRegressors(_LowRank):
         learn_inducing_points: Whether the fit then moves them.
 
     Example:
-        >>> SubsetOfRegressors(500, selection="cholesky").describe()
-        'approximate: subset of regressors on up to 500 inducing points (cholesky)'
+        >>> import numpy as np
+        >>> import gpfda_torch as gf
+        >>> x = np.linspace(0, 10, 200)
+        >>> y = np.sin(x) + np.random.default_rng(0).normal(scale=0.05, size=200)
+        >>> model = gf.GPR(inference=gf.SubsetOfRegressors(20, selection="cholesky")).fit(x, y)
+        >>> model.predict([1.57, 4.71]).mean.round(1)
+        array([ 1., -1.])
     """
 
-    def describe(self) -> str:
+    def _describe(self) -> str:
         return (
             f"approximate: subset of regressors on up to {self.m} inducing points "
             f"({self.selection})"
@@ -98,8 +103,13 @@ class Nystrom(_LowRank):
             regressors. ``"diagonal"`` also keeps the exact variances of the data.
 
     Example:
-        >>> Nystrom(200).describe()
-        'approximate: Nyström on up to 200 inducing points (kmeans), variance correction'
+        >>> import numpy as np
+        >>> import gpfda_torch as gf
+        >>> x = np.linspace(0, 10, 200)
+        >>> y = np.sin(x) + np.random.default_rng(0).normal(scale=0.05, size=200)
+        >>> model = gf.GPR(inference=gf.Nystrom(20)).fit(x, y)
+        >>> model.predict([1.57, 4.71]).mean.round(1)
+        array([ 1., -1.])
     """
 
     correction: str = field(default="variance", kw_only=True)
@@ -115,7 +125,7 @@ class Nystrom(_LowRank):
     def _correction(self) -> str:
         return self.correction
 
-    def describe(self) -> str:
+    def _describe(self) -> str:
         return (
             f"approximate: Nyström on up to {self.m} inducing points ({self.selection}), "
             f"{self.correction} correction"

@@ -33,13 +33,13 @@ class KeOps(OperatorMethod):
     def __post_init__(self) -> None:
         checked_backend(self.backend)
 
-    def describe(self) -> str:
+    def _describe(self) -> str:
         return (
             "approximate: the full covariance, solved by conjugate gradients to a relative "
             "residual of 1e-8, with an estimated log-determinant"
         )
 
-    def wrap(self, kernel: Kernel, groups: Sequence[Replicates], seed: int) -> Kernel:
+    def _wrap(self, kernel: Kernel, groups: Sequence[Replicates], seed: int) -> Kernel:
         base_kernel = kernel
         if isinstance(kernel, KeOpsKernel) and kernel.active_dims is None:
             base_kernel = kernel.base_kernel

@@ -2,11 +2,11 @@
 
 An estimator calls, in this order::
 
-    model.covar_module = method.wrap(model.covar_module, groups, seed)
-    objective = method.objective(model, groups, seed)  # maximised by the fitting loop
-    method.predict(model, groups, x_new, seed)  # under no_grad, any number of times
+    model.covar_module = method._wrap(model.covar_module, groups, seed)
+    objective = method._objective(model, groups, seed)  # maximised by the fitting loop
+    method._predict(model, groups, x_new, seed)  # under no_grad, any number of times
 
-By the time of `wrap` the kernel has sensible values, from the data or from an exact fit to a
+By the time of `_wrap` the kernel has sensible values, from the data or from an exact fit to a
 subset. Data and model are float64, on one device and in the user's units, so any jitter or
 tolerance must be relative. Randomness comes from `seed` alone. A method signals a matrix that it
 cannot factorise by `torch.linalg.LinAlgError`, `NotPSDError` or a value that is not finite, and
@@ -63,14 +63,14 @@ class Method(ABC):
 
     A subclass is a frozen dataclass of settings, which gives it a repr, equality, pickling and
     cloning. It checks them in `__post_init__`, and keeps no state: what is learned lives in the
-    kernel that `wrap` returns, and what is set up for a fit in the closures of the `Objective`.
+    kernel that `_wrap` returns, and what is set up for a fit in the closures of the `Objective`.
     """
 
     @abstractmethod
-    def describe(self) -> str:
+    def _describe(self) -> str:
         """Say whether and how results are approximate, as in "approximate: each point is ..."."""
 
-    def wrap(self, kernel: Kernel, groups: Sequence[Replicates], seed: int) -> Kernel:
+    def _wrap(self, kernel: Kernel, groups: Sequence[Replicates], seed: int) -> Kernel:
         """The kernel for the model to hold: `kernel` itself, or one that contains it.
 
         Its parameters that require a gradient are trained. One named `inducing_points`, (m, d),
@@ -78,35 +78,35 @@ class Method(ABC):
         """
         return kernel
 
-    def omitted_variance(self, kernel: Kernel, x: Tensor) -> float:
+    def _omitted_variance(self, kernel: Kernel, x: Tensor) -> float:
         """The mean prior variance at `x` that the likelihood leaves out of a wrapped `kernel`."""
         return 0.0
 
     @abstractmethod
-    def objective(self, model: GPModel, groups: Sequence[Replicates], seed: int) -> Objective:
+    def _objective(self, model: GPModel, groups: Sequence[Replicates], seed: int) -> Objective:
         """Do the set-up, such as finding neighbours, and return what to maximise."""
 
     @abstractmethod
-    def latent(self, model: GPModel, data: Replicates, x: Tensor, seed: int) -> Latent:
+    def _latent(self, model: GPModel, data: Replicates, x: Tensor, seed: int) -> Latent:
         """Predict at `x`, (m, d), from `model.residuals(data)`, in memory linear in m.
 
         `data` need not be what the model was fitted to: it may hold new curves.
         """
 
-    def joint(
+    def _joint(
         self, model: GPModel, data: Replicates, x: Tensor, seed: int
     ) -> tuple[Tensor, Tensor]:
-        """The mean of `latent`, (R, m), and the full covariance, (m, m), for posterior draws."""
+        """The mean of `_latent`, (R, m), and the full covariance, (m, m), for posterior draws."""
         raise NotImplementedError(
             f"{self!r} gives no joint covariance, so it cannot draw from the posterior. "
             'Use inference="exact" or SubsetOfData.'
         )
 
-    def predict(
+    def _predict(
         self, model: GPModel, groups: Sequence[Replicates], x: Tensor, seed: int
     ) -> list[Latent]:
-        """`latent` for each group. A method that can batch many small groups overrides this."""
-        return [self.latent(model, data, x, seed) for data in groups]
+        """`_latent` for each group. A method that can batch many small groups overrides this."""
+        return [self._latent(model, data, x, seed) for data in groups]
 
 
 def check_count(name: str, value: object) -> None:

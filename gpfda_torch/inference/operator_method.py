@@ -29,17 +29,17 @@ class OperatorMethod(Method):
     ) -> tuple[Tensor, LinearOperator]:
         """The latent mean, (R, m), and covariance, (m, m), at `x`."""
 
-    def objective(self, model: GPModel, groups: Sequence[Replicates], seed: int) -> Objective:
+    def _objective(self, model: GPModel, groups: Sequence[Replicates], seed: int) -> Objective:
         def log_likelihood() -> Tensor:
             return torch.stack([self._log_likelihood(model, data) for data in groups]).sum()
 
         return Objective(log_likelihood, tolerance=_LEAST_GAIN)
 
-    def latent(self, model: GPModel, data: Replicates, x: Tensor, seed: int) -> Latent:
+    def _latent(self, model: GPModel, data: Replicates, x: Tensor, seed: int) -> Latent:
         mean, covariance = self._posterior(model, data, x)
         return Latent(mean, covariance.diagonal())
 
-    def joint(
+    def _joint(
         self, model: GPModel, data: Replicates, x: Tensor, seed: int
     ) -> tuple[Tensor, Tensor]:
         mean, covariance = self._posterior(model, data, x)

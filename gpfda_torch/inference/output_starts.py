@@ -122,5 +122,5 @@ def _pilot_loss(model: GPModel, groups: Sequence[Replicates], seed: int) -> Call
     order = np.random.default_rng(seed).permutation(len(groups))
     costs = np.cumsum([groups[k].size ** 2 for k in order])
     chosen = [groups[k] for k in order[: np.searchsorted(costs, _PILOT_SIZE**2) + 1]]
-    objective = SubsetOfData(_PILOT_SIZE).objective(model, chosen, seed)
+    objective = SubsetOfData(_PILOT_SIZE)._objective(model, chosen, seed)
     return lambda: -objective.log_likelihood() / (objective.count or 1)

@@ -18,13 +18,13 @@ class SiteNystrom(Exact):
 
     settings: Nystrom
 
-    def describe(self) -> str:
+    def _describe(self) -> str:
         return (
             f"approximate: Nyström scores on up to {self.settings.m} inducing sites "
             f"({self.settings.selection}), diagonal correction"
         )
 
-    def wrap(self, kernel: Kernel, groups: Sequence[Replicates], seed: int) -> Kernel:
+    def _wrap(self, kernel: Kernel, groups: Sequence[Replicates], seed: int) -> Kernel:
         """Replace the score kernels of a `CPACEKernel`, in place."""
         sites, own = groups[0].x[:, :-1], self.settings
         for k, part in enumerate(kernel.score_kernels):

@@ -127,14 +127,14 @@ class SiteVecchia(Method):
     def __post_init__(self) -> None:
         check_count("m", self.m)
 
-    def describe(self) -> str:
+    def _describe(self) -> str:
         return f"approximate: each site is conditioned on {self.m} neighbouring sites"
 
-    def objective(self, model: GPModel, groups: Sequence[Replicates], seed: int) -> Objective:
+    def _objective(self, model: GPModel, groups: Sequence[Replicates], seed: int) -> Objective:
         (data,) = groups
         return Objective(SiteLikelihood(model, data, self.m))
 
-    def latent(self, model: GPModel, data: Replicates, x: Tensor, seed: int) -> Latent:
+    def _latent(self, model: GPModel, data: Replicates, x: Tensor, seed: int) -> Latent:
         sites, kernels = Sites(data), model.covar_module.score_kernels
         targets, index = distinct_sites(x[:, :-1])
         evidence = sites.evidence(model, torch.arange(len(sites.points), device=x.device))
@@ -149,11 +149,11 @@ class SiteVecchia(Method):
         variance = torch.einsum("nk,nkl,nl->n", features, covariances[index], features)
         return Latent((features * means[index]).sum(-1)[None], variance.clamp_min(0))
 
-    def joint(
+    def _joint(
         self, model: GPModel, data: Replicates, x: Tensor, seed: int
     ) -> tuple[Tensor, Tensor]:
         near = readings_near(model.covar_module, data, distinct_sites(x[:, :-1])[0], self.m)
-        return Exact().joint(model, near, x, seed)
+        return Exact()._joint(model, near, x, seed)
 
 
 def readings_near(kernel: CPACEKernel, data: Replicates, targets: Tensor, m: int) -> Replicates:

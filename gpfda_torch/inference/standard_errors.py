@@ -58,7 +58,7 @@ def standard_errors(
     _, stretch = coordinates.value_and_slope(
         lambda: torch.stack([natural_value(*owners[raw]).sum() for raw in free]).sum(), point
     )
-    loss = partial(penalised_loss, model, 1, method.objective(model, groups, seed).log_likelihood)
+    loss = partial(penalised_loss, model, 1, method._objective(model, groups, seed).log_likelihood)
     surface = _Surface(loss, coordinates, point, coordinates.spread(constrained, 0.0).bool())
 
     curvature = surface.curvature(progress)

@@ -43,40 +43,40 @@ class SubsetOfData(Method):
         if self.selection not in ("random", "nearest"):
             raise ValueError(f'selection must be "random" or "nearest", not {self.selection!r}.')
 
-    def describe(self) -> str:
+    def _describe(self) -> str:
         used = "the same" if self.selection == "random" else f"the {self.m} around each point"
         return (
             f"approximate: the fit and the log likelihood use at most {self.m} random "
             f"observations of each curve, and predictions use {used}"
         )
 
-    def objective(self, model: GPModel, groups: Sequence[Replicates], seed: int) -> Objective:
+    def _objective(self, model: GPModel, groups: Sequence[Replicates], seed: int) -> Objective:
         subsets = [self._random(data, seed) for data in groups]
         count = sum(data.y.numel() for data in subsets)
-        return replace(Exact().objective(model, subsets, seed), count=count)
+        return replace(Exact()._objective(model, subsets, seed), count=count)
 
-    def latent(self, model: GPModel, data: Replicates, x: Tensor, seed: int) -> Latent:
+    def _latent(self, model: GPModel, data: Replicates, x: Tensor, seed: int) -> Latent:
         if self._is_global(data):
-            return Exact().latent(model, self._random(data, seed), x, seed)
+            return Exact()._latent(model, self._random(data, seed), x, seed)
         mean, variance = x.new_empty(len(data.y), len(x)), x.new_empty(len(x))
         for targets, near in self._neighbourhoods(model.position(data.x), model.position(x)):
-            local = Exact().latent(model, data.take(near), x[targets], seed)
+            local = Exact()._latent(model, data.take(near), x[targets], seed)
             mean[:, targets], variance[targets] = local
         return Latent(mean, variance)
 
-    def joint(
+    def _joint(
         self, model: GPModel, data: Replicates, x: Tensor, seed: int
     ) -> tuple[Tensor, Tensor]:
         if not self._is_global(data):
-            return super().joint(model, data, x, seed)
-        return Exact().joint(model, self._random(data, seed), x, seed)
+            return super()._joint(model, data, x, seed)
+        return Exact()._joint(model, self._random(data, seed), x, seed)
 
-    def predict(
+    def _predict(
         self, model: GPModel, groups: Sequence[Replicates], x: Tensor, seed: int
     ) -> list[Latent]:
         if not all(map(self._is_global, groups)):
-            return super().predict(model, groups, x, seed)
-        return Exact().predict(model, [self._random(data, seed) for data in groups], x, seed)
+            return super()._predict(model, groups, x, seed)
+        return Exact()._predict(model, [self._random(data, seed) for data in groups], x, seed)
 
     def _is_global(self, data: Replicates) -> bool:
         return self.selection == "random" or data.size <= self.m

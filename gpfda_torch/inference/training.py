@@ -77,10 +77,10 @@ def train(
     else:
         search = Search(rough_fit(model, groups, random))
 
-    model.covar_module = method.wrap(model.covar_module, groups, seed)
+    model.covar_module = method._wrap(model.covar_module, groups, seed)
     search.start.inducing_points(model.covar_module)
-    _absorb_in_noise(model, method.omitted_variance(model.covar_module, search.start.x))
-    objective = method.objective(model, groups, seed)
+    _absorb_in_noise(model, method._omitted_variance(model.covar_module, search.start.x))
+    objective = method._objective(model, groups, seed)
     outcome = search.final or _maximise(model, objective, _count(groups), search, progress)
     if outcome.loss == math.inf:
         raise ValueError(
@@ -109,7 +109,7 @@ def rough_fit(model: GPModel, groups: Sequence[Replicates], random: np.random.Ge
 def exact_loss(model: GPModel, groups: Sequence[Replicates]) -> Callable[[], Tensor]:
     """The negative log likelihood and priors per observation, at the model's present values."""
     return partial(
-        penalised_loss, model, _count(groups), Exact().objective(model, groups, 0).log_likelihood
+        penalised_loss, model, _count(groups), Exact()._objective(model, groups, 0).log_likelihood
     )
 
 

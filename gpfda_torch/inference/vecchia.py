@@ -34,8 +34,13 @@ class Vecchia(Method):
         m: The number of neighbours.
 
     Example:
-        >>> Vecchia(20).describe()
-        'approximate: each point is conditioned on 20 neighbours'
+        >>> import numpy as np
+        >>> import gpfda_torch as gf
+        >>> x = np.linspace(0, 10, 200)
+        >>> y = np.sin(x) + np.random.default_rng(0).normal(scale=0.05, size=200)
+        >>> model = gf.GPR(inference=gf.Vecchia(20)).fit(x, y)
+        >>> model.predict([1.57, 4.71]).mean.round(1)
+        array([ 1., -1.])
     """
 
     m: int = 30
@@ -43,10 +48,10 @@ class Vecchia(Method):
     def __post_init__(self) -> None:
         check_count("m", self.m)
 
-    def describe(self) -> str:
+    def _describe(self) -> str:
         return f"approximate: each point is conditioned on {self.m} neighbours"
 
-    def objective(self, model: GPModel, groups: Sequence[Replicates], seed: int) -> Objective:
+    def _objective(self, model: GPModel, groups: Sequence[Replicates], seed: int) -> Objective:
         metric = kernel_metric(model.covar_module, max(groups, key=lambda data: data.size).x)
         # Groups with equally many replicates are batched together, however many there are.
         alike = defaultdict(list)
@@ -85,7 +90,7 @@ class Vecchia(Method):
 
         return Objective(total, estimate)
 
-    def latent(self, model: GPModel, data: Replicates, x: Tensor, seed: int) -> Latent:
+    def _latent(self, model: GPModel, data: Replicates, x: Tensor, seed: int) -> Latent:
         observe = partial(_observe, model, data)
         mean, variance = predict(observe, model.covar_module, data.x, x, self.m)
         return Latent(mean[..., 0], variance[:, 0])

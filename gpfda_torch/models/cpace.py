@@ -182,11 +182,11 @@ class CPACE(SitedEstimator):
             return affordable_method(training.kernel, data)
         elif isinstance(inference, Nystrom):
             method = SiteNystrom(inference)
-            method.wrap(training.kernel, [data], training.seed)
+            method._wrap(training.kernel, [data], training.seed)
             training.starts.inducing_points(training.kernel)
         else:
             method = SiteVecchia(inference.m) if isinstance(inference, Vecchia) else Exact()
-        return method, method.describe()
+        return method, method._describe()
 
     def _has_last_stage(self, training: Training, method: Method) -> bool:
         """Whether the parameters go on to maximise the likelihood of `method` itself."""
@@ -198,7 +198,7 @@ class CPACE(SitedEstimator):
 
 
 def _last_stage(training: Training, method: Method) -> Outcome:
-    objective = method.objective(training.model, [training.data], training.seed)
+    objective = method._objective(training.model, [training.data], training.seed)
     return training.maximise(replace(objective, tolerance=_LAST_TOLERANCE))
 
 

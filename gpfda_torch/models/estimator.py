@@ -101,7 +101,7 @@ class GPEstimator(Saveable, BaseEstimator):
         model, curves, seed = self.model_, self._curves, self._fitted_seed
         means = x.new_zeros(int(np.prod(curves.shape)), len(x))
         if len(x):
-            latents = self.inference_.predict(model, curves.groups, x, seed)
+            latents = self.inference_._predict(model, curves.groups, x, seed)
             for rows, latent in zip(curves.rows, latents, strict=True):
                 means[rows] = latent.mean
         kernel = model.covar_module
@@ -136,7 +136,7 @@ class GPEstimator(Saveable, BaseEstimator):
         if len(x):
             if sum(map(len, curves.rows)) < count:
                 variance += model.covar_module(x, diag=True)
-            latents = self.inference_.predict(model, curves.groups, x, self._fitted_seed)
+            latents = self.inference_._predict(model, curves.groups, x, self._fitted_seed)
             for rows, latent in zip(curves.rows, latents, strict=True):
                 mean[rows], variance[rows] = latent
             mean += model.mean_module(x)
@@ -160,7 +160,7 @@ class GPEstimator(Saveable, BaseEstimator):
             values[:, rows] = mean + (values[:, rows] * variances.clamp_min(0).sqrt()) @ vectors.mT
 
         for rows, data in zip(curves.rows, curves.groups, strict=True):
-            colour(rows, *self.inference_.joint(model, data, x, self._fitted_seed))
+            colour(rows, *self.inference_._joint(model, data, x, self._fitted_seed))
         if unseen := sorted(set(range(count)).difference(*curves.rows)):
             colour(unseen, 0.0, matrix(model.covar_module, x))
         values += model.mean_module(x)

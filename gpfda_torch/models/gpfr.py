@@ -248,7 +248,7 @@ class GPFR(GPEstimator):
         if joint:
             self.converged_ = problem is None
         with torch.no_grad():
-            self.log_likelihood_ = method.objective(model, groups, seed).log_likelihood().item()
+            self.log_likelihood_ = method._objective(model, groups, seed).log_likelihood().item()
         if model.train_targets is not None:
             model.set_train_data(targets=groups[0].y.squeeze(0), strict=False)
         model.eval()

@@ -2,7 +2,7 @@
 
 import torch
 
-from gpfda_torch.inference.fitting import minimise_in_batches
+from gpfda_torch.inference.batches import minimise_in_batches
 
 
 def test_steps_equal_those_of_torch():

@@ -35,7 +35,7 @@ def make_model(method, n):
     x = rand(n, 3)
     data = Replicates(x, (4 * x[:, 0]).sin() + 0.1 * rand(2, n), 0.01 * rand(n))
     kernel = ScaleKernel(MaternKernel(active_dims=[2, 0])).double()
-    model = GPModel(ConstantMean(), method.wrap(kernel, [data], seed=0)).double()
+    model = GPModel(ConstantMean(), method._wrap(kernel, [data], seed=0)).double()
     model.likelihood.noise = 0.05
     return model, data
 
@@ -68,11 +68,11 @@ def test_equals_the_dense_formulas(name, is_streamed, request):
     data = data.take(torch.arange(63) % 60)
     new = torch.cat([2 * rand(40, 3), data.x[:3]])
     density, mean, covariance = by_definition(model.covar_module, model, data, new)
-    objective = method.objective(model, [data, data], seed=0)
+    objective = method._objective(model, [data, data], seed=0)
     assert_same_gradients(objective.log_likelihood(), 2 * density, list(model.parameters()))
     with torch.no_grad():
-        assert_close(tuple(method.latent(model, data, new, 0)), (mean, covariance.diagonal()))
-        assert_close(method.joint(model, data, new, 0), (mean, covariance))
+        assert_close(tuple(method._latent(model, data, new, 0)), (mean, covariance.diagonal()))
+        assert_close(method._joint(model, data, new, 0), (mean, covariance))
 
 
 @pytest.mark.parametrize("selection", SELECTIONS)
@@ -85,8 +85,8 @@ def test_converges_to_exact(name, selection):
         method = METHODS[name](m, selection)
         (model, data), new = make_model(method, 120), rand(10, 3)
         density, mean, covariance = by_definition(model.covar_module.base_kernel, model, data, new)
-        latent = method.latent(model, data, new, 0)
-        actual = (method.objective(model, [data], 0).log_likelihood(), *latent)
+        latent = method._latent(model, data, new, 0)
+        actual = (method._objective(model, [data], 0).log_likelihood(), *latent)
         pairs = zip(actual, (density, mean, covariance.diagonal()), strict=True)
         errors.append(torch.stack([(a - b).abs().max() for a, b in pairs]))
     assert (torch.stack(errors).diff(dim=0) < 0).all()
@@ -108,7 +108,7 @@ def test_the_tall_matrix_is_never_held(name, streamed, monkeypatch):
     with LargestTensor() as largest:
         with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
             if name in METHODS:
-                value = method.objective(model, [data], 0).log_likelihood()
+                value = method._objective(model, [data], 0).log_likelihood()
             else:
                 base = KeOpsKernel(MaternKernel(), backend="torch")
                 stock = ExactModel(data.x, data.y[0], NystromKernel(base, data.x[:m])).double()
@@ -117,7 +117,7 @@ def test_the_tall_matrix_is_never_held(name, streamed, monkeypatch):
         with torch.no_grad():
             new = rand(n, 3)
             _ = (
-                method.latent(model, data, new, 0)
+                method._latent(model, data, new, 0)
                 if name in METHODS
                 else stock.eval()(new).variance
             )
@@ -205,8 +205,8 @@ def test_freed_memory_is_released_between_blocks(streamed, monkeypatch):
     )
     x, method = rand(60, 2), SubsetOfRegressors(20)
     groups = [Replicates(x, rand(1, 60), None)]
-    model = GPModel(ConstantMean(), method.wrap(MaternKernel().double(), groups, 0)).double()
-    log_likelihood = method.objective(model, groups, 0).log_likelihood
+    model = GPModel(ConstantMean(), method._wrap(MaternKernel().double(), groups, 0)).double()
+    log_likelihood = method._objective(model, groups, 0).log_likelihood
     with torch.no_grad():
         log_likelihood()
     assert not releases

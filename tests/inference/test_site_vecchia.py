@@ -81,6 +81,6 @@ def test_predictions_at_seen_and_new_sites(white, n_sites, m, tolerance):
     mean, spread = data.y @ gain, covariance(model, x, x) - covariance(model, x, data.x) @ gain
     method = SiteVecchia(m)
     assert_close(
-        tuple(method.latent(model, data, x, 0)), (mean, spread.diagonal()), atol=tolerance, rtol=0
+        tuple(method._latent(model, data, x, 0)), (mean, spread.diagonal()), atol=tolerance, rtol=0
     )
-    assert_close(method.joint(model, data, x, 0), (mean, spread), atol=tolerance, rtol=0)
+    assert_close(method._joint(model, data, x, 0), (mean, spread), atol=tolerance, rtol=0)

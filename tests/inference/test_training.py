@@ -40,7 +40,7 @@ def test_exact_value_and_gradients_equal_autograd(sizes):
 
     groups = [Replicates(draw(n, 2), draw(3, n), draw(n)) for n in sizes]
     model = GPModel(means.ConstantMean(), rbf(ard_num_dims=2)).double()
-    found, wanted = Exact().objective(model, groups, 0).log_likelihood(), 0
+    found, wanted = Exact()._objective(model, groups, 0).log_likelihood(), 0
     for data in groups:
         noise = torch.diag(model.likelihood.noise + data.known_noise)
         covariance = model.covar_module(data.x).to_dense() + noise
@@ -148,18 +148,18 @@ class ByCurve(Exact):
 
     steps: int = 200
 
-    def objective(self, model, groups, seed):
+    def _objective(self, model, groups, seed):
         (data,) = groups
         # Far from the optimum at which the pilot left it.
         model.likelihood.noise = 20 * model.likelihood.noise.detach()
 
         def estimate(step):
             one = Replicates(data.x, data.y[None, step % len(data.y)])
-            value = len(data.y) * Exact().objective(model, [one], seed).log_likelihood()
+            value = len(data.y) * Exact()._objective(model, [one], seed).log_likelihood()
             return value * (1 if step % 7 else math.nan)
 
         return Objective(
-            Exact().objective(model, groups, seed).log_likelihood, estimate, self.steps
+            Exact()._objective(model, groups, seed).log_likelihood, estimate, self.steps
         )
 
 

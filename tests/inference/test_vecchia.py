@@ -311,12 +311,12 @@ def test_the_method_is_exact_on_groups_of_replicates_with_known_errors():
         Replicates(uniform(1, 2, seed=2), uniform(1, 1)),
     ]
     total = 0
-    for data, latent in zip(groups, Vecchia(20).predict(model, groups, x_new, 0), strict=True):
+    for data, latent in zip(groups, Vecchia(20)._predict(model, groups, x_new, 0), strict=True):
         for residuals, mean in zip(model.residuals(data), latent.mean, strict=True):
             results = dense(model.covar_module, model.noise(data).diag(), data.x, residuals, x_new)
             assert_close((mean, latent.variance), results[1:])
             total += results[0]
-    objective = Vecchia(20).objective(model, groups, 0)
+    objective = Vecchia(20)._objective(model, groups, 0)
     assert objective.estimate is None
     assert_same_with_gradients(objective.log_likelihood(), total, model)
 
@@ -328,7 +328,7 @@ def test_the_method_takes_seeded_unbiased_batches_of_large_data():
         Replicates(uniform(5000, 2), uniform(1, 5000)),
         Replicates(uniform(900, 2), 3 * uniform(2, 900)),
     ]
-    objective = Vecchia(6).objective(model, groups, 0)
+    objective = Vecchia(6)._objective(model, groups, 0)
     estimates = torch.stack([objective.estimate(step) for step in range(50)])
     assert abs(estimates.mean() - objective.log_likelihood()) < 4 * estimates.std() / 50**0.5
-    assert Vecchia(6).objective(model, groups, 0).estimate(3) == estimates[3]
+    assert Vecchia(6)._objective(model, groups, 0).estimate(3) == estimates[3]

@@ -158,21 +158,21 @@ def test_many_columns_share_their_steps_and_a_small_matrix_is_kept(is_kept, monk
 def test_the_likelihood_of_many_replicates():
     method, base, y = KeOps("torch"), stock.RBFKernel().double(), draw(20, 900, seed=3)
     model = model_of(KeOpsKernel(base, "torch"))
-    found = with_gradient(method.objective(model, [Replicates(X, y)], 0).log_likelihood(), model)
+    found = with_gradient(method._objective(model, [Replicates(X, y)], 0).log_likelihood(), model)
     expected = with_gradient(dense_log_likelihood(model, base, y), model)
     torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-4)
 
 
 def test_the_method_with_replicates():
     method, base, data = KeOps("torch"), stock.RBFKernel().double(), Replicates(X, Y)
-    model = model_of(method.wrap(base, [data], seed=0))
+    model = model_of(method._wrap(base, [data], seed=0))
     assert model.covar_module.backend_for(X) == "torch"
-    found = with_gradient(method.objective(model, [data, data], seed=0).log_likelihood(), model)
+    found = with_gradient(method._objective(model, [data, data], seed=0).log_likelihood(), model)
     expected = with_gradient(2 * dense_log_likelihood(model, base, Y), model)
     torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-5)
     mean, covariance = dense_posterior(model, base, y=Y)
     with torch.no_grad():
-        torch.testing.assert_close(method.joint(model, data, X_NEW, 0), (mean, covariance))
-        torch.testing.assert_close(method.latent(model, data, X_NEW, 0), (mean, covariance.diag()))
+        torch.testing.assert_close(method._joint(model, data, X_NEW, 0), (mean, covariance))
+        torch.testing.assert_close(method._latent(model, data, X_NEW, 0), (mean, covariance.diag()))
     with pytest.raises(RuntimeError, match="RQKernel has no KeOps formula"):
-        KeOps("keops").wrap(stock.RQKernel(), [data], seed=0)
+        KeOps("keops")._wrap(stock.RQKernel(), [data], seed=0)

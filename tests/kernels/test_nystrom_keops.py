@@ -90,9 +90,9 @@ def test_the_streamed_method_with_replicates(compiled, monkeypatch):
     kernel, method, data = nystrom(), SubsetOfRegressors(M), Replicates(X, Y)
     model = model_of(kernel)
     likelihood, mean = dense_results(model, dense(kernel, X, X), dense(kernel, X, X_NEW), Y)
-    assert_same(method.objective(model, [data], 0).log_likelihood(), likelihood, model)
+    assert_same(method._objective(model, [data], 0).log_likelihood(), likelihood, model)
     compiled.clear()
-    found = method.latent(model.eval(), data, X_NEW, 0).mean
+    found = method._latent(model.eval(), data, X_NEW, 0).mean
     assert compiled == [(M, N), (S, M)]
     assert_same(found, mean, model)
 

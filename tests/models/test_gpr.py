@@ -287,11 +287,11 @@ def test_auto_chooses_by_size_and_structure():
         return choose("auto", kernel, [Replicates(torch.tensor(x), torch.zeros(1, len(x)))])[0]
 
     scattered = np.random.default_rng(0).random((5000, 12))
-    assert chosen(gk.RBFKernel(), scattered[:4000]).describe() == "exact"
+    assert chosen(gk.RBFKernel(), scattered[:4000])._describe() == "exact"
     assert chosen(gk.RBFKernel(), scattered[:, :2]) == gf.Vecchia(30)
     assert chosen(gk.RBFKernel(), scattered) == gf.Nystrom(200)
     for kernel in structured_kernels():
-        assert chosen(kernel, grid(300, 200)).describe() == "exact"
+        assert chosen(kernel, grid(300, 200))._describe() == "exact"
         assert chosen(kernel, scattered[:, :2]) == gf.Vecchia(30)
 
 

@@ -42,7 +42,7 @@ def affordable_method(kernel: CPACEKernel, data: Replicates) -> tuple[Method, st
     size = structured.largest_matrix(kernel, data.x)
     if size <= _MOST_EXACT_SCORES:
         return Exact(), "exact"
-    return SiteVecchia(), f"{SiteVecchia().describe()} (chosen because there are {size:,} scores)"
+    return SiteVecchia(), f"{SiteVecchia()._describe()} (chosen because there are {size:,} scores)"
 
 
 def score_part(model: GPModel) -> CPACEKernel:
@@ -134,7 +134,7 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
         self.score_kernels_ = list(kernel.score_kernels)
         self._curves, self._fitted_seed = Curves([data], [[0]], ()), int(getattr(self, "seed", 0))
         self._site_names = column_names(sites)
-        objective = method.objective(model, [data], self._fitted_seed)
+        objective = method._objective(model, [data], self._fitted_seed)
         self.log_likelihood_ = objective.log_likelihood().item()
         functions, scores = cast(SplineEigenfunctions, kernel.eigenfunctions), self._scores(points)
         values, noise = eigenvalues(kernel, points), model.likelihood.noise.item()
@@ -166,7 +166,7 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
         if isinstance(method, Exact):  # which would work out the variances as well
             mean = structured.posterior(model, data, x)[0]
         else:
-            mean = method.latent(model, data, x, self._fitted_seed).mean
+            mean = method._latent(model, data, x, self._fitted_seed).mean
         return mean.view(len(points), -1) @ to_scores
 
     def _latent(self, points: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
@@ -174,7 +174,7 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
         x, (data,), shape = _crossed(points, t), self._curves.groups, (len(points), len(t))
         if not len(x):
             return x.new_zeros(shape), x.new_zeros(shape)
-        mean, variance = self.inference_.latent(self.model_, data, x, self._fitted_seed)
+        mean, variance = self.inference_._latent(self.model_, data, x, self._fitted_seed)
         return mean.reshape(shape), variance.reshape(shape)
 
     def _draw(
@@ -185,7 +185,7 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
         require_room("A joint draw", len(x), 5, x.device, "Ask for fewer sites.")
         if isinstance(method, Vecchia):  # which has no joint law, but the nearby sites do
             data, method = readings_near(score_part(self.model_), data, points, method.m), Exact()
-        mean, covariance = method.joint(self.model_, data, x, self._fitted_seed)
+        mean, covariance = method._joint(self.model_, data, x, self._fitted_seed)
         # A posterior covariance is often singular, so Cholesky would need jitter.
         variances, vectors = torch.linalg.eigh(covariance)
         white = x.new_tensor(random.standard_normal((draws, len(x))))

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from gpfda_torch.geometry import extent
-from gpfda_torch.inference.fitting import minimise_in_batches
+from gpfda_torch.inference.batches import minimise_in_batches
 from gpfda_torch.inference.gaussian import replicated_log_density
 from gpfda_torch.inference.neighbours import Indices
 from gpfda_torch.models.cube.kernel import CubeKernel

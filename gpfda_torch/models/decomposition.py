@@ -12,7 +12,13 @@ from torch import Tensor
 from ..inference.dense import BATCH_ENTRIES, matrix
 from ..inference.eigenpairs import eigenpairs
 from ..inference.method import check_count
-from .curves import as_array, as_inputs, as_result, result_kind
+from .arrays import (
+    as_array,
+    as_inputs,
+    as_points,
+    as_result,
+    result_kind,
+)
 from .grids import Lattice, quadrature_weights
 from .settings import copied_kernel
 
@@ -180,8 +186,7 @@ def assemble(
     first = (sizes > sizes.amax(-1, keepdim=True) / 2).byte().argmax(-1, keepdim=True)
     functions = functions * functions.gather(-1, first).sign()
     scores = None if curves is None else as_result((curves * weights) @ functions.mT, like)
-    # The points stay in float64, which timestamps and eastings need.
-    grid = as_result(x.clone(), None if like is None else like.double())
+    grid = as_points(x, like)
     weights, values, functions = (as_result(part, like) for part in (weights, values, functions))
     return Decomposition(grid, weights, values, functions, scores, total, kernel)
 

@@ -3,7 +3,6 @@
 import math
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 import torch
 from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
@@ -16,7 +15,14 @@ from ..basis.interval import checked_count
 from ..kernels import GeneralMaternKernel
 from ..progress import progress_bar
 from ..storage import Saveable
-from .curves import _refuse, as_array, as_inputs, as_result, result_kind
+from .arrays import (
+    as_array,
+    as_inputs,
+    as_result,
+    as_times,
+    refuse_infinities,
+    result_kind,
+)
 from .gpr import GPR
 from .images.components import ImageComponents
 from .prediction import Prediction
@@ -95,7 +101,7 @@ class FTSM(Saveable, BaseEstimator):
             raise ValueError(f'rotation must be None or "mafr", not {self.rotation!r}.')
         rank = self.n_components
         rank = None if rank is None else checked_count("n_components", rank)
-        times = as_inputs("t", t, 1, device_for(self.device, images))[:, 0]
+        times = as_times(t, device_for(self.device, images))
         values = _checked_images(images, times)
         order = times.argsort(stable=True)
         order = order[values.isfinite().flatten(1).any(1)[order]]
@@ -183,5 +189,5 @@ def _checked_images(images: Any, times: Tensor) -> Tensor:
             f"images must have shape ({len(times)}, H, W), with one image for each time, "
             f"not {values.shape}."
         )
-    _refuse("images", np.isinf(values), values, "finite or NaN")
+    refuse_infinities("images", values)
     return torch.as_tensor(values, device=times.device)

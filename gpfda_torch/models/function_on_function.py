@@ -18,7 +18,11 @@ from ..inference.coordinates import Coordinates
 from ..inference.memory import MATRICES_TO_FIT, require_room
 from ..kernels.nystrom import CORRECTIONS
 from ..storage import Saveable
-from .curves import as_inputs, as_result, result_kind
+from .arrays import (
+    as_inputs,
+    as_result,
+    result_kind,
+)
 from .prediction import Prediction, checked_level
 from .responses.bands import critical_values
 from .responses.covariance import Covariance, Moments

@@ -19,13 +19,17 @@ from ..basis.interval import Basis, checked_count
 from ..inference.linear_mean import Layout, krige
 from ..inference.method import GPModel, Method
 from ..kernels.learned_exponent import LearnedExponentKernel
-from .alternation import Regression
-from .covariates import new_sample, scalar_names, training_sample
-from .curves import as_curves, as_inputs, column_names
+from .arrays import (
+    as_times,
+    check_columns,
+)
+from .curves import as_curves
 from .estimator import GPEstimator
+from .functional_mean.alternation import Regression
+from .functional_mean.covariates import new_sample, scalar_names, training_sample
+from .functional_mean.terms import terms_for
 from .prediction import Prediction
 from .settings import checked_flag, checked_penalties, copied_kernel, device_for
-from .terms import terms_for
 
 _FEW_SPLINES, _MOST_SPLINES = 20, 40
 _BLOCK = 2**22  # entries of the design that a prediction holds at once
@@ -193,10 +197,7 @@ class GPFR(GPEstimator):
         ``(m,)`` if no argument has an axis for the curves.
         """
         check_is_fitted(self)
-        if self._scalar_names and (names := column_names(scalars)) and names != self._scalar_names:
-            raise ValueError(
-                f"scalars must have the columns {self._scalar_names}, as in fit, not {names}."
-            )
+        check_columns("scalars", scalars, self._scalar_names)
         sample = new_sample(t, given, scalars, functional, gp_inputs, self._widths)
         used = self._root.new_tensor(sample.used, dtype=torch.bool)
         y = self._root.new_tensor(sample.y).where(used, torch.nan)
@@ -221,7 +222,7 @@ class GPFR(GPEstimator):
         column names, and ``"functional[0]"``, ...
         """
         check_is_fitted(self)
-        design = self._terms.coefficient_design(as_inputs("t", t, 1, self._root.device)[:, 0])
+        design = self._terms.coefficient_design(as_times(t, self._root.device))
         means, stds = design @ self._coefficients, (design @ self._root).norm(dim=-1)
         return {
             name: Prediction(self._result(mean), self._result(std))

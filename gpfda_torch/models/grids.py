@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from ..basis.quadrature import trapezoid_weights
-from .curves import as_array
+from .arrays import (
+    as_array,
+)
 
 _MOST_ON_ONE_AXIS, _MOST_IN_DEFAULT_GRID = 2000, 10_000
 _LEAST_FILL = 0.25  # of the cells, for points to count as a grid with gaps

@@ -8,7 +8,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .curves import as_array, as_inputs
+from .arrays import (
+    as_array,
+)
 
 
 class LongForm(NamedTuple):
@@ -18,10 +20,6 @@ class LongForm(NamedTuple):
     t: Tensor  # (n,)
     y: Tensor  # (n,)
     n_curves: int
-
-    def where(self, kept: Tensor) -> "LongForm":
-        """The rows that are `kept`, (n,). The curves keep their numbers."""
-        return LongForm(self.index[kept], self.t[kept], self.y[kept], self.n_curves)
 
 
 def labelled_curves(curve: Any, t: Any, y: Any, device: torch.device) -> tuple[pd.Index, LongForm]:
@@ -62,11 +60,6 @@ def as_labels(name: str, values: Any) -> pd.Index:
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         values = np.asarray(values)
     return pd.Index(values, tupleize_cols=False)
-
-
-def as_times(t: Any, device: torch.device) -> Tensor:
-    """Finite times at which to evaluate, as (m,). Dates count as days."""
-    return as_inputs("t", t, 1, device)[:, 0]
 
 
 def _observed(

@@ -21,12 +21,17 @@ from ..inference.subset import SubsetOfData
 from ..inference.training import NOISE_FLOOR
 from ..kernels import KeOpsKernel, NystromKernel
 from ..means import PerOutputMean
-from .curves import Curves, as_inputs, column_names
+from .arrays import (
+    as_inputs,
+    check_columns,
+    column_names,
+)
+from .curves import Curves
 from .decomposition import Decomposition, decompose
 from .estimator import GPEstimator
 from .grids import default_grid, quadrature_weights
-from .output_curves import joined, one_per_output, read_outputs, stacked
-from .output_kernels import local, stationary
+from .outputs.curves import joined, one_per_output, read_outputs, stacked
+from .outputs.kernels import local, stationary
 from .prediction import Prediction
 from .settings import checked_flag, checked_noise, device_for
 from .summary import error_table
@@ -276,8 +281,7 @@ class MGPR(GPEstimator):
         names = "xs_obs", "ys_obs"
         xs, ys = map(one_per_output, names, given, [self.n_outputs_] * 2)
         for j, (x, own) in enumerate(zip(xs, self._names, strict=True)):
-            if own and (found := column_names(x)) and found != own:
-                raise ValueError(f"xs_obs[{j}] must have the columns {own}, not {found}.")
+            check_columns(f"xs_obs[{j}]", x, own)
         outputs = read_outputs(names, xs, ys, self._units.scale.device)
         return joined(names, outputs, self.n_features_in_)
 

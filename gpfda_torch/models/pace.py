@@ -13,9 +13,11 @@ from ..basis.curve_sums import CurveSums
 from ..inference.model import GPModel
 from ..kernels.white import WhiteKernel
 from ..storage import Saveable
+from .arrays import (
+    as_result,
+)
 from .components.attributes import ComponentAttributes
 from .components.fitting import fit_components
-from .curves import as_result
 from .long_form import as_labels, labelled_curves
 from .prediction import Prediction
 from .settings import device_for

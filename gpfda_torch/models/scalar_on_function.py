@@ -15,10 +15,16 @@ from torch import Tensor
 from ..basis.interval import checked_count
 from ..inference.eigenpairs import NEGLIGIBLE
 from ..storage import Saveable
-from .curves import as_array, as_result, result_kind
+from .arrays import (
+    as_array,
+    as_points,
+    as_result,
+    refuse_infinities,
+    result_kind,
+)
 from .decomposition import Decomposition, assemble
 from .mgpr import MGPR
-from .output_curves import stacked
+from .outputs.curves import stacked
 from .pace import PACE
 from .settings import checked_flag, device_for
 from .slopes.bases import krylov_basis, principal_axes
@@ -96,8 +102,7 @@ class _SlopeRegression(RegressorMixin, Saveable, BaseEstimator, ABC):
         self.slopes_ = [as_result(own, like) for own in layout.split(steps.sum(0))]
         self.components_ = [as_result(own, like) for own in layout.split(functions)]
         self.scores_ = as_result(scores, like)
-        exact = None if like is None else like.double()  # which timestamps need
-        self.grids_ = [as_result(grid.clone(), exact) for grid in layout.grids]
+        self.grids_ = [as_points(grid, like) for grid in layout.grids]
         return self
 
     def predict(self, x: Any) -> Any:
@@ -227,8 +232,7 @@ def _responses(y: Any, count: int) -> Any:
             f"x has {count} curves, but y has {len(values)} values. Curves are rows, and a list "
             "of matrices has one for each covariate."
         )
-    if np.isinf(values).any():
-        raise ValueError(f"y must be finite or NaN, but holds {values[np.isinf(values)][0]}.")
+    refuse_infinities("y", values)
     return values
 
 

@@ -15,7 +15,12 @@ from torch import Tensor
 from ..inference.eigenpairs import NEGLIGIBLE
 from ..inference.method import check_count
 from ..storage import Saveable
-from .curves import as_array, as_curves, as_result, result_kind
+from .arrays import (
+    as_array,
+    as_result,
+    result_kind,
+)
+from .curves import as_curves
 from .decomposition import assemble
 from .grids import Lattice, quadrature_weights
 

@@ -9,7 +9,10 @@ import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 
-from .curves import as_array, result_kind
+from .arrays import (
+    as_array,
+    result_kind,
+)
 
 
 def checked_flag(name: str, value: Any) -> bool:

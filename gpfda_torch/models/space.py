@@ -17,10 +17,10 @@ from torch import Tensor
 from ..geometry import geocentric
 from ..kernels import AnisotropicKernel
 from ..kernels.geocentric import GeocentricKernel
-from .components.correlogram import Correlogram, correlogram, fit_matern
 from .components.fitting import fit_components
-from .components.site_pairs import default_radius, grid_steps, group_pairs
+from .correlated.correlogram import Correlogram, correlogram, fit_matern
 from .correlated.reconstruction import SitedEstimator, affordable_method, readings
+from .correlated.site_pairs import default_radius, grid_steps, group_pairs
 from .correlated.sites import merged
 from .long_form import sited_curves
 from .settings import checked_flag, device_for

@@ -11,7 +11,15 @@ from torch import Tensor
 
 from ..basis.interval import checked_count
 from ..storage import Saveable
-from .curves import _refuse, as_array, as_inputs, as_result, column_names, result_kind
+from .arrays import (
+    as_array,
+    as_inputs,
+    as_result,
+    as_times,
+    column_names,
+    refuse_infinities,
+    result_kind,
+)
 from .prediction import Prediction
 from .settings import device_for
 from .spacetime.bases import TimeModes, elements_for
@@ -90,7 +98,7 @@ class STPDE(Saveable, BaseEstimator):
             y: ``(n, m)``, or ``(L, n, m)`` for replicates of one field. NaN means not observed.
         """
         device = device_for(self.device, y)
-        points, times = as_inputs("sites", sites, 2, device), as_inputs("t", t, 1, device)[:, 0]
+        points, times = as_inputs("sites", sites, 2, device), as_times(t, device)
         values = _recordings(y, len(points), len(times), device)
         penalties = None if self.penalties is None else _checked_penalties(self.penalties)
         used = values.isfinite().any(0).any(0)
@@ -148,7 +156,7 @@ class STPDE(Saveable, BaseEstimator):
         check_is_fitted(self)
         device = self._solution.device
         points = as_inputs("sites", sites, 2, device, self._names)
-        time = self._time(as_inputs("t", t, 1, device)[:, 0])
+        time = self._time(as_times(t, device))
         means, variances = [], []
         for part in points.split(_SITES_AT_ONCE):
             space = self._elements(part, self._modes)
@@ -220,7 +228,7 @@ def _recordings(y: Any, sites: int, times: int, device: torch.device) -> Tensor:
             f"y must have shape ({sites}, {times}) or (L, {sites}, {times}), with a row for each "
             f"site and a column for each time, and not be empty, but it has shape {values.shape}."
         )
-    _refuse("y", np.isinf(values), values, "finite or NaN")
+    refuse_infinities("y", values)
     return torch.as_tensor(values, device=device).view(-1, sites, times)
 
 

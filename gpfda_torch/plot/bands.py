@@ -10,12 +10,15 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
-from gpfda_torch.models.curves import as_array, as_curves, column_names
-from gpfda_torch.models.prediction import Prediction
-from gpfda_torch.models.scalar_on_function import FPCR, FPLS
-
+from ..models.arrays import (
+    as_array,
+    column_names,
+)
+from ..models.curves import as_curves
+from ..models.prediction import Prediction
+from ..models.scalar_on_function import FPCR, FPLS
 from .canvas import array, axes
-from .surface import paint
+from .image import paint
 
 _Line = tuple[str, NDArray, NDArray, tuple[NDArray, NDArray] | None]  # label, t, values and band
 

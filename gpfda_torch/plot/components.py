@@ -13,14 +13,13 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
-from gpfda_torch.basis.quadrature import trapezoid_weights
-from gpfda_torch.inference.method import check_count
-from gpfda_torch.kernels import ConvolutionKernel
-from gpfda_torch.models.components.attributes import ComponentAttributes
-from gpfda_torch.models.decomposition import Decomposition
-
+from ..basis.quadrature import trapezoid_weights
+from ..inference.method import check_count
+from ..kernels import ConvolutionKernel
+from ..models.components.attributes import ComponentAttributes
+from ..models.decomposition import Decomposition
 from .canvas import array, axes
-from .surface import paint
+from .image import paint
 
 _TIMES = 201
 _DASHES = ("-", "--", ":", "-.")

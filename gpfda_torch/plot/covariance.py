@@ -8,7 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from sklearn.utils.validation import check_is_fitted
 
-from ..models.curves import as_array
+from ..models.arrays import (
+    as_array,
+)
 from ..models.mgpr import MGPR
 from .canvas import array, axes
 

@@ -11,11 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from torch import Tensor
 
-from gpfda_torch.geometry import extent, geocentric, spacing
-from gpfda_torch.models.correlated.reconstruction import SitedEstimator
-
+from ..geometry import extent, geocentric, spacing
+from ..models.correlated.reconstruction import SitedEstimator
 from .canvas import array, axes
-from .surface import paint
+from .image import paint
 
 _LEVEL = math.exp(-0.5)  # the correlation of an RBF kernel at one length scale
 _HALVINGS = 24

@@ -8,8 +8,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.tri import Triangulation
 from sklearn.utils.validation import check_is_fitted
 
-from gpfda_torch.models.stpde import STPDE
-
+from ..models.stpde import STPDE
 from .canvas import array, axes
 
 

@@ -40,7 +40,7 @@ PLACES = {
     "TimeModes": "models.spacetime.bases:TimeModes",
     "SpaceTimeDesign": "models.spacetime.system:Design",
     "SpaceTimeSystem": "models.spacetime.system:System",
-    "MeanTerms": "models.terms:Terms",
+    "MeanTerms": "models.functional_mean.terms:Terms",
     "NearestMean": "models.trends:NearestMean",
     "PlaneMean": "models.trends:PlaneMean",
     "VaryingFamily": "models.varying.family:Family",

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import gpfda_torch as gf
-from gpfda_torch.models.curves import as_array
+from gpfda_torch.models.arrays import as_array
 
 T = np.linspace(0, 3, 12)
 RANDOM = np.random.default_rng(0)

@@ -9,9 +9,9 @@ from sklearn.base import clone
 
 import gpfda_torch as gf
 from gpfda_torch.kernels import AnisotropicKernel, GeneralMaternKernel
-from gpfda_torch.models.components.correlogram import Correlogram, correlogram, fit_matern
 from gpfda_torch.models.components.reduced_rank import Scores
-from gpfda_torch.models.components.site_pairs import grid_steps, group_pairs
+from gpfda_torch.models.correlated.correlogram import Correlogram, correlogram, fit_matern
+from gpfda_torch.models.correlated.site_pairs import grid_steps, group_pairs
 
 DATA = gf.simulate.spatial_curves("C", shape=(12, 12), n_seen=90)
 ROWS = DATA.sites, DATA.t, DATA.y

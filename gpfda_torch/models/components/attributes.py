@@ -7,8 +7,11 @@ import torch
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from ..curves import as_result, result_kind
-from ..long_form import as_times
+from ..arrays import (
+    as_result,
+    as_times,
+    result_kind,
+)
 from .functions import SplineEigenfunctions, SplineMean
 
 _MARGIN = 0.05  # of the fitted range: random times stop a little short of their interval's ends

@@ -16,7 +16,7 @@ FLOOR = 1e-10  # of the noise and of a component's variance; the values are stan
 _MOST_STEPS = 300
 _TOLERANCE = 2e-3  # of the log likelihood, in one step
 _TOLERANCE_PER_ROW = 4e-6
-_UNPENALISED = 2  # a second derivative leaves level and slope free
+UNPENALISED = 2  # a second derivative leaves level and slope free
 
 
 class Scores(NamedTuple):
@@ -147,7 +147,7 @@ def refined(model: ReducedRank, sums: CurveSums, basis: Basis) -> ReducedRank:
         functions, roots = fit.coefficients.view(-1, size), fit.root.unflatten(0, (-1, size))
         noise = (fit.squares / (count - fit.freedom).clamp_min(count / 4)).clamp_min(FLOOR)
 
-        bends = size - _UNPENALISED - weights * (roots * (penalty @ roots)).sum((1, 2))
+        bends = size - UNPENALISED - weights * (roots * (penalty @ roots)).sum((1, 2))
         roughness = (functions @ penalty * functions).sum(1).clamp_min(FLOOR**2)
         weights = (noise * bends / roughness).clamp(math.exp(-1.5 * REACH), math.exp(REACH / 2))
 

@@ -1,1 +1,1 @@
-"""Curves whose scores are correlated between sites: the parts of `CPACE`."""
+"""Curves whose scores are correlated between sites: the parts of `CPACE` and `SPACE`."""

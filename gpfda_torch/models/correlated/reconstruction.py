@@ -16,10 +16,14 @@ from ...inference.method import GPModel, Method, Replicates, check_count
 from ...inference.site_vecchia import SiteVecchia, are_white, readings_near
 from ...inference.vecchia import Vecchia
 from ...kernels import CPACEKernel
+from ..arrays import (
+    as_inputs,
+    column_names,
+)
 from ..components.attributes import ComponentAttributes
 from ..components.functions import SplineEigenfunctions
 from ..components.result import Components
-from ..curves import Curves, as_inputs, column_names
+from ..curves import Curves
 from ..estimator import GPEstimator
 from ..long_form import LongForm
 from ..prediction import Prediction

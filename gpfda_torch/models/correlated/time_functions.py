@@ -6,11 +6,9 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from ...fields.penalty import penalise
-from ..components.fitting import Components
 from ..components.functions import SplineEigenfunctions, SplineMean
-from ..components.reduced_rank import unit_gram
-
-_UNPENALISED = 2  # a second derivative leaves level and slope free
+from ..components.reduced_rank import UNPENALISED, unit_gram
+from ..components.result import Components
 
 
 class TimeFunctions(Mean):
@@ -37,7 +35,7 @@ class TimeFunctions(Mean):
         self.penalty = start.basis.penalty(2).to(root)
         roots = root.unflatten(0, (-1, size))
         expected = self._roughness(coefficients) + (roots * (self.penalty @ roots)).sum((1, 2))
-        self.weights = (size - _UNPENALISED) / expected
+        self.weights = (size - UNPENALISED) / expected
         self.spreads = (coefficients * (self.gram @ coefficients)).sum(0)[1:].sqrt()
         penalise(self, 1.0, TimeFunctions._weighted_roughness)
 

@@ -18,7 +18,7 @@ from ...inference.starting import LENGTH, Start
 from ...inference.training import penalised_loss
 from ...kernels import CPACEKernel
 from ...operators.design import distinct_sites
-from ..components.fitting import Components
+from ..components.result import Components
 from .time_functions import TimeFunctions
 
 _MOST_ENTRIES = 2_500_000  # in the covariances of all blocks, beyond which mini-batches are used

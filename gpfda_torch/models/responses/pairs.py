@@ -8,7 +8,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..curves import _is_nested, _refuse, as_array
+from ..arrays import (
+    as_array,
+    is_nested,
+    refuse,
+    refuse_infinities,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +45,10 @@ def as_pairs(
     if len(x) != len(y):
         hint = " Curves are rows: pass x.T and y.T." if x.shape[1] == y.shape[1] else ""
         raise ValueError(f"x has {len(x)} curves, but y has {len(y)}.{hint}")
-    _refuse("y", np.isinf(y), y, "finite or NaN")
+    refuse_infinities("y", y)
     seen = ~np.isnan(y)
     rows = seen.any(1)
-    _refuse("x", ~np.isfinite(x) & rows[:, None], x, "finite (only y may have gaps)")
+    refuse("x", ~np.isfinite(x) & rows[:, None], x, "finite (only y may have gaps)")
     s, t = _grid_of("x", x, x_grid), _grid_of("y", y, y_grid)
     if rows.sum() < 2 or len(np.unique(t[seen.any(0)])) < 2:
         raise ValueError(
@@ -60,7 +65,7 @@ def as_pairs(
 
 def as_table(name: str, curves: Any) -> NDArray:
     """Curves on one grid, as rows."""
-    if _is_nested(curves) and len(lengths := sorted({np.shape(c)[:1] for c in curves})) > 1:
+    if is_nested(curves) and len(lengths := sorted({np.shape(c)[:1] for c in curves})) > 1:
         raise ValueError(
             f"The curves of {name} must share one grid, but have from {sum(lengths[0])} to "
             f"{sum(lengths[-1])} points. Interpolate those of x, and pad those of y with NaN."
@@ -79,7 +84,7 @@ def as_grid(name: str, grid: Any) -> NDArray:
     points = np.atleast_1d(as_array(name, grid))
     if points.ndim != 1:
         raise ValueError(f"{name} must be one-dimensional, not of shape {points.shape}.")
-    _refuse(name, ~np.isfinite(points), points, "finite")
+    refuse(name, ~np.isfinite(points), points, "finite")
     return points
 
 

@@ -9,7 +9,12 @@ from numpy.typing import NDArray
 from scipy.sparse import issparse
 from torch import Tensor
 
-from ..curves import as_array, as_inputs, column_names
+from ..arrays import (
+    as_array,
+    as_inputs,
+    column_names,
+    refuse_infinities,
+)
 from ..grids import axis_weights
 
 
@@ -96,9 +101,7 @@ def _curves(name: str, x: Any, dimensions: tuple[int, ...]) -> NDArray:
         raise ValueError(
             f"{name} must hold curves as rows, (N, T), but has shape {values.shape}.{hint}"
         )
-    if np.isinf(values).any():
-        where = np.argwhere(np.isinf(values))[0].tolist()
-        raise ValueError(f"{name} must be finite or NaN, but holds {values[*where]} at {where}.")
+    refuse_infinities(name, values)
     return values
 
 

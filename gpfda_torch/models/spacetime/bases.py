@@ -12,7 +12,9 @@ from ...basis.finite_element import FiniteElements, diagonalise
 from ...basis.mesh import spacing_for, triangulate
 from ...basis.polygon import Polygon
 from ...inference.memory import require_room
-from ..curves import as_array
+from ..arrays import (
+    as_array,
+)
 
 _MARGIN = 0.1
 _ROUNDING = 1e-6  # of the range: float32 times may be this far outside it

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...inference.coordinates import Coordinates
 from ...inference.fitting import minimise
 from ...kernels import AnisotropicKernel, GeneralMaternKernel
-from .reduced_rank import Scores
+from ..components.reduced_rank import Scores
 from .site_pairs import SitePairs
 
 _PAIRS_AT_ONCE = 2**15

@@ -9,8 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..inference.model import Replicates
-from .curves import Curves, as_array, as_curves
+from ...inference.model import Replicates
+from ..arrays import (
+    as_array,
+)
+from ..curves import Curves, as_curves
 
 
 def one_per_output(name: str, values: Any, count: int | None = None) -> list[Any]:

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..basis.interval import Basis
-from ..basis.smoothing import REACH, NormalEquations, Smooth, balance, ladder, minimise_gcv, solve
+from ...basis.interval import Basis
+from ...basis.smoothing import REACH, NormalEquations, Smooth, balance, ladder, minimise_gcv, solve
 from .covariates import Sample
 
 _COLLINEAR = 1e-7  # a singular value of standardised columns, over the largest

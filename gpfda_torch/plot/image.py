@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 from numpy.typing import NDArray
 
-from gpfda_torch.models.grids import Lattice
+from ..models.grids import Lattice
 
 
 def paint(ax: Axes, x: NDArray, values: NDArray, label: str, **colours: Any) -> Collection:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..basis.smoothing import NormalEquations, Smooth
-from ..inference.linear_mean import Layout, refit, whitened_equations
-from ..inference.method import GPModel, Method, Replicates
+from ...basis.smoothing import NormalEquations, Smooth
+from ...inference.linear_mean import Layout, refit, whitened_equations
+from ...inference.method import GPModel, Method, Replicates
 from .terms import Terms
 
 _MOST_ROUNDS = 30

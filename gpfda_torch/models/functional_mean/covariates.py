@@ -6,7 +6,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .curves import _is_nested, _padded, _refuse, as_array, column_names
+from ..arrays import (
+    as_array,
+    column_names,
+    is_nested,
+    padded,
+    refuse,
+    refuse_infinities,
+)
 
 
 class Sample(NamedTuple):
@@ -100,7 +107,7 @@ def _sample(
     absent |= {name: np.empty((1, 1, 0)) for name in ("scalars", "functional", "gp_inputs")}
     full = {k: np.broadcast_to(v, (count, n, v.shape[-1])) for k, v in (absent | arrays).items()}
     values = full.pop(response)[..., 0]
-    _refuse(response, np.isinf(values), values, "finite or NaN")
+    refuse_infinities(response, values)
     if widths is None:
         used, rule = ~np.isnan(values), "finite where y is observed"
     else:
@@ -112,7 +119,7 @@ def _sample(
                 bad, array = bad.any(1), array[:, 0]
             elif array.shape[-1] == 1:
                 bad, array = bad[..., 0], array[..., 0]
-            _refuse(f"{name}, of shape {shapes[name]},", bad, array, rule)
+            refuse(f"{name}, of shape {shapes[name]},", bad, array, rule)
     times = full.pop("t")[..., 0]
     return Sample(times, values, **full, used=used, shape=(count,) if has_rows else ())
 
@@ -121,8 +128,8 @@ def _along_curves(given: dict[str, Any]) -> tuple[dict[str, NDArray], NDArray]:
     """Arrays with the same n, padded with NaN, and the curves' lengths: (M,), or (1,) for all."""
     arrays, lengths = {}, {}
     for name, values in given.items():
-        if _is_nested(values) and all(np.ndim(curve) for curve in values):
-            arrays[name], lengths[name] = _padded(name, values), np.array([*map(len, values)])
+        if is_nested(values) and all(np.ndim(curve) for curve in values):
+            arrays[name], lengths[name] = padded(name, values), np.array([*map(len, values)])
         else:
             arrays[name] = np.atleast_1d(as_array(name, values))
     t = arrays["t"]

@@ -4,10 +4,10 @@ from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..basis import BSplineBasis
-from ..basis.interval import checked_count
-from ..fields import SplineField
-from ..kernels import ConvolutionKernel, VaryingScaleKernel
+from ...basis import BSplineBasis
+from ...basis.interval import checked_count
+from ...fields import SplineField
+from ...kernels import ConvolutionKernel, VaryingScaleKernel
 
 _MOST_COEFFICIENTS = 1000
 

@@ -1,0 +1,1 @@
+"""The parts of `MGPR`: the curves of several outputs, and their kernels."""

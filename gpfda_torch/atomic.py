@@ -1,9 +1,10 @@
 """Write a file whole or not at all."""
 
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
@@ -18,6 +19,9 @@ def replacing(path: Path) -> Iterator[Path]:
         # leave an empty file in place of the old one.
         with temporary.open("r+b") as file:
             os.fsync(file.fileno())
+        # A private file stays private. There may be no old file, or no modes on this disk.
+        with suppress(OSError):
+            shutil.copymode(target, temporary)
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)

@@ -277,6 +277,20 @@ def test_no_cell_is_a_formula_and_names_come_back(read, write):
     xr.testing.assert_identical(read(output).data, table.data)
 
 
+def test_a_full_disk_leaves_the_older_output(read, write, tmp_path, monkeypatch):
+    def write_half(path, contents):
+        path.write_text("half")
+        raise OSError(28, "No space left on device")
+
+    table = read(PLAIN)
+    older = write(table)
+    monkeypatch.setattr("pathlib.Path.write_bytes", write_half)
+    with pytest.raises(OSError, match="No space"):
+        write(table)
+    assert (tmp_path / "out.csv").read_bytes() == older
+    assert len(list(tmp_path.iterdir())) == 2
+
+
 def test_a_table_is_filled(stations, tmp_path):
     given = stations.to_dataframe().dropna().reset_index()
     given.to_csv(tmp_path / "in.csv", index=False)

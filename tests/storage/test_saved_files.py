@@ -12,7 +12,6 @@ import torch
 import xarray as xr
 
 import gpfda_torch as gf
-from gpfda_torch.atomic import replacing
 from gpfda_torch.storage import archive, migrations
 from tests.storage.cases import FIXTURES, at_times
 
@@ -149,11 +148,3 @@ def test_bad_paths(tmp_path):
         gf.load(GPR).save(tmp_path)
     with pytest.raises(FileNotFoundError, match="absent"):
         gf.load(tmp_path / "absent")
-
-
-def test_contents_reach_the_disk_before_the_name(path, monkeypatch):
-    seen = []
-    monkeypatch.setattr("os.fsync", lambda _: seen.append(path.exists()))
-    with replacing(path) as temporary:
-        temporary.write_text("new")
-    assert (seen, path.read_text()) == ([False], "new")

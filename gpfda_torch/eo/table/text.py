@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from gpfda_torch.atomic import replacing
+
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -123,9 +125,10 @@ def unprotect(cell: str) -> str:
 
 
 def write_rows(path: Path, rows: Sequence[Sequence[str]]) -> None:
-    """Write comma-separated UTF-8 in which no cell is a formula."""
+    """Write comma-separated UTF-8 in which no cell is a formula, whole or not at all."""
     buffer = io.StringIO()
     csv.writer(buffer).writerows(map(protect, row) for row in rows)
     text = buffer.getvalue()
-    # Excel takes a file without a mark for the local code page.
-    path.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+    with replacing(path) as temporary:
+        # Excel takes a file without a mark for the local code page.
+        temporary.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))

@@ -7,17 +7,18 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
+from typing import cast
 
 import xarray as xr
 
 import gpfda_torch as gf
-from gpfda_torch.eo import files
+from gpfda_torch.eo.array_model import ArrayModel, check_options
 from gpfda_torch.eo.dates import find_time
 from gpfda_torch.eo.destinations import check_apart, check_destination, check_not_forgotten
-from gpfda_torch.eo.filler import Filler, check_options
-from gpfda_torch.eo.formats import netcdf
 from gpfda_torch.eo.formats.kinds import format_module, kind_of_input, kind_of_name
 from gpfda_torch.eo.formats.variables import with_result
+from gpfda_torch.eo.inputs import Source, expand, open_source, open_stored
+from gpfda_torch.eo.outputs import check_format, output_paths, write_output
 from gpfda_torch.eo.results import suffixes
 from gpfda_torch.eo.space import find_space
 from gpfda_torch.eo.stations import StationTable, read_stations, write_stations
@@ -28,7 +29,7 @@ _CONNECTION_SECONDS = 10
 
 def fill(args: Namespace) -> None:
     """`gpfda fill`: all that can be checked is checked before the fit."""
-    inputs = files.expand(args.inputs)
+    inputs = expand(args.inputs)
     is_table = _is_table(inputs)
     kind = kind_of_name(args.output, "CSV" if is_table else "NetCDF")
     if kind == "CSV" and not is_table:
@@ -41,25 +42,25 @@ def fill(args: Namespace) -> None:
         format_module(kind)
     filler = _filler(args)
     transform = check_options(filler.transform, filler.bounds, filler.seed, filler.device)
-    outputs = files.output_paths(args.output, suffixes(transform))
+    outputs = output_paths(args.output, suffixes(transform))
     _check_destinations(args, inputs, list(outputs.values()), as_store=kind == "Zarr")
 
     with _scheduler(args.scheduler), _read(args, inputs, bool(args.scheduler)) as (source, table):
         data, name = source.data, str(source.data.name)
-        files.check_format(source, args.output)
+        check_format(source, args.output)
         if data.chunks is not None:
             print(f"Filling the {data.size:,} cells of {name} in tiles.", flush=True)
         if not args.model:
             filler.fit(data, source.mask)
         if args.save_model:
-            filler.save(args.save_model)
+            cast(gf.Filler, filler).save(args.save_model)
             print(f"Wrote {args.save_model}")
         result = filler.fill(data, source.mask)
         if table is not None and kind == "CSV":
             write_stations(table, result, args.output)
         else:
             command = shlex.join(["gpfda", *args.words])
-            files.write(with_result(source.stored, name, result, command), name, outputs)
+            write_output(with_result(source.stored, name, result, command), name, outputs)
 
         with _computed(result, args.output) as result:
             if args.model:
@@ -76,7 +77,7 @@ def fill(args: Namespace) -> None:
 
 def validate(args: Namespace) -> None:
     """`gpfda validate`."""
-    with _scheduler(None), _read(args, files.expand(args.inputs)) as (source, _):
+    with _scheduler(None), _read(args, expand(args.inputs)) as (source, _):
         scores = gf.validate(
             source.data,
             source.mask,
@@ -105,22 +106,24 @@ def demo(args: Namespace) -> None:
     print(result.attrs["gpfda_model"])
     print(f"Scores on the {int(result.sst_filled.sum()):,} hidden values:")
     _print_scores(scores, truth.attrs["units"])
-    netcdf.write(with_result(truth.to_dataset(), "sst", result, "gpfda demo"), output)
+    write_output(with_result(truth.to_dataset(), "sst", result, "gpfda demo"), "sst", {"": output})
     save_picture(result, "sst", picture, truth=truth, credit=f"Data: {CREDIT}")
     print(f"Wrote {output}\nWrote {picture}")
 
 
-def _filler(args: Namespace) -> Filler:
+def _filler(args: Namespace) -> ArrayModel:
+    """The model to fit, or a saved one. It is a `Filler` only if it goes to or from a file."""
     bounds = args.bounds and tuple(args.bounds)
     if not args.model:
-        return Filler(args.transform, bounds, seed=args.seed or 0, device=args.device)
+        kind = gf.Filler if args.save_model else ArrayModel
+        return kind(args.transform, bounds, seed=args.seed or 0, device=args.device)
     if args.transform or bounds or args.seed is not None:
         raise ValueError(
             "A saved model keeps the --transform, --bounds and --seed that it was fitted with. "
             "Leave them out, or leave out --model."
         )
     filler = gf.load(args.model, device=args.device)
-    if not isinstance(filler, Filler):
+    if not isinstance(filler, gf.Filler):
         raise ValueError(
             f"{args.model} holds a {type(filler).__name__}, which does not fill cubes. "
             "Give --model a file that --save-model wrote."
@@ -152,7 +155,7 @@ def _is_table(inputs: list[Path]) -> bool:
 @contextmanager
 def _read(
     args: Namespace, inputs: list[Path], chunked: bool = False
-) -> Iterator[tuple[files.Source, StationTable | None]]:
+) -> Iterator[tuple[Source, StationTable | None]]:
     """The input, with its table if it is one."""
     spelling = {"day_first": args.day_first, "decimal": args.decimal, "encoding": args.encoding}
     if not _is_table(inputs):
@@ -161,7 +164,7 @@ def _read(
                 "--day-first, --month-first, --decimal and --encoding are for a CSV table. "
                 "Leave them out."
             )
-        with files.open_source(inputs, args.var, args.mask, chunked) as source:
+        with open_source(inputs, args.var, args.mask, chunked) as source:
             yield source, None
         return
     if args.mask not in (None, "all"):
@@ -172,7 +175,7 @@ def _read(
         warnings.warn(f"Lines that hold no reading are left out: {lines}.", stacklevel=1)
     positions = [str(name) for name in table.data.coords if name not in table.data.dims]
     stored = table.data.assign_attrs(coordinates=" ".join(positions)).to_dataset().reset_coords()
-    yield files.Source(stored, table.data, "all"), table
+    yield Source(stored, table.data, "all"), table
 
 
 @contextmanager
@@ -205,12 +208,12 @@ def _computed(result: xr.Dataset, path: Path) -> Iterator[xr.Dataset]:
     if all(variable.chunks is None for variable in result.data_vars.values()):
         yield result
         return
-    with files.open_stored(path) as written:
+    with open_stored(path) as written:
         variables = {name: written[name].chunk("auto").data for name in result.data_vars}
         yield result.copy(data=variables)
 
 
-def _print_counts(result: xr.Dataset, source: files.Source) -> None:
+def _print_counts(result: xr.Dataset, source: Source) -> None:
     """What was filled, and what the default mask decided."""
     name, size = source.data.name, source.data.size
     filled = int(result[f"{name}_filled"].sum())

@@ -8,6 +8,8 @@ import xarray as xr
 from gpfda_torch.clouds import simulated_clouds
 from gpfda_torch.eo.cube import Cube
 from gpfda_torch.eo.filling import fill
+from gpfda_torch.eo.levels import join_levels, split_levels
+from gpfda_torch.extras import require
 from gpfda_torch.geometry import euclidean
 from gpfda_torch.metrics import score
 
@@ -17,13 +19,7 @@ _CLOUD_COVER = 0.5
 
 def load_ostia() -> xr.DataArray:
     """54 monthly means of the tropical oceans, named `sst`. Only land is NaN."""
-    try:
-        import iris_sample_data
-    except ImportError as error:
-        raise ValueError(
-            "The demo's data are not installed. Run: pip install iris-sample-data"
-        ) from error
-    path = Path(iris_sample_data.path) / "ostia_monthly.nc"
+    path = Path(require("iris_sample_data", "demo", "The demo").path) / "ostia_monthly.nc"
     with xr.open_dataset(path, decode_timedelta=False) as dataset:
         sst = dataset["surface_temperature"].reset_coords(drop=True).load()
     del sst["time"].attrs["bounds"]  # they stay behind in the file
@@ -33,10 +29,11 @@ def load_ostia() -> xr.DataArray:
 
 def fill_under_clouds(truth: xr.DataArray) -> tuple[xr.Dataset, dict[str, float]]:
     """Hide half of `truth` and fill it: the result, and its scores on the hidden values."""
-    cube = Cube.from_array(truth)
+    (level,) = split_levels(truth)
+    cube = Cube.from_level(level)
     points, observed = euclidean(cube.sites, cube.lonlat), ~np.isnan(cube.values)
     clouds = simulated_clouds(points, observed, _CLOUD_COVER, np.random.default_rng(0))
-    cloudy = truth.where(~cube.to_array(clouds, elsewhere=False))
+    cloudy = truth.where(~join_levels([cube.to_block(clouds, elsewhere=False)], level, truth))
     result = fill(cloudy, mask=truth.notnull().any("time"))
 
     hidden = result.sst_filled.values

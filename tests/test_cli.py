@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -166,3 +167,20 @@ def test_heavy_libraries_load_only_when_needed(module, unwanted):
     root = Path(__file__).parents[1]
     loaded = subprocess.check_output([sys.executable, "-c", code], cwd=root, text=True)
     assert not unwanted & set(loaded.split())
+
+
+def test_a_fill_in_memory_loads_no_library_that_it_does_not_need():
+    # xarray loads Dask, and GPyTorch loads Pyro and KeOps, wherever those are installed.
+    unwanted = {"matplotlib", "sklearn", "scipy.stats", "torch._dynamo", "rasterio", "zarr"}
+    code = """
+import sys, xarray, gpfda_torch as gf, gpfda_torch.cli
+assert gpfda_torch.cli.main(["fill", "in.nc", "out.nc"]) == 0
+constant = 0 * xarray.load_dataarray("in.nc", engine="netcdf4")  # which takes no second fit
+gf.fill(constant), gf.validate(constant)
+print(*sys.modules)
+"""
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
+    printed = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
+    loaded = set(printed.splitlines()[-1].split())
+    assert "gpytorch" in loaded
+    assert not unwanted & loaded

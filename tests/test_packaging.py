@@ -45,7 +45,7 @@ def test_every_extra_that_a_message_or_a_page_names_exists():
 def test_the_demo_says_what_to_install(tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "iris_sample_data", None)
     assert cli.main(["demo", "--out", str(tmp_path)]) == 1
-    assert "pip install iris-sample-data" in capsys.readouterr().err
+    assert 'pip install "gpfda-torch[demo]"' in capsys.readouterr().err
 
 
 def test_tiles_say_what_to_install(cloudy, monkeypatch):

@@ -1,1 +1,1 @@
-"""Earth-observation cubes: xarray in and out. Private, but for `fill` and `validate`."""
+"""Earth-observation cubes in xarray. Private, but for `fill`, `validate` and `Filler`."""

@@ -1,8 +1,8 @@
-"""Arrays that Dask holds in chunks: a sample to fit to, and a lazy fill in tiles."""
+"""The lazy fill, in tiles, of an array that Dask holds in chunks."""
 
 import math
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from types import ModuleType
 from typing import Any
@@ -10,50 +10,19 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.stats import qmc
 from threadpoolctl import ThreadpoolController
 
 from gpfda_torch.eo.cube import Cube, read_values, working_dtype
 from gpfda_torch.eo.level_model import LevelModel
 from gpfda_torch.eo.levels import Level
 from gpfda_torch.eo.results import needs_stored_type, suffixes
-from gpfda_torch.eo.tiles import Cut, Tile, all_tiles, cut_up, even_sizes
+from gpfda_torch.eo.tiles import Cut, Tile, all_tiles, cut_up, even_sizes, take
 from gpfda_torch.extras import require
 
-SAMPLE_CELLS = 2**21
-_SAMPLE_SITES = 2**10, 2**18  # least and most: with few dates, it is sites that take the memory
-_SAMPLE_BLOCKS = 16
-_MIN_BLOCK_SITES = 256
-_MAX_DRAWS = 8  # of that many blocks, unless nothing that varies has been found yet
 _TILE_CELLS, _TILE_SITES = 2**21, 2**17  # at most, with the halo
 _MIN_TILE_SIDE = 32
 _RIM = 4  # pixels beyond a tile that are filled too, and thrown away
 _MIN_TILE_STATIONS = 256
-
-
-def sample(level: Level, seed: int) -> Cube:
-    """Compact blocks of sites with all their dates, spread over a level. All of a small one."""
-    n_sites = _sample_sites(level)
-    if not is_sampled(level):
-        return Cube.from_level(level)
-    parts: list[Cube] = []
-    for draw, blocks in enumerate(_draws(level, n_sites, seed), start=1):
-        for block in blocks:
-            if not block.is_empty and sum(len(part.sites) for part in parts) < n_sites:
-                parts.append(block)
-        if not _varies(parts):
-            del parts[1:]  # a flat sample would teach nothing about the rest: look further
-        elif draw >= _MAX_DRAWS or sum(len(part.sites) for part in parts) >= n_sites / 2:
-            break
-    parts = parts or blocks
-    values = np.hstack([part.values for part in parts])
-    sites, wanted = (np.concatenate([getattr(p, k) for p in parts]) for k in ("sites", "wanted"))
-    return Cube.from_block(values, parts[0].times, level.cycles, sites, level.space.lonlat, wanted)
-
-
-def is_sampled(level: Level) -> bool:
-    """Whether a fit sees only a part of `level`."""
-    return level.is_lazy and level.data.size > _sample_sites(level) * len(level.times)
 
 
 def plan_tiles(level: Level, halo: int) -> list[list[Cut]]:
@@ -84,7 +53,7 @@ def fill_in_tiles(level: Level, model: LevelModel, cuts: Sequence[Sequence[Cut]]
     """`LevelModel.fill` as Dask arrays with one chunk for each tile. Nothing is computed."""
     da, values = _dask("dask.array"), level.values
     for axis, along in enumerate(cuts, start=1):
-        values = da.concatenate([_take(values, cut.outer, axis) for cut in along], axis)
+        values = da.concatenate([take(values, cut.outer, axis) for cut in along], axis)
     outer = [tuple(len(cut.outer) for cut in along) for along in cuts]
     # Peer-to-peer rechunking would wait for the whole cube before the first tile could start.
     values = values.rechunk((-1, *outer), method="tasks")
@@ -106,7 +75,7 @@ def fill_in_tiles(level: Level, model: LevelModel, cuts: Sequence[Sequence[Cut]]
     )
     for axis, order in enumerate(map(np.concatenate, cores), start=1):
         if (np.diff(order) != 1).any():
-            records = _take(records, np.argsort(order), axis).rechunk(chunks, method="tasks")
+            records = take(records, np.argsort(order), axis).rechunk(chunks, method="tasks")
     return {suffix: records[f"v{suffix}"] for suffix in names}
 
 
@@ -147,50 +116,6 @@ def _fill_tile(stored: NDArray, tiles: NDArray[np.object_], job: _Job) -> NDArra
     for suffix, block in blocks.items():
         records[f"v{suffix}"] = block[:, *inner]
     return records
-
-
-def _draws(level: Level, n_sites: int, seed: int) -> Iterator[list[Cube]]:
-    """Every block of a level, `n_sites` at a time, in an order that spreads the first ones out."""
-    values, size = level.values, max(n_sites // _SAMPLE_BLOCKS, _MIN_BLOCK_SITES)
-    cuts = cut_up(level.space, even_sizes(values.shape[1:], size), halo=0)
-    counts = [len(along) for along in cuts]
-    spread = qmc.Halton(len(cuts), seed=int(seed)).random(_SAMPLE_BLOCKS * _MAX_DRAWS) * counts
-    rest = np.random.default_rng(seed).permutation(list(np.ndindex(*counts)))
-    places = dict.fromkeys(map(tuple, np.vstack([spread.astype(int), rest]).tolist()))
-    blocks = [[along[i] for along, i in zip(cuts, place, strict=True)] for place in places]
-    if (wanted := level.wanted) is not None:
-        blocks.sort(key=lambda block: not wanted[np.ix_(*(cut.outer for cut in block))].any())
-
-    at_once = n_sites // size
-    for batch in (blocks[start : start + at_once] for start in range(0, len(blocks), at_once)):
-        pieces = [values] * len(batch)
-        for axis in range(len(cuts)):
-            pieces = [_take(p, b[axis].outer, axis + 1) for p, b in zip(pieces, batch, strict=True)]
-        cubes = []
-        for stored, block in zip(_dask("dask").compute(*pieces), batch, strict=True):
-            tile, read = Tile.of(level, block), read_values(stored, level.data.attrs)
-            where = tile.sites(), level.space.lonlat, tile.wanted
-            cubes.append(Cube.from_block(read, level.times, level.cycles, *where))
-        yield cubes
-
-
-def _take(array: Any, positions: NDArray[np.intp], axis: int) -> Any:
-    """`array` at `positions` along `axis`, by slices if that takes few, since they cost less."""
-    before = (slice(None),) * axis
-    runs = np.split(positions, np.flatnonzero(np.diff(positions) != 1) + 1)
-    if len(runs) > 3:
-        return array[*before, positions]
-    pieces = [array[*before, int(run[0]) : int(run[-1]) + 1] for run in runs]
-    return _dask("dask.array").concatenate(pieces, axis)
-
-
-def _sample_sites(level: Level) -> int:
-    return int(np.clip(SAMPLE_CELLS // len(level.times), *_SAMPLE_SITES))
-
-
-def _varies(parts: Sequence[Cube]) -> bool:
-    ends = [end(part.values) for part in parts for end in (np.nanmin, np.nanmax)]
-    return len(set(ends)) > 1
 
 
 def _dask(module: str) -> ModuleType:

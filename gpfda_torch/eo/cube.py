@@ -6,13 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
-from gpfda_torch.eo.levels import Level, join_levels, split_levels
-from gpfda_torch.eo.masks import Mask
-
-MISSING_MARKERS = ("_FillValue", "missing_value")
+from gpfda_torch.eo.formats.packing import MARKERS
+from gpfda_torch.eo.levels import Level
 
 
 @dataclass(frozen=True)
@@ -62,12 +59,6 @@ class Cube:
             values, level.times, level.cycles, space.sites(), space.lonlat, level.wanted
         )
 
-    @staticmethod
-    def from_array(data: xr.DataArray, mask: Mask = None) -> "ArrayCube":
-        """Check and read an array that has one level."""
-        (level,) = split_levels(data, mask)
-        return ArrayCube(**vars(Cube.from_level(level)), _level=level, _source=data)
-
     @property
     def is_empty(self) -> bool:
         """Whether nothing is observed."""
@@ -80,29 +71,17 @@ class Cube:
         return block
 
 
-@dataclass(frozen=True)
-class ArrayCube(Cube):
-    """A cube that is the whole of a labelled array."""
-
-    _level: Level
-    _source: xr.DataArray
-
-    def to_array(self, table: NDArray, elsewhere: float | bool = np.nan) -> xr.DataArray:
-        """Lay a (T, N) table out as the source, with `elsewhere` at the sites left out."""
-        variable = join_levels([self.to_block(table, elsewhere)], self._level, self._source)
-        return xr.DataArray(variable, coords=self._source.coords.copy(deep=True))
-
-
 def working_dtype(stored: np.dtype) -> np.dtype:
     """The type of the results: single precision stays single."""
     return np.dtype(np.float32 if stored.kind == "f" and stored.itemsize <= 4 else np.float64)
 
 
 def read_values(stored: NDArray, attrs: Mapping[Any, Any]) -> NDArray[np.floating]:
-    """A floating-point copy of the `stored` values, with NaN in the gaps."""
-    values: NDArray = stored.astype(working_dtype(stored.dtype), order="C")
+    """The `stored` values as floats with NaN in the gaps. They are copied only if need be."""
     # An array that was read without decoding still marks its gaps with a number.
-    for name in attrs.keys() & MISSING_MARKERS:
+    marked = attrs.keys() & MARKERS
+    values: NDArray = stored.astype(working_dtype(stored.dtype), order="C", copy=bool(marked))
+    for name in marked:
         with suppress(ValueError):  # free text marks nothing
             markers = np.ravel(attrs[name])
             # Neighbouring 64-bit integers can be one float, so integers are compared as such.
@@ -110,7 +89,7 @@ def read_values(stored: NDArray, attrs: Mapping[Any, Any]) -> NDArray[np.floatin
             for marker in markers.tolist() if whole else markers.astype(values.dtype):
                 values[(stored if whole else values) == marker] = np.nan
 
-    if infinite := np.isinf(values).sum():
+    if infinite := np.count_nonzero(np.isinf(values)):
         raise ValueError(
             f"The data have infinite values ({infinite} of them). "
             "Turn them into gaps with data.where(numpy.isfinite(data))."

@@ -10,9 +10,9 @@ from contextlib import suppress
 from itertools import permutations
 from pathlib import Path
 
-from gpfda_torch.eo.files import open_stored
 from gpfda_torch.eo.formats.kinds import is_store, kind_of_input
 from gpfda_torch.eo.formats.variables import measurements
+from gpfda_torch.eo.inputs import open_stored
 
 _ZARR_METADATA = {"zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata", ".DS_Store"}
 

@@ -3,7 +3,7 @@
 import torch
 import xarray as xr
 
-from gpfda_torch.eo.filler import Filler
+from gpfda_torch.eo.array_model import ArrayModel
 from gpfda_torch.eo.masks import Mask
 from gpfda_torch.eo.transforms import Bounds, TransformName
 
@@ -55,5 +55,5 @@ def fill(
         >>> list(result), int(result.sst_filled.sum()), int(result.sst.isnull().sum())
         (['sst', 'sst_std', 'sst_filled'], 4, 0)
     """
-    filler = Filler(transform, bounds, seed=seed, device=device, progress=progress)
-    return filler.fit(data, mask).fill(data, mask)
+    model = ArrayModel(transform, bounds, seed=seed, device=device, progress=progress)
+    return model.fit(data, mask).fill(data, mask)

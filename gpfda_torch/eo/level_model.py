@@ -13,6 +13,8 @@ from gpfda_torch.eo.results import suffixes
 from gpfda_torch.eo.transforms import Transform
 from gpfda_torch.models.cube import CubeModel
 
+_CELLS_AT_ONCE = 2**15
+
 
 @dataclass(frozen=True)
 class LevelModel:
@@ -47,35 +49,21 @@ class LevelModel:
         return replace(self, model=self.model.on_dates(cube.sites, merged.times, merged.means))
 
     def predict(self, cube: Cube, gaps: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
-        """A measurement's mean and std on the model's scale, (T, N). NaN in other gaps."""
-        values = self.transform.forward(cube.values)
-        noise = np.nan if self.model is None else self.model.noise_std_
-        mean = std = np.array(np.nan)
-        if self.model is not None and gaps.any():
-            merged = Repeats(cube.times, values)
-            krige = partial(self.model.apply, cube.sites, merged.times, merged.means)
-            mean, std = merged.predict(krige, gaps, noise)
-        missing = np.isnan(values)
-        return np.where(missing, mean, values), np.where(missing, std, noise)
+        """A measurement's mean and std on the model's scale, (T, N): at `gaps`, or else NaN."""
+        if self.model is None or not gaps.any():
+            nothing = np.broadcast_to(np.nan, gaps.shape)
+            return nothing, nothing
+        merged = Repeats(cube.times, self.transform.forward(cube.values))
+        krige = partial(self.model.apply, cube.sites, merged.times, merged.means)
+        return merged.predict(krige, gaps, self.model.noise_std_)
 
     def fill(self, cube: Cube) -> dict[str, NDArray]:
         """The variables of the result, each (T, *space), by the suffix of their names."""
-        transform, observed = self.transform, ~np.isnan(cube.values)
-        transform.check(cube.values)
-        gaps = ~observed & cube.wanted & (self.model is not None)
-        mean, std = self.predict(cube, gaps)
-        dtype = cube.values.dtype
-        values = np.where(observed, cube.values, transform.inverse(mean).astype(dtype))
-        tables = {"": values, "_std": transform.std(mean, std).astype(dtype), "_filled": gaps}
-        if not transform.is_identity:
-            lower, upper = (limit.astype(dtype) for limit in transform.interval(mean, std))
-            # Rounding must not leave an observation outside an interval of no width.
-            inside = values.clip(transform.low, transform.high)
-            tables |= {"_lower": np.minimum(lower, inside), "_upper": np.maximum(upper, inside)}
-        return {
-            suffix: cube.to_block(tables[suffix], False if suffix == "_filled" else np.nan)
-            for suffix in suffixes(transform)
-        }
+        self.transform.check(cube.values)
+        gaps = np.isnan(cube.values) & cube.wanted & (self.model is not None)
+        tables = self._tables(cube.values, *self.predict(cube, gaps))
+        blocks = {suffix: cube.to_block(tables.pop(suffix)) for suffix in list(tables)}
+        return blocks | {"_filled": cube.to_block(gaps, elsewhere=False)}
 
     def summary(self) -> str:
         if self.model is None:
@@ -84,3 +72,29 @@ class LevelModel:
             return self.model.summary()
         scale = "; the figures above are on that scale" * self.transform.log
         return f"{self.model.summary()}\n  {'transform':<12} {self.transform.describe()}{scale}"
+
+    def _tables(self, values: NDArray, mean: NDArray, std: NDArray) -> dict[str, NDArray]:
+        """`_in_units` for whole (T, N) tables, whose temporaries would take gigabytes at once."""
+        names = [suffix for suffix in suffixes(self.transform) if suffix != "_filled"]
+        tables = {suffix: np.empty(values.size, values.dtype) for suffix in names}
+        flat = [table.reshape(-1) for table in (values, mean, std)]
+        for start in range(0, values.size, _CELLS_AT_ONCE):
+            cells = slice(start, start + _CELLS_AT_ONCE)
+            for suffix, part in self._in_units(*(table[cells] for table in flat)).items():
+                tables[suffix][cells] = part
+        return {suffix: table.reshape(values.shape) for suffix, table in tables.items()}
+
+    def _in_units(self, values: NDArray, mean: NDArray, std: NDArray) -> dict[str, NDArray]:
+        """The numbers of the result, from the observed `values` and what `predict` gave."""
+        transform, missing = self.transform, np.isnan(values)
+        noise = np.nan if self.model is None else self.model.noise_std_
+        mean = np.where(missing, mean, transform.forward(values)).astype(np.float64, copy=False)
+        std = np.where(missing, std, np.float64(noise))
+        values = np.where(missing, transform.inverse(mean).astype(values.dtype), values)
+        numbers = {"": values, "_std": transform.std(mean, std)}
+        if not transform.is_identity:
+            lower, upper = transform.interval(mean, std)
+            # Rounding must not leave an observation outside an interval of no width.
+            inside = values.clip(transform.low, transform.high)
+            numbers |= {"_lower": np.minimum(lower, inside), "_upper": np.maximum(upper, inside)}
+        return numbers

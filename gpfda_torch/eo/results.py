@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpfda_torch.eo.cube import MISSING_MARKERS, read_values
+from gpfda_torch.eo.cube import read_values
+from gpfda_torch.eo.formats.packing import MARKERS, SCALING
 from gpfda_torch.eo.transforms import Transform
 
-_PACKING = ("scale_factor", "add_offset", "_Unsigned")
 # Any other encoding could round a filled value, or wrap it in a small integer type.
 _SAFE_ENCODING = ("zlib", "complevel", "shuffle", "grid_mapping")
 _LONG_NAMES = {
@@ -45,7 +45,7 @@ def to_dataset(
     attrs = _attributes_still_true(data, values, transform)
     if values.chunks is None and needs_stored_type(data.values, data.attrs):
         values = _in_stored_type(values, variables["_filled"], data)
-        attrs |= _select(data.attrs, *MISSING_MARKERS)
+        attrs |= _select(data.attrs, *MARKERS)
     named = {name: xr.Variable(values.dims, values.data, attrs)}
     for suffix in suffixes(transform)[1:]:
         described = _ancillary_attributes(suffix, name, data.attrs)
@@ -103,10 +103,10 @@ def _attributes_still_true(
     data: xr.DataArray, values: xr.Variable, transform: Transform
 ) -> dict[str, Any]:
     """The attributes of `data`, less those that would make a reader misread `values`."""
-    attrs = {k: v for k, v in data.attrs.items() if k not in MISSING_MARKERS + _PACKING}
+    attrs = {k: v for k, v in data.attrs.items() if k not in MARKERS + SCALING}
     # Readers blank whatever lies outside a valid range, and a packed array's is in packed units.
     limits = _select(attrs, "valid_min", "valid_max", "valid_range", "actual_range")
-    if limits and (_select(data.encoding, *_PACKING) or not _within(values, limits, transform)):
+    if limits and (_select(data.encoding, *SCALING) or not _within(values, limits, transform)):
         return {k: v for k, v in attrs.items() if k not in limits}
     return attrs
 

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -66,6 +66,16 @@ def even_sizes(shape: Sequence[int], n_sites: int) -> list[int]:
         return [min(side, n_sites) for side in shape]
     short = min(*shape, math.isqrt(n_sites))
     return [min(side, n_sites // short) for side in shape]
+
+
+def take(array: Any, positions: NDArray[np.intp], axis: int) -> Any:
+    """A Dask `array` at `positions` along `axis`: by slices, which cost less, if few will do."""
+    before = (slice(None),) * axis
+    runs = np.split(positions, np.flatnonzero(np.diff(positions) != 1) + 1)
+    if len(runs) > 3:
+        return array[*before, positions]
+    pieces = [array[*before, int(run[0]) : int(run[-1]) + 1] for run in runs]
+    return np.concatenate(pieces, axis)
 
 
 def _cut_axis(space: Space, axis: int, size: int, halo: int) -> list[Cut]:

@@ -118,10 +118,14 @@ class Transform:
         s = np.where(std == 0, 1.0, std)
         reach = _FAR + 2 * s * self.log  # the second moment of exp(s u) gathers around u = 2 s
         a, b = (np.clip((end - mean) / s, -_FAR, reach) for end in (low, high))
-        linear = std * _clipped_normal_std(a, b)
-        if not self.log:
-            return linear
-        return np.exp(mean) * np.where(std < _NEARLY_LINEAR, linear, _clipped_exp_std(a, b, s))
+        # The formulas with clipping are slow, and most values are out of both bounds' reach.
+        near = (a > -_FAR) | (b < reach)
+        curved = near & (std >= _NEARLY_LINEAR) & self.log
+        linear = near & ~curved
+        spread = np.exp(std**2 / 2) * np.sqrt(np.expm1(std**2)) if self.log else std.copy()
+        spread[linear] = std[linear] * _clipped_normal_std(a[linear], b[linear])
+        spread[curved] = _clipped_exp_std(a[curved], b[curved], s[curved])
+        return np.exp(mean) * spread if self.log else spread
 
     def describe(self) -> str:
         parts = [f"log(value + {self.offset:.3g})" if self.offset else "log"] * self.log

@@ -10,8 +10,8 @@ from scipy.special import ndtri
 
 from gpfda_torch import metrics
 from gpfda_torch.clouds import hide_patches
+from gpfda_torch.eo.array_model import check_options, training_cubes
 from gpfda_torch.eo.cube import Cube
-from gpfda_torch.eo.filler import check_options, training_cubes
 from gpfda_torch.eo.level_model import LevelModel
 from gpfda_torch.eo.levels import split_levels
 from gpfda_torch.eo.masks import Mask

@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 from scipy.ndimage import gaussian_filter
 
 import gpfda_torch as gf
-from gpfda_torch.eo import chunked
+from gpfda_torch.eo import chunked, sampling
 from gpfda_torch.eo.level_model import LevelModel
 from gpfda_torch.eo.levels import split_levels
 from tests.eo.short_fits import fits_of
@@ -48,7 +48,7 @@ def globe():
 def filler(globe):
     """Fitted to half of the chunked cube."""
     with fits_of(STEPS), pytest.MonkeyPatch.context() as patch:
-        patch.setattr(chunked, "SAMPLE_CELLS", globe[1].size // 2)
+        patch.setattr(sampling, "_SAMPLE_CELLS", globe[1].size // 2)
         return gf.Filler().fit(globe[1].chunk(CHUNKS))
 
 
@@ -202,19 +202,19 @@ def huge(make_block):
 
 def test_the_sample_is_bounded_and_spread_out():
     level, computed = huge(lambda place: np.full((500, 500), float(sum(place))))
-    cube = chunked.sample(level, seed=0)
-    assert chunked.SAMPLE_CELLS / 4 <= cube.values.size <= chunked.SAMPLE_CELLS
+    cube = sampling.sample(level, seed=0)
+    assert sampling._SAMPLE_CELLS / 4 <= cube.values.size <= sampling._SAMPLE_CELLS
     assert len(computed) <= 64
     assert (np.ptp(cube.sites, axis=0) > 15_000).all()
 
 
 @pytest.mark.parametrize("elsewhere", [np.nan, 0.0])
 def test_the_sample_finds_the_only_part_with_something_to_learn(monkeypatch, elsewhere):
-    monkeypatch.setattr(chunked, "SAMPLE_CELLS", 1024)
+    monkeypatch.setattr(sampling, "_SAMPLE_CELLS", 1024)
     values, axis = np.full((160, 160), elsewhere), np.arange(160)
     values[100:104, 20:24] = np.arange(16).reshape(4, 4)
     (level,) = split_levels(xr.DataArray(values, {"y": axis, "x": axis}).chunk())
-    assert np.nanmax(chunked.sample(level, seed=0).values) == 15
+    assert np.nanmax(sampling.sample(level, seed=0).values) == 15
 
 
 def test_a_tile_takes_one_thread_and_gives_the_others_back(globe, filler, monkeypatch):

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gpfda_torch.eo.cube import Cube
+from tests.eo.tables import cube_of, laid_out
 
 DAYS = np.array([0, 1, 2, 4, 5, 8, 9, 10])
 
@@ -41,44 +41,42 @@ LAYOUTS = {
 @pytest.mark.parametrize("arrange", LAYOUTS.values(), ids=LAYOUTS)
 def test_every_layout_gives_one_table_and_comes_back(cloudy, arrange):
     data = arrange(cloudy)
-    cube = Cube.from_array(data, "all")
+    cube = cube_of(data, "all")
     assert cube.lonlat
     assert_array_equal(cube.times - cube.times[0], DAYS)
     assert_array_equal(cube.values, cloudy.values.reshape(8, -1))
     assert_array_equal(cube.sites[[0, 1, -1]], [[-70, 40], [-69.5, 40], [-64.5, 44.5]])
-    xr.testing.assert_equal(cube.to_array(cube.values), data)
+    xr.testing.assert_equal(laid_out(cube.values, data, "all"), data)
 
 
 def test_both_longitude_conventions_give_one_table(cloudy):
     west = cloudy.assign_coords(lon=cloudy.lon + 67)
     east = west.assign_coords(lon=west.lon % 360).sortby("lon")
-    assert_array_equal(Cube.from_array(west).values, Cube.from_array(east).values)
+    assert_array_equal(cube_of(west).values, cube_of(east).values)
 
 
 def test_radians_become_degrees(cloudy):
     radians = {k: (k, np.radians(cloudy[k].values), {"units": "radian"}) for k in ("lon", "lat")}
-    assert_allclose(
-        Cube.from_array(cloudy.assign_coords(radians)).sites, Cube.from_array(cloudy).sites
-    )
+    assert_allclose(cube_of(cloudy.assign_coords(radians)).sites, cube_of(cloudy).sites)
 
 
 def test_x_and_y_are_planar_even_beside_the_scene_centre(cloudy):
     data = cloudy.rename(lon="x", lat="y").assign_coords(lon=3.0, lat=50.0)
-    cube = Cube.from_array(data.assign_coords(y=data.y * 1e5), "all")
+    cube = cube_of(data.assign_coords(y=data.y * 1e5), "all")
     assert not cube.lonlat
     assert_array_equal(cube.sites[0], [-70, 4e6])
 
 
 def test_places_may_coincide(truth, stations):
     globe = truth.assign_coords(lon=np.linspace(0, 360, 12), lat=np.linspace(-90, 90, 10))
-    assert Cube.from_array(globe).values.shape == (8, 120)
+    assert cube_of(globe).values.shape == (8, 120)
     twins = stations.isel(station=[0, 0, 1]).assign_coords(station=["a", "b", "c"])
-    assert Cube.from_array(twins, "all").values.shape == (8, 3)
+    assert cube_of(twins, "all").values.shape == (8, 3)
 
 
 def test_stations_come_back_in_their_order(stations):
-    cube = Cube.from_array(stations.T)
-    xr.testing.assert_equal(cube.to_array(cube.values), stations.T)
+    cube = cube_of(stations.T)
+    xr.testing.assert_equal(laid_out(cube.values, stations.T), stations.T)
 
 
 @pytest.mark.parametrize(
@@ -87,9 +85,9 @@ def test_stations_come_back_in_their_order(stations):
     ids=["scalar time", "no time", "one date"],
 )
 def test_one_image_is_wanted_everywhere(cloudy, take):
-    cube = Cube.from_array(take(cloudy))
+    cube = cube_of(take(cloudy))
     assert (cube.values.shape, cube.cycles, cube.wanted.sum()) == ((1, 120), (), 120)
-    xr.testing.assert_equal(cube.to_array(cube.values), take(cloudy))
+    xr.testing.assert_equal(laid_out(cube.values, take(cloudy)), take(cloudy))
 
 
 def calendar(name):
@@ -112,7 +110,7 @@ def calendar(name):
     ],
 )
 def test_times_become_days_with_their_calendars_year(cloudy, values, attrs, year):
-    cube = Cube.from_array(cloudy.assign_coords(time=("time", values, attrs)))
+    cube = cube_of(cloudy.assign_coords(time=("time", values, attrs)))
     assert_allclose(cube.times - cube.times[0], DAYS, atol=1e-9)
     assert cube.cycles == ((year, 1) if year else ())
 
@@ -120,11 +118,11 @@ def test_times_become_days_with_their_calendars_year(cloudy, values, attrs, year
 def test_integers_with_a_marker_for_gaps(cloudy):
     counts = (cloudy * 100).round()
     stored = counts.fillna(-999).astype("i2").assign_attrs(_FillValue=-999)
-    assert_array_equal(Cube.from_array(stored).values, Cube.from_array(counts).values)
+    assert_array_equal(cube_of(stored).values, cube_of(counts).values)
 
 
 def test_by_default_pixels_never_observed_are_left_out(cloudy):
-    cube = Cube.from_array(cloudy)
+    cube = cube_of(cloudy)
     assert cube.values.shape == (8, 116)
     assert cube.wanted.all()
 
@@ -145,13 +143,13 @@ def test_by_default_pixels_never_observed_are_left_out(cloudy):
 def test_masks_are_aligned(cloudy, arrange):
     data = cloudy.assign_coords(lat=cloudy.lat + 0.1)  # not exact in single precision
     mask = (data.lat > 43) & (data.lon < -68)
-    cube = Cube.from_array(data, arrange(mask))
-    wanted = cube.to_array(np.broadcast_to(cube.wanted, cube.values.shape), elsewhere=False)
+    cube = cube_of(data, arrange(mask))
+    wanted = laid_out(np.broadcast_to(cube.wanted, cube.values.shape), data, arrange(mask), False)
     assert_array_equal(wanted[0], mask)
 
 
 def test_a_numpy_mask_follows_the_datas_order(cloudy):
     mask = np.zeros((12, 10), dtype=bool)
     mask[3, 8] = True
-    cube = Cube.from_array(cloudy.transpose("lon", "time", "lat"), mask)
+    cube = cube_of(cloudy.transpose("lon", "time", "lat"), mask)
     assert_array_equal(cube.sites[cube.wanted], [[-68.5, 44]])

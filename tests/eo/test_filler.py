@@ -142,7 +142,7 @@ def test_integers_that_float64_would_round_are_kept(cloudy, dtype):
 
 @pytest.mark.usefixtures("no_fit")
 def test_one_image_is_budgeted_by_its_sites(cloudy, monkeypatch):
-    monkeypatch.setattr("gpfda_torch.eo.filler.capacity", lambda device: 1000 * cloudy[0].size)
+    monkeypatch.setattr("gpfda_torch.eo.memory.capacity", lambda device: 1000 * cloudy[0].size)
     with pytest.raises(MemoryError, match="120 cells"):
         gf.fill(cloudy[0])
 

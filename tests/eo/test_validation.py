@@ -4,14 +4,13 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 import gpfda_torch as gf
-from gpfda_torch.eo.cube import Cube
 from gpfda_torch.eo.validation import choose_hidden
 from gpfda_torch.metrics import score
+from tests.eo.tables import cube_of, laid_out
 
 
 def hide(data, mask=None, seed=0):
-    cube = Cube.from_array(data, mask)
-    return cube.to_array(choose_hidden(cube, seed), elsewhere=False)
+    return laid_out(choose_hidden(cube_of(data, mask), seed), data, mask, elsewhere=False)
 
 
 def test_the_scores_are_those_of_filling_the_hidden_patches(cloudy, truth):

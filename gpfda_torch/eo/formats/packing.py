@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-_MARKERS = ("_FillValue", "missing_value")
-_SCALING = ("scale_factor", "add_offset", "_Unsigned")
+MARKERS = ("_FillValue", "missing_value")
+SCALING = ("scale_factor", "add_offset", "_Unsigned")
 _LIMITS = ("valid_min", "valid_max", "valid_range")
 
 # The encoding that holds what a format leaves in the cells that were never written.
@@ -18,9 +18,7 @@ UNWRITTEN = "unwritten"
 
 def packing(variable: xr.Variable) -> str:
     """Text that is equal for two variables if their stored numbers mean the same."""
-    attrs = [
-        np.ravel(variable.attrs.get(key, [])).tolist() for key in _MARKERS + _SCALING + _LIMITS
-    ]
+    attrs = [np.ravel(variable.attrs.get(key, [])).tolist() for key in MARKERS + SCALING + _LIMITS]
     return f"{variable.dtype} {attrs}"
 
 
@@ -37,7 +35,7 @@ def unpack(stored: xr.Variable) -> xr.Variable:
     numbers = stored.to_base_variable()
     numbers = numbers.copy(deep=False, data=numbers.data)
     numbers.encoding = {}
-    numbers.attrs = {key: attrs[key] for key in _SCALING if key in attrs}
+    numbers.attrs = {key: attrs[key] for key in SCALING if key in attrs}
     with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
         values = xr.decode_cf(xr.Dataset({"v": numbers}))["v"].variable
     scaled = attrs.get("scale_factor", 1) != 1 or attrs.get("add_offset", 0) != 0
@@ -54,7 +52,7 @@ def unpack(stored: xr.Variable) -> xr.Variable:
         if gap.chunks is not None or gap.any():  # integers with no gap stay integers
             values = values.where(~gap)
 
-    stale = _MARKERS + _SCALING + (_LIMITS if scaled or "_Unsigned" in attrs else ())
+    stale = MARKERS + SCALING + (_LIMITS if scaled or "_Unsigned" in attrs else ())
     values = values.copy(deep=False, data=values.data)
     values.attrs = {key: value for key, value in attrs.items() if key not in stale}
     values.encoding = {k: v for k, v in stored.encoding.items() if k not in ("dtype", UNWRITTEN)}
@@ -79,7 +77,7 @@ def _numbers(value: object, stored: xr.Variable) -> NDArray:
 
 
 def _markers(stored: xr.Variable) -> list[np.generic]:
-    given = [stored.attrs.get(key) for key in _MARKERS]
+    given = [stored.attrs.get(key) for key in MARKERS]
     if "_FillValue" not in stored.attrs:
         given.append(stored.encoding.get(UNWRITTEN))
     markers = [number for value in given for number in _numbers(value, stored) if number == number]

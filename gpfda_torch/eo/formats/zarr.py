@@ -36,10 +36,11 @@ def write(dataset: xr.Dataset, path: Path) -> None:
     """Write a stored dataset, chunk by chunk if it is lazy, and whole or not at all."""
     dataset = dataset.copy()
     for name, variable in list(dataset.variables.items()):
-        marker = variable.encoding.get("_FillValue")
-        variable.encoding = {} if "_FillValue" in variable.attrs else {"_FillValue": marker}
         if variable.chunks:  # Zarr's are all of one size
             dataset[name] = variable.chunk({d: max(s) for d, s in variable.chunksizes.items()})
+    for variable in dataset.variables.values():  # afresh, as an assignment copies the coordinates
+        marker = variable.encoding.get("_FillValue")
+        variable.encoding = {} if "_FillValue" in variable.attrs else {"_FillValue": marker}
     with _replacing_directory(path) as temporary:
         # Version 2 is the one that netCDF-C, GDAL and older Zarr libraries also read.
         store = _ExistingDirectory(temporary)

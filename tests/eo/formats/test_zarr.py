@@ -96,16 +96,25 @@ def test_a_series_beyond_memory_is_tiled(output, cloudy, run, monkeypatch):
     pytest.importorskip("dask")
     cloudy[:3].to_netcdf("a.nc")
     cloudy[3:].to_netcdf("b.nc", encoding={"sst": {"_FillValue": -9}})
-    monkeypatch.setattr("gpfda_torch.eo.files.capacity", lambda device: 1000)
+    monkeypatch.setattr("gpfda_torch.eo.memory.capacity", lambda device: 1000)
     run(f"fill a.nc b.nc {output} --mask all" + " --plot out.png" * (output == "out.zarr"))
     assert_array_equal(xr.load_dataset(output).sst, cloudy.fillna(FILL))
+
+
+@pytest.mark.parametrize("output", ["out.zarr", "out.nc"])
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_store_of_either_version_is_tiled(version, output, cloudy, run, monkeypatch):
+    pytest.importorskip("dask")
+    cloudy.to_zarr("in.zarr", zarr_format=version, consolidated=False)
+    monkeypatch.setattr("gpfda_torch.eo.memory.capacity", lambda device: 1000)
+    run(f"fill in.zarr {output} --mask all")
+    xr.testing.assert_equal(xr.load_dataset(output).sst, cloudy.fillna(FILL))
 
 
 def test_one_image_is_tiled_when_its_sites_would_not_fit(cloudy, run, monkeypatch):
     pytest.importorskip("dask")
     cloudy[0].to_netcdf("in.nc")
-    for module in ("files", "filler"):
-        monkeypatch.setattr(f"gpfda_torch.eo.{module}.capacity", lambda _: 1000 * cloudy[0].size)
+    monkeypatch.setattr("gpfda_torch.eo.memory.capacity", lambda _: 1000 * cloudy[0].size)
     run("fill in.nc out.nc")
     result = xr.load_dataset("out.nc")
     assert "tiled" in result.gpfda_model

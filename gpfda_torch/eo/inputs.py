@@ -1,7 +1,6 @@
-"""Read a variable from one file or a series, in memory or in chunks, and write a result."""
+"""Read a variable from one file or a series, in memory or in chunks."""
 
 import glob
-import math
 import os
 import warnings
 from collections.abc import Iterator, Sequence
@@ -9,18 +8,16 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-import torch
 import xarray as xr
 
 from gpfda_torch.eo.dates import find_time
-from gpfda_torch.eo.filler import memory_needed
 from gpfda_torch.eo.formats import series
-from gpfda_torch.eo.formats.kinds import format_module, kind_of_input, kind_of_name
-from gpfda_torch.eo.formats.variables import choose_variable, read_coordinates, read_variable
+from gpfda_torch.eo.formats.kinds import format_module, kind_of_input
+from gpfda_torch.eo.formats.variables import choose_variable, read_variable
 from gpfda_torch.eo.masks import Mask
+from gpfda_torch.eo.memory import needs_chunks
 from gpfda_torch.eo.space import find_space
 from gpfda_torch.extras import require
-from gpfda_torch.inference.memory import capacity
 
 _CHUNK_SIZE = "16MiB"
 
@@ -71,15 +68,15 @@ def open_source(
             for path in paths
         }
         name = choose_variable(datasets[paths[0]], name, mask)
-        if chunked or _needs_chunks(list(datasets.values()), name):
+        if chunked or needs_chunks(list(datasets.values()), name):
             datasets = {path: _in_chunks(dataset) for path, dataset in datasets.items()}
         stored = series.join(datasets, name) if len(paths) > 1 else datasets[paths[0]]
-        source = Source(stored, read_variable(stored, name), read_mask(stored, mask))
+        source = Source(stored, read_variable(stored, name), _named_mask(stored, mask))
         _note_missing_time(source.data.squeeze())
         yield source
 
 
-def read_mask(dataset: xr.Dataset, source: str | None) -> Mask:
+def _named_mask(dataset: xr.Dataset, source: str | None) -> Mask:
     """The mask that `source` names: "all", a variable of the stored `dataset`, or a file."""
     if source is None:
         return None
@@ -103,33 +100,6 @@ def read_mask(dataset: xr.Dataset, source: str | None) -> Mask:
     return mask == 1
 
 
-def output_paths(path: Path, suffixes: Sequence[str]) -> dict[str, Path]:
-    """The files of an output, by the suffix of their variable: a GeoTIFF holds only one."""
-    if kind_of_name(path) != "GeoTIFF":
-        return {"": path}
-    return {suffix: path.with_stem(path.stem + suffix) for suffix in suffixes}
-
-
-def check_format(source: Source, path: Path) -> None:
-    """Refuse, before the fit, a format that cannot hold the result."""
-    if kind_of_name(path) == "GeoTIFF":
-        if source.data.chunks is not None:
-            raise ValueError(
-                "The input is filled in tiles, which cannot be written to a GeoTIFF. "
-                "Give OUTPUT the suffix .zarr or .nc."
-            )
-        format_module("GeoTIFF").georeference(source.stored, source.data.name)
-
-
-def write(dataset: xr.Dataset, name: str, paths: dict[str, Path]) -> None:
-    """Write a stored dataset to the files that `output_paths` gave, whole or not at all."""
-    kind = kind_of_name(paths[""])
-    if kind == "GeoTIFF":
-        format_module(kind).write(dataset, name, {name + end: path for end, path in paths.items()})
-    else:
-        format_module(kind).write(dataset, paths[""])
-
-
 def _note_missing_time(data: xr.DataArray) -> None:
     """An axis of dates that nothing marks as such would silently be taken for levels."""
     if data.ndim > 2 and find_time(data, dims := find_space(data).dims) is None:
@@ -139,42 +109,6 @@ def _note_missing_time(data: xr.DataArray) -> None:
             "If that is time, give it a coordinate with units such as 'days since 2020-01-01'.",
             stacklevel=2,
         )
-
-
-def _needs_chunks(datasets: list[xr.Dataset], name: str) -> bool:
-    """Judge before any value is read. Without Dask, what cannot fit in memory is refused."""
-    cells = sum(dataset[name].size for dataset in datasets if name in dataset)
-    size = sum(dataset.nbytes for dataset in datasets)
-    sites, levels = _sites_and_levels(read_coordinates(datasets[0], name).squeeze())
-    dates = cells // max(sites * levels, 1)
-    needed = memory_needed(sites, dates, levels) + 2 * size
-    available = capacity(torch.device("cpu"))
-    if needed <= available / 2:
-        return False
-    purpose = (
-        f"The input holds {size / 1e9:,.1f} GB, with {cells:,} cells of {name}. Filling it at once "
-        f"takes about {needed / 1e9:,.1f} GB of memory, and this machine has "
-        f"{available / 1e9:,.1f} GB. Filling it in tiles"
-    )
-    try:
-        require("dask.array", "dask", purpose)
-    except ImportError:
-        if needed > available:
-            raise
-        return False
-    return True
-
-
-def _sites_and_levels(data: xr.DataArray) -> tuple[int, int]:
-    try:
-        space = find_space(data).dims
-        time = find_time(data, space)
-    except ValueError:  # which the fill reports, with the name of the file if there are several
-        return 0, 0
-    others = [
-        dim for dim in data.dims if dim not in space and (time is None or dim not in time.dims)
-    ]
-    return math.prod(data.sizes[d] for d in space), math.prod(data.sizes[d] for d in others)
 
 
 def _in_chunks(dataset: xr.Dataset) -> xr.Dataset:

@@ -1,0 +1,72 @@
+"""Whether an array or a file can be filled in memory, judged before any value is read."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+import xarray as xr
+
+from gpfda_torch.eo.dates import find_time
+from gpfda_torch.eo.formats.variables import read_coordinates
+from gpfda_torch.eo.levels import Level
+from gpfda_torch.eo.space import find_space
+from gpfda_torch.extras import require
+from gpfda_torch.inference.memory import capacity
+
+# Peak bytes for each site and cell of the level in hand, and each cell of the input and result.
+_SITE_BYTES, _WORKING_BYTES, _KEPT_BYTES = 2500, 100, 50
+
+
+def require_room(levels: Sequence[Level]) -> None:
+    """Refuse an array that is not chunked and cannot be filled in memory."""
+    data, dates = levels[0].data, len(levels[0].times)
+    needed = _budget(data.size // dates, dates, len(levels))
+    if not levels[0].is_lazy and needed > (available := capacity(torch.device("cpu"))):
+        raise MemoryError(
+            f"The data have {data.size * len(levels):,} cells "
+            f"({data.nbytes * len(levels) / 1e9:,.1f} GB). Filling them at once needs about "
+            f"{needed / 1e9:,.1f} GB of memory, but this machine has {available / 1e9:,.1f} GB. "
+            "Fill them in tiles: open them with chunks={}, or pass data.chunk(), which need "
+            '"gpfda-torch[dask]".'
+        )
+
+
+def needs_chunks(datasets: list[xr.Dataset], name: str) -> bool:
+    """Whether to fill these stored datasets in tiles. Without Dask, too large ones are refused."""
+    cells = sum(dataset[name].size for dataset in datasets if name in dataset)
+    size = sum(dataset.nbytes for dataset in datasets)
+    sites, levels = _sites_and_levels(read_coordinates(datasets[0], name).squeeze())
+    dates = cells // max(sites * levels, 1)
+    needed = _budget(sites, dates, levels) + 2 * size
+    available = capacity(torch.device("cpu"))
+    if needed <= available / 2:
+        return False
+    purpose = (
+        f"The input holds {size / 1e9:,.1f} GB, with {cells:,} cells of {name}. Filling it at once "
+        f"takes about {needed / 1e9:,.1f} GB of memory, and this machine has "
+        f"{available / 1e9:,.1f} GB. Filling it in tiles"
+    )
+    try:
+        require("dask.array", "dask", purpose)
+    except ImportError:
+        if needed > available:
+            raise
+        return False
+    return True
+
+
+def _sites_and_levels(data: xr.DataArray) -> tuple[int, int]:
+    try:
+        space = find_space(data).dims
+        time = find_time(data, space)
+    except ValueError:  # which the fill reports, with the name of the file if there are several
+        return 0, 0
+    others = [
+        dim for dim in data.dims if dim not in space and (time is None or dim not in time.dims)
+    ]
+    return math.prod(data.sizes[d] for d in space), math.prod(data.sizes[d] for d in others)
+
+
+def _budget(sites: int, dates: int, levels: int) -> int:
+    """The bytes that a fill in memory is allowed for."""
+    return sites * (_SITE_BYTES + dates * (_WORKING_BYTES + _KEPT_BYTES * levels))

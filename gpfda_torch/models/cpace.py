@@ -1,15 +1,12 @@
 """Correlated principal analysis by conditional expectation."""
 
-import warnings
 from dataclasses import replace
 from typing import Any, Self
 
 import torch
-from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from ..basis.interval import checked_count
-from ..geometry import geocentric
 from ..inference import structured
 from ..inference.exact import Exact
 from ..inference.fitting import Outcome
@@ -21,13 +18,13 @@ from ..inference.site_vecchia import SiteVecchia, are_white
 from ..inference.vecchia import Vecchia
 from ..kernels import CPACEKernel
 from .components.fitting import fit_components
-from .correlated.reconstruction import SitedEstimator, affordable_method, eigenvalues, readings
+from .convergence import warn_of
+from .correlated.reconstruction import SitedEstimator, affordable_method, eigenvalues
 from .correlated.residual import WithResidual, add_residual
 from .correlated.score_kernels import ScoreKernels
-from .correlated.sites import merged
+from .correlated.sites import sited_curves
 from .correlated.training import Training
 from .correlated.varying_ranges import add_gibbs_terms, choose_smoothness
-from .long_form import sited_curves
 from .settings import checked_flag, device_for
 
 _MOST_FITTED_EXACTLY = 600  # scores, or readings if there is a residual term
@@ -69,7 +66,7 @@ class CPACE(SitedEstimator):
         eigenvalues_: The variances of the scores, ``(K,)``: falling, unless ``kernel`` is a list.
         sites_: The distinct sites, sorted, ``(N, d)``.
         scores_: The posterior means of the scores there, ``(N, K)``.
-        score_kernels_: The fitted :math:`a_k`.
+        score_kernels_: The fitted :math:`a_k`, without any approximation of ``inference``.
         noise_variance_: :math:`\sigma^2`.
         domain_: The range of the observed times. Beyond it a curve keeps its value at the nearer
             end, with a warning.
@@ -80,7 +77,7 @@ class CPACE(SitedEstimator):
         inference_note_: What is approximate, in the predictions and in the fit.
 
     Example:
-        >>> from gpfda_torch.simulate.spatial import spatial_curves
+        >>> from gpfda_torch.simulate import spatial_curves
         >>> data = spatial_curves("C", shape=(12, 10))
         >>> model = CPACE(2).fit(data.sites, data.t, data.y)
         >>> model.predict([[0.0, 0.0], [1.0, 2.0]], [2.0, 5.0, 8.0]).mean.shape
@@ -119,14 +116,12 @@ class CPACE(SitedEstimator):
             checked_flag(name, getattr(self, name))
         settings = ScoreKernels(self.kernel, self.anisotropic, self.lonlat)
         seed, m = checked_count("seed", self.seed, least=0), self._neighbours()
-        points, rows = sited_curves(sites, t, y, device_for(self.device, y))
-        if self.lonlat:
-            points, rows = merged(points, rows)
-        start, _ = fit_components(rows, settings.count(self.n_components), seed=seed)
-        data, positions = readings(points, rows), geocentric(points) if self.lonlat else points
+        curves = sited_curves(sites, t, y, self.lonlat, device_for(self.device, y))
+        start, _ = fit_components(curves.rows, settings.count(self.n_components), seed=seed)
+        data = curves.readings()
         with torch.device("cpu"):  # GPyTorch builds its modules on the default device
-            kernels = settings.build(start.model.rank, points.size(1))
-        training = Training(start, kernels, data, positions, m, seed, self.progress)
+            kernels = settings.build(start.model.rank, curves.sites.size(1))
+        training = Training(start, kernels, data, curves.positions, m, seed, self.progress)
         if self.inference == "exact" and not are_white(kernels):
             Exact().check_room(training.kernel, [data], MATRICES_TO_FIT)
 
@@ -138,12 +133,10 @@ class CPACE(SitedEstimator):
             batches = ", in mini-batches" if training.is_large else ""
             notes.insert(0, f"parameters from Vecchia's likelihood with {m} neighbours{batches}")
 
-        self._lonlat, self.converged_ = bool(self.lonlat), outcome.problem is None
-        model = _finished(training, points, is_sorted=not settings.is_list)
-        self._adopt(model, start, points, data, method, "; ".join([note, *notes]), (sites, y))
-        if not self.converged_:
-            message = f"The fit did not converge: {outcome.problem}."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        model = _finished(training, curves.sites, is_sorted=not settings.is_list)
+        self._adopt(model, start, curves, method, "; ".join([note, *notes]), (sites, y))
+        self.converged_ = outcome.problem is None
+        warn_of(outcome.problem)
         return self
 
     def _neighbours(self) -> int:

@@ -9,9 +9,9 @@ from gpytorch.kernels import Kernel
 from scipy.interpolate import RegularGridInterpolator
 from torch import Tensor
 
+from ..basis.interval import checked_count
 from ..inference.dense import BATCH_ENTRIES, matrix
 from ..inference.eigenpairs import eigenpairs
-from ..inference.method import check_count
 from .arrays import (
     as_array,
     as_inputs,
@@ -62,7 +62,6 @@ class Decomposition:
     eigenfunctions: Any
     scores: Any
     total_variance: float
-    _kernel: Kernel | None = None
 
     @staticmethod
     def from_kernel(
@@ -93,14 +92,7 @@ class Decomposition:
         """
         grid, functions = self._tensor(self.grid), self._tensor(self.eigenfunctions)
         points = as_inputs("x", x, grid.size(-1), grid.device)
-        if self._kernel is None:
-            return self._result(_interpolated(grid, functions, points))
-        gain = functions * self._tensor(self.weights) / self._tensor(self.eigenvalues)[:, None]
-        values, step = gain.new_empty(len(gain), len(points)), BATCH_ENTRIES // len(grid) + 1
-        for first in range(0, len(points), step):
-            rows = slice(first, first + step)
-            values[:, rows] = gain @ matrix(self._kernel, grid, points[rows])
-        return self._result(values)
+        return self._result(self._extended(grid, functions, points))
 
     def project(self, residuals: Any) -> Any:
         r"""The scores :math:`\int r \phi_k` of curves on the grid, less their mean.
@@ -126,6 +118,19 @@ class Decomposition:
             f"{float(self.cumulative_variance[-1]):.1%} of the variance>"
         )
 
+    def _extended(self, grid: Tensor, functions: Tensor, x: Tensor) -> Tensor:
+        """From `functions`, (K, n), on the `grid` to their values at `x`, (K, m)."""
+        low, high = grid.aminmax(dim=0)
+        if (outside := ((x < low) | (x > high)).any(-1)).any():
+            raise ValueError(
+                f"x must lie inside the grid, from {low.tolist()} to {high.tolist()}, but holds "
+                f"{x[outside][0].tolist()}."
+            )
+        lattice = Lattice.around(grid)
+        axes = [axis.cpu().numpy() for axis in lattice.axes]
+        cells = lattice.fold(functions).movedim(0, -1).cpu().numpy()
+        return x.new_tensor(RegularGridInterpolator(axes, cells)(x.cpu().numpy())).mT
+
     def _project(self, curves: Tensor) -> Tensor:
         return (curves * self._tensor(self.weights)) @ self._tensor(self.eigenfunctions).mT
 
@@ -147,6 +152,21 @@ class Decomposition:
         return as_result(values, result_kind(self.eigenvalues))
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class KernelDecomposition(Decomposition):
+    """That of a kernel, which extends the eigenfunctions to any point."""
+
+    _kernel: Kernel
+
+    def _extended(self, grid: Tensor, functions: Tensor, x: Tensor) -> Tensor:
+        gain = functions * self._tensor(self.weights) / self._tensor(self.eigenvalues)[:, None]
+        values, step = gain.new_empty(len(gain), len(x)), BATCH_ENTRIES // len(grid) + 1
+        for first in range(0, len(x), step):
+            rows = slice(first, first + step)
+            values[:, rows] = gain @ matrix(self._kernel, grid, x[rows])
+        return values
+
+
 def decompose(
     kernel: Kernel,
     x: Tensor,
@@ -162,13 +182,14 @@ def decompose(
     zero-mean process at `x`: a score is linear in the process, so theirs are its conditional
     expectations. Results are tensors like `like`, or else NumPy arrays.
     """
-    check_count("n_components", n_components)
+    count = checked_count("n_components", n_components)
     if len(x) < 2:
         raise ValueError(f"grid needs at least two points, but has {len(x)}.")
     weights = quadrature_weights(x, weights)
-    values, functions, total = eigenpairs(kernel, x, weights, int(n_components), seed)
+    values, functions, total = eigenpairs(kernel, x, weights, count, seed)
     own = copy.deepcopy(kernel).to("cpu" if like is None else like.device)
-    return assemble(x, weights, values, functions, total, curves, like, own)
+    parts = assemble(x, weights, values, functions, total, curves, like)
+    return KernelDecomposition(**vars(parts), _kernel=own)
 
 
 def assemble(
@@ -179,26 +200,20 @@ def assemble(
     total: float,
     curves: Tensor | None,
     like: Tensor | None,
-    kernel: Kernel | None = None,
 ) -> Decomposition:
     """Fix the signs of `functions`, (K, n), score the `curves`, and give results their kind."""
-    sizes = functions.abs()
-    first = (sizes > sizes.amax(-1, keepdim=True) / 2).byte().argmax(-1, keepdim=True)
-    functions = functions * functions.gather(-1, first).sign()
+    functions = functions * leading_signs(functions)
     scores = None if curves is None else as_result((curves * weights) @ functions.mT, like)
     grid = as_points(x, like)
     weights, values, functions = (as_result(part, like) for part in (weights, values, functions))
-    return Decomposition(grid, weights, values, functions, scores, total, kernel)
+    return Decomposition(grid, weights, values, functions, scores, total)
 
 
-def _interpolated(grid: Tensor, functions: Tensor, x: Tensor) -> Tensor:
-    low, high = grid.aminmax(dim=0)
-    if (outside := ((x < low) | (x > high)).any(-1)).any():
-        raise ValueError(
-            f"x must lie inside the grid, from {low.tolist()} to {high.tolist()}, but holds "
-            f"{x[outside][0].tolist()}."
-        )
-    lattice = Lattice.around(grid)
-    axes = [axis.cpu().numpy() for axis in lattice.axes]
-    cells = lattice.fold(functions).movedim(0, -1).cpu().numpy()
-    return x.new_tensor(RegularGridInterpolator(axes, cells)(x.cpu().numpy())).mT
+def leading_signs(functions: Tensor) -> Tensor:
+    """The sign, (K, 1), of each row of `functions` where it first reaches half its largest size.
+
+    Unlike the sign at the largest size itself, rounding does not flip it in a symmetric function.
+    """
+    sizes = functions.abs()
+    first = (sizes > sizes.amax(-1, keepdim=True) / 2).byte().argmax(-1, keepdim=True)
+    return functions.gather(-1, first).sign()

@@ -27,6 +27,7 @@ from .gpr import GPR
 from .images.components import ImageComponents
 from .prediction import Prediction
 from .settings import device_for
+from .summary import value_table
 
 
 class FTSM(Saveable, BaseEstimator):
@@ -154,7 +155,7 @@ class FTSM(Saveable, BaseEstimator):
         for k, model in enumerate(self.score_models_):
             rows[f"score[{k}] variance"] = float(self.eigenvalues_[k])
             rows |= {f"score[{k}] {name}": v for name, v in model.summary()["value"].items()}
-        return pd.DataFrame({"value": pd.Series(rows, dtype=object)})
+        return value_table(rows)
 
     def _fit_scores(self, times: Tensor, parts: ImageComponents) -> list[GPR]:
         kernel, models = self.kernel, []

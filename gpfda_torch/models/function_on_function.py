@@ -1,14 +1,12 @@
 """Gaussian process regression of one curve on another."""
 
 import math
-import warnings
 from numbers import Real
 from typing import Any, Self
 
 import pandas as pd
 import torch
 from sklearn.base import BaseEstimator
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
@@ -20,20 +18,22 @@ from ..kernels.nystrom import CORRECTIONS
 from ..storage import Saveable
 from .arrays import (
     as_inputs,
+    as_points,
     as_result,
     result_kind,
 )
+from .convergence import warn_of
 from .prediction import Prediction, checked_level
 from .responses.bands import critical_values
 from .responses.covariance import Covariance, Moments
+from .responses.draws import Draws, sample_posterior
 from .responses.model import ResponseModel
-from .responses.pairs import Pairs, as_grid, as_pairs, as_table
-from .responses.posterior import averaged, find_mode, log_posterior
+from .responses.pairs import as_grid, as_pairs, as_table, column_labels
+from .responses.posterior import averaged, find_mode
 from .settings import checked_flag, device_for
+from .summary import value_table
 
 _METHODS = ("map", "mcmc")
-_DRAWS_AVERAGED = 200
-_MOST_HELD = 2**23  # entries of the inputs that `model_` is given
 
 
 class FunctionOnFunctionGP(Saveable, BaseEstimator):
@@ -53,7 +53,7 @@ class FunctionOnFunctionGP(Saveable, BaseEstimator):
             them with Pyro's NUTS, and averages predictions over 200 of the draws.
         nugget: Add a learned :math:`\delta` to the correlation of each covariate with itself, so
             that a response can have a smooth part that other covariates say nothing of. The paper
-            has none. Try it on observational data, where like covariates have unlike responses.
+            has none. Turn it on unless the covariate all but determines the response.
         curve_knots: Approximate W by its predictive process on this many of the curves, chosen at
             random.
         time_knots: The same, on this many evenly spaced times.
@@ -77,6 +77,7 @@ class FunctionOnFunctionGP(Saveable, BaseEstimator):
         log_likelihood_: The log marginal likelihood of ``model_``, without priors.
         converged_: Whether the optimiser or the chains converged. If not, ``fit`` has warned.
         y_grid_: The times at which ``predict`` answers by default.
+        n_features_in_: S, the number of points of a covariate.
         draws_: A table of the hyperparameters, by chain and draw. None after ``"map"``.
         r_hat_: Each hyperparameter's split R-hat. None after ``"map"``.
         effective_size_: Each one's effective sample size. None after ``"map"``.
@@ -140,24 +141,22 @@ class FunctionOnFunctionGP(Saveable, BaseEstimator):
         model.add_knots(pairs, self.curve_knots, self.time_knots, self.correction, seed)
 
         problem = find_mode(model, pairs, seed, self.progress).problem
-        self._points = Coordinates(model).point()[None]
-        self.draws_: pd.DataFrame | None = None
-        self.r_hat_: pd.Series | None = None
-        self.effective_size_: pd.Series | None = None
+        draws = Draws(Coordinates(model).point()[None], problem)
         if self.method == "mcmc":
-            problem = self._sample(model, pairs, seed)
-        if problem:
-            message = f"The fit did not converge: {problem}. Its results may be poor."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            lengths = self.n_chains, self.n_draws, self.n_warmup
+            draws = sample_posterior(model, pairs, lengths, seed, self.progress)
+        warn_of(draws.problem)
 
         with torch.no_grad():
             self.log_likelihood_ = Covariance(model, pairs).log_likelihood().item()
-        _give_data(model, pairs)
-        self.model_, self.converged_ = model.eval(), problem is None
+        model.hold(pairs)
+        self.model_, self.converged_ = model.eval(), draws.problem is None
+        self._points, self.draws_ = draws.points, draws.table
+        self.r_hat_, self.effective_size_ = draws.r_hat, draws.effective_size
         self.noise_variance_ = model.likelihood.noise.item()
         self._pairs, self._times, self._like = pairs, times, result_kind(y)
-        self.y_grid_ = as_result(times.clone(), self._like)
-        self.n_features_in_, self._labels = len(pairs.x_grid), _labels(x)
+        self.y_grid_ = as_points(times, self._like)
+        self.n_features_in_, self._labels = len(pairs.x_grid), column_labels(x)
         return self
 
     def predict(self, x_new: Any, y_grid: Any = None, noisy: bool = False) -> Prediction:
@@ -196,7 +195,7 @@ class FunctionOnFunctionGP(Saveable, BaseEstimator):
         rows["log likelihood"], rows["converged"] = self.log_likelihood_, self.converged_
         rows["accuracy"] = model.describe()
         rows["at a limit of range_factor"] = ", ".join(model.ranges_at_limits()) or "nothing"
-        table = pd.DataFrame({"value": pd.Series(rows, dtype=object)})
+        table = value_table(rows)
         if self.draws_ is not None:
             table["2.5%"], table["97.5%"] = self.draws_.quantile(0.025), self.draws_.quantile(0.975)
             table["R-hat"], table["effective size"] = self.r_hat_, self.effective_size_
@@ -217,27 +216,6 @@ class FunctionOnFunctionGP(Saveable, BaseEstimator):
         if self.method == "mcmc":
             sampling.require_pyro()
 
-    def _sample(self, model: ResponseModel, pairs: Pairs, seed: int) -> str | None:
-        """Keep the draws, leave the model at their medians, and say what is wrong with them."""
-        lengths = self.n_chains, self.n_draws, self.n_warmup
-        chains = sampling.sample(
-            model, lambda: log_posterior(model, pairs), *lengths, seed, self.progress
-        )
-        points, coordinates, values = chains.points.flatten(0, 1), Coordinates(model), []
-        for point in points:
-            coordinates.move_to(point)
-            values.append(model.values())
-        coordinates.move_to(points.quantile(0.5, dim=0))
-        self._points = points[:: math.ceil(len(points) / _DRAWS_AVERAGED)]
-
-        draws = torch.stack(values).cpu()
-        index = pd.MultiIndex.from_product(map(range, lengths[:2]), names=["chain", "draw"])
-        self.draws_ = pd.DataFrame(draws.numpy(), index, model.names)
-        found = sampling.diagnose(draws.log().view_as(chains.points), chains.divergences)
-        self.r_hat_ = pd.Series(found.r_hat.numpy(), model.names)
-        self.effective_size_ = pd.Series(found.effective_size.numpy(), model.names)
-        return found.problem and f"{found.problem}. Raise n_draws and n_warmup"
-
     def _inputs(self, x_new: Any, y_grid: Any) -> tuple[Tensor, Tensor]:
         check_is_fitted(self)
         table, device = as_table("x_new", x_new), self._times.device
@@ -246,7 +224,7 @@ class FunctionOnFunctionGP(Saveable, BaseEstimator):
                 f"The curves of x_new have {table.shape[1]} points, but x_grid has "
                 f"{self.n_features_in_}. Interpolate them on the grid of the fit."
             )
-        for ours, theirs in zip(self._labels, _labels(x_new), strict=False):
+        for ours, theirs in zip(self._labels, column_labels(x_new), strict=False):
             if ours != theirs:
                 raise ValueError(f"x_new has the column {theirs} where x had {ours}.")
         x = as_inputs("x_new", table, self.n_features_in_, device)
@@ -264,17 +242,3 @@ class FunctionOnFunctionGP(Saveable, BaseEstimator):
             return Moments(mean, variance + noise, steps + 2 * noise)
 
         return averaged(self.model_, self._pairs, self._points, predict, self.progress)
-
-
-def _labels(x: Any) -> list[str]:
-    """A data frame's columns, which are often its grid. The default numbering says nothing."""
-    is_labelled = isinstance(x, pd.DataFrame) and not isinstance(x.columns, pd.RangeIndex)
-    return [str(label) for label in x.columns] if is_labelled else []
-
-
-def _give_data(model: ResponseModel, pairs: Pairs) -> None:
-    """Let the model be called as any `ExactGP`, where that is affordable and gives its answers."""
-    if len(pairs.observed) * len(pairs.x_grid) < _MOST_HELD and not model.has_diagonal_correction:
-        rows, columns = (~pairs.y.isnan()).nonzero().mT
-        inputs = torch.cat([pairs.x[rows], pairs.t[columns, None]], dim=-1)
-        model.set_train_data(inputs, pairs.observed, strict=False)

@@ -1,7 +1,6 @@
 """Gaussian process functional regression."""
 
 import copy
-import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -10,11 +9,9 @@ import pandas as pd
 import torch
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.means import ZeroMean
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from ..basis import BSplineBasis
 from ..basis.interval import Basis, checked_count
 from ..inference.linear_mean import Layout, krige
 from ..inference.method import GPModel, Method
@@ -23,15 +20,17 @@ from .arrays import (
     as_times,
     check_columns,
 )
+from .bare_kernel import bare_kernel
+from .convergence import warn_of
 from .curves import as_curves
 from .estimator import GPEstimator
 from .functional_mean.alternation import Regression
 from .functional_mean.covariates import new_sample, scalar_names, training_sample
-from .functional_mean.terms import terms_for
+from .functional_mean.standardising import terms_for
+from .functional_mean.terms import basis_for
 from .prediction import Prediction
 from .settings import checked_flag, checked_penalties, copied_kernel, device_for
 
-_FEW_SPLINES, _MOST_SPLINES = 20, 40
 _BLOCK = 2**22  # entries of the design that a prediction holds at once
 
 
@@ -70,10 +69,9 @@ class GPFR(GPEstimator):
 
     Attributes:
         model_: The fitted ``ExactGP`` of the residuals from the mean, on the inputs x.
-        kernel_: The fitted kernel, ``model_.covar_module``.
+        kernel_: The fitted kernel, without any approximation of ``inference``.
         noise_variance_: :math:`\sigma^2`.
-        basis_: The basis that was used.
-        t_range_: The first and last observed times.
+        domain_: The first and last observed times.
         degrees_of_freedom_: The effective number of parameters in the mean.
         log_likelihood_: That of all observations at the fitted mean, as ``inference_`` computes it.
         converged_: Whether the fit converged. If not, ``fit`` has warned.
@@ -144,7 +142,7 @@ class GPFR(GPEstimator):
         terms = terms_for(
             sample,
             names,
-            self._own_basis(times),
+            basis_for(self.basis, times),
             checked_count("derivative", self.derivative),
             intercept=checked_flag("intercept", self.intercept),
             concurrent=checked_flag("concurrent", self.concurrent),
@@ -170,9 +168,9 @@ class GPFR(GPEstimator):
 
         self._terms, self._scalar_names, self._widths = terms, names, sample.widths
         self._coefficients = level + self._coefficients
-        self.kernel_, self.noise_variance_ = model.covar_module, model.likelihood.noise.item()
-        self.basis_ = terms.basis
-        self.t_range_ = (times.min().item(), times.max().item())
+        self.kernel_ = bare_kernel(model, self.inference_)
+        self.noise_variance_ = model.likelihood.noise.item()
+        self.domain_ = (times.min().item(), times.max().item())
         return self
 
     @torch.no_grad()
@@ -233,6 +231,7 @@ class GPFR(GPEstimator):
         """A table of the fitted values in the user's units, and of how they were found."""
         table = super().summary()
         table.loc["mean terms", "value"] = ", ".join(self._terms.names)
+        table.loc["mean basis", "value"] = repr(self._terms.basis)
         table.loc["mean degrees of freedom", "value"] = self.degrees_of_freedom_
         return table
 
@@ -243,9 +242,7 @@ class GPFR(GPEstimator):
         mean, groups, problem = regression.fit(
             model.train(), method, weights, joint, seed, self.progress
         )
-        if problem:
-            message = f"The fit did not converge: {problem}. Its results may be poor."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn_of(problem, stacklevel=3)
         if joint:
             self.converged_ = problem is None
         with torch.no_grad():
@@ -270,18 +267,3 @@ class GPFR(GPEstimator):
         if self.kernel is None:
             return ScaleKernel(LearnedExponentKernel(ard_num_dims=columns))
         return copied_kernel(self.kernel)
-
-    def _own_basis(self, t: Tensor) -> Basis:
-        low, high, distinct = t.min().item(), t.max().item(), len(t.unique())
-        if distinct < 2:
-            raise ValueError(f"t must hold at least two distinct observed times, not only {low}.")
-        if self.basis is None:
-            size = max(distinct // 2, min(distinct, _FEW_SPLINES), 4)
-            return BSplineBasis((low, high), min(size, _MOST_SPLINES))
-        if not isinstance(self.basis, Basis):
-            raise TypeError(f"basis must be a BSplineBasis or a FourierBasis, not {self.basis!r}.")
-        lower, upper = self.basis.domain
-        slack = 1e-6 * (upper - lower)  # for times that were rounded to float32
-        if not self.basis.periodic and (low < lower - slack or high > upper + slack):
-            raise ValueError(f"t runs from {low} to {high}, beyond the basis on {(lower, upper)}.")
-        return self.basis

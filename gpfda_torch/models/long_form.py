@@ -29,20 +29,7 @@ def labelled_curves(curve: Any, t: Any, y: Any, device: torch.device) -> tuple[p
         index, distinct = labels.factorize(sort=True)
     except TypeError:  # labels of kinds that cannot be compared stay in order of appearance
         index, distinct = labels.factorize()
-    return distinct, _observed("curve", index, len(distinct), t, y, device)
-
-
-def sited_curves(sites: Any, t: Any, y: Any, device: torch.device) -> tuple[Tensor, LongForm]:
-    """Check the arguments of `CPACE.fit`. Returns the distinct sites, (N, d), sorted, and rows."""
-    points = as_array("sites", sites)
-    points = points[:, None] if points.ndim == 1 else points
-    if points.ndim != 2 or not points.shape[1]:
-        raise ValueError(f"sites must have shape (n,) or (n, d), not {points.shape}.")
-    finite, index = np.isfinite(points).all(1), np.full(len(points), -1)
-    distinct, inverse = np.unique(points[finite], axis=0, return_inverse=True)
-    index[finite] = inverse.ravel()
-    data = _observed("sites", index, len(distinct), t, y, device)
-    return torch.as_tensor(distinct, device=device), data
+    return distinct, observed_rows("curve", index, len(distinct), t, y, device)
 
 
 def as_labels(name: str, values: Any) -> pd.Index:
@@ -62,7 +49,7 @@ def as_labels(name: str, values: Any) -> pd.Index:
     return pd.Index(values, tupleize_cols=False)
 
 
-def _observed(
+def observed_rows(
     name: str, index: NDArray, n_curves: int, t: Any, y: Any, device: torch.device
 ) -> LongForm:
     """Drop the rows whose y is NaN. `index` is -1 where the argument `name` is missing."""

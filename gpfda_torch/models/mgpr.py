@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import pandas as pd
 import torch
-from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
@@ -19,22 +18,27 @@ from ..inference.output_starts import find_units
 from ..inference.outputs import StandardMean, Units, by_output, convolutions, of_output
 from ..inference.subset import SubsetOfData
 from ..inference.training import NOISE_FLOOR
-from ..kernels import KeOpsKernel, NystromKernel
 from ..means import PerOutputMean
 from .arrays import (
-    as_inputs,
-    check_columns,
     column_names,
 )
+from .bare_kernel import bare_kernel
 from .curves import Curves
 from .decomposition import Decomposition, decompose
 from .estimator import GPEstimator
 from .grids import default_grid, quadrature_weights
-from .outputs.curves import joined, one_per_output, read_outputs, stacked
-from .outputs.kernels import local, stationary
+from .outputs.curves import (
+    as_rows,
+    for_each_output,
+    given_curves,
+    joined,
+    one_per_output,
+    read_outputs,
+)
+from .outputs.kernels import kernel_for
 from .prediction import Prediction
 from .settings import checked_flag, checked_noise, device_for
-from .summary import error_table
+from .summary import error_table, value_table
 from .trends import mean_for
 
 
@@ -68,9 +72,10 @@ class MGPR(GPEstimator):
     Attributes:
         model_: The fitted ``ExactGP``, in the units of the data. Its inputs are rows ``(x, j)``,
             which its likelihood needs too: ``model_.likelihood(f, rows)``.
-        kernel_: The fitted kernel on such rows, without any approximation.
+        kernel_: The fitted kernel on such rows, without any approximation of ``inference``.
         noise_variance_: :math:`\sigma_j^2`, ``(M,)``.
         n_outputs_: M.
+        n_features_in_: Q, the number of input columns.
         log_likelihood_, converged_, inference_, inference_note_: As for ``GPR``.
 
     Example:
@@ -124,17 +129,20 @@ class MGPR(GPEstimator):
         if not all(observed):
             raise ValueError(f"ys[{observed.index([])}] has no observed value.")
         curves = joined(names, outputs)
-        choices = _for_each("mean", self.mean, count)
+        choices = for_each_output("mean", self.mean, count)
+        x = torch.cat([data.x[:, :-1] for data in curves.groups])
+        lags = checked_flag("lags", self.lags)
+        nonstationary = checked_flag("nonstationary", self.nonstationary)
         with torch.device("cpu"):  # GPyTorch builds its modules on the default device
             mean = PerOutputMean(map(mean_for, choices, observed)).to(device, torch.float64)
             units = find_units(mean.means, observed, seed)
-            kernel = self._kernel(count, torch.cat([data.x[:, :-1] for data in curves.groups]))
+            kernel = kernel_for(count, x, lags, nonstationary, self.n_basis, self.penalty)
             model = OutputsModel(StandardMean(mean, units), kernel, count).to(device, torch.float64)
         self._fix_noise(model, units)
         self._fit(model, curves._replace(groups=units.standard_data(curves.groups)), ys)
         self._restore_units(units, curves)
-        self.n_outputs_, self.n_features_in_ = count, observed[0][0].x.size(-1)
-        self._names = [column_names(x) for x in xs]
+        self.n_outputs_, self.n_features_in_ = count, x.size(-1)
+        self._names = [column_names(own) for own in xs]
         return self
 
     def predict(self, xs_new: Any, given: Any = None, noisy: bool = False) -> list[Prediction]:
@@ -217,7 +225,7 @@ class MGPR(GPEstimator):
             rho = part.shared_correlation.tolist()
             for i, j in combinations(range(self.n_outputs_), 2):
                 rows[f"{title}shared correlation[{i}, {j}]"] = rho[i][j]
-        return pd.concat([pd.DataFrame({"value": pd.Series(rows, dtype=object)}), table])
+        return pd.concat([value_table(rows), table])
 
     def standard_errors(self) -> pd.DataFrame:
         """As ``GPR.standard_errors``. The correlations appear as the kernel's angles."""
@@ -233,19 +241,12 @@ class MGPR(GPEstimator):
         outputs = (of_output(self._curves.groups, j) for j in range(self.n_outputs_))
         return [default_grid([data.x[:, :-1] for data in groups]) for groups in outputs]
 
-    def _kernel(self, count: int, x: Tensor) -> Kernel:
-        lags = checked_flag("lags", self.lags)
-        kernel = stationary(count, x.size(-1), lags)
-        if checked_flag("nonstationary", self.nonstationary):
-            return kernel + local(count, x, lags, self.n_basis, self.penalty)
-        return kernel
-
     def _fix_noise(self, model: GPModel, units: Units) -> None:
         if self.noise_variance is None:
             return
         given = self.noise_variance
         given = given.tolist() if hasattr(given, "tolist") else given
-        values = [*map(checked_noise, _for_each("noise_variance", given, len(units.scale)))]
+        values = [*map(checked_noise, for_each_output("noise_variance", given, len(units.scale)))]
         standard = units.scale.new_tensor(values) / units.scale.square()
         model.likelihood.noise = standard.where(standard > 0, NOISE_FLOOR)
         model.likelihood.raw_noise.requires_grad_(False)
@@ -261,41 +262,24 @@ class MGPR(GPEstimator):
             counted = [self.inference_._random(data, self._fitted_seed) for data in counted]
         for data in counted:
             self.log_likelihood_ -= len(data.y) * by_output(units.scale, data.x).log().sum().item()
-        kernel = model.covar_module
-        is_wrapped = isinstance(kernel, NystromKernel | KeOpsKernel)
-        self.kernel_ = kernel.base_kernel if is_wrapped else kernel
+        self.kernel_ = bare_kernel(model, self.inference_)
         self.noise_variance_ = self._result(model.likelihood.noise.detach())
 
     def _in_standard_units(self, given: Any) -> Self:
         """A copy that holds the curves to predict, and gives float64 tensors."""
-        curves = self._curves if given is None else self._given(given)
+        curves = self._curves
+        if given is not None:
+            curves = given_curves(given, self._names, self.n_features_in_, self._units.scale.device)
         standard = copy.copy(self)
         standard.model_ = self._units.standard_model(self.model_)
         standard._curves = curves._replace(groups=self._units.standard_data(curves.groups))
         standard._like = self._units.scale.new_empty(0)
         return standard
 
-    def _given(self, given: Any) -> Curves:
-        if not isinstance(given, list | tuple) or len(given) != 2:
-            raise TypeError("given must be a pair (xs_obs, ys_obs) of lists, like those of fit.")
-        names = "xs_obs", "ys_obs"
-        xs, ys = map(one_per_output, names, given, [self.n_outputs_] * 2)
-        for j, (x, own) in enumerate(zip(xs, self._names, strict=True)):
-            check_columns(f"xs_obs[{j}]", x, own)
-        outputs = read_outputs(names, xs, ys, self._units.scale.device)
-        return joined(names, outputs, self.n_features_in_)
-
     def _rows(self, name: str, xs: Any) -> tuple[Tensor, list[int]]:
         """The rows (x, j) of a list of inputs, and how many each output has."""
         check_is_fitted(self)
-        columns, scale = self.n_features_in_, self._units.scale
-        inputs = [
-            scale.new_empty(0, columns)
-            if x is None or (isinstance(x, list | tuple) and not x)
-            else as_inputs(f"{name}[{j}]", x, columns, scale.device, self._names[j])
-            for j, x in enumerate(one_per_output(name, xs, self.n_outputs_))
-        ]
-        return stacked(inputs), [len(x) for x in inputs]
+        return as_rows(name, xs, self._names, self.n_features_in_, self._units.scale.device)
 
     def _between(self, xs: Any, xs_other: Any) -> tuple[Tensor, Tensor, Tensor]:
         left = self._rows("xs", xs)[0]
@@ -304,8 +288,3 @@ class MGPR(GPEstimator):
 
     def _split(self, values: Tensor, sizes: list[int]) -> list[Any]:
         return [self._result(part.contiguous()) for part in values.split(sizes, dim=-1)]
-
-
-def _for_each(name: str, setting: Any, count: int) -> list[Any]:
-    is_list = isinstance(setting, list | tuple)
-    return one_per_output(name, setting, count) if is_list else [setting] * count

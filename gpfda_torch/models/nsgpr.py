@@ -14,9 +14,11 @@ from torch import Tensor
 from ..basis.interval import checked_count
 from ..inference.method import GPModel, Method
 from ..kernels import NonstationaryKernel
+from .bare_kernel import bare_kernel
 from .curves import Curves
 from .gpr import GPR
 from .settings import checked_flag, checked_penalties
+from .summary import value_table
 from .varying.axes import bases_for, varying_columns
 from .varying.family import Family
 from .varying.model import VaryingModel
@@ -27,17 +29,7 @@ _MOST_COEFFICIENTS = 2500  # their information matrix is inverted many times
 
 @dataclass(frozen=True, eq=False)
 class LocalParameters:
-    """The covariance's parameters at m points, in the units of the data.
-
-    Attributes:
-        std: σ, ``(m,)``.
-        anisotropy: Σ, ``(m, Q, Q)``.
-        lengthscales: The roots of its diagonal, ``(m, Q)``.
-        correlation: Σ scaled to a unit diagonal. An entry is positive where dependence reaches
-            furthest as its two inputs rise together.
-        principal_lengths: The half-axes of the ellipse of Σ, longest first, ``(m, Q)``.
-        directions: Their unit vectors, as the columns of ``(m, Q, Q)``.
-    """
+    """What `NSGPR.parameters_at` returns, and describes."""
 
     std: Any
     anisotropy: Any
@@ -82,8 +74,11 @@ class NSGPR(GPR):
             many points. ``inference`` then serves only ``log_likelihood_`` and predictions.
 
     Attributes:
-        penalty_: The λ of each spline, by name. The other attributes are those of :class:`GPR`.
+        penalty_: The λ of each spline, by name.
         varying_dims_: The numbers of the columns on which the parameters depend.
+        kernel_: The fitted ``NonstationaryKernel``, without any approximation of ``inference``.
+        model_, noise_variance_, n_features_in_: As for :class:`GPR`.
+        log_likelihood_, converged_, inference_, inference_note_: As for :class:`GPR`.
 
     Example:
         >>> import numpy as np
@@ -96,6 +91,7 @@ class NSGPR(GPR):
     """
 
     model_: VaryingModel
+    kernel_: NonstationaryKernel
 
     def __init__(
         self,
@@ -138,8 +134,8 @@ class NSGPR(GPR):
         """Fit the model, to the same arguments as :meth:`GPR.fit` takes."""
         super().fit(x, y, y_std)
         model = self.model_
-        self.kernel_ = model.covar_module
-        strengths = Splines(self._varying_kernel()).strengths.tolist()
+        self.kernel_ = bare_kernel(model, self.inference_)
+        strengths = Splines(self.kernel_).strengths.tolist()
         self.penalty_ = dict(zip(model.family.names, strengths, strict=True))
         if self.neighbourhood is not None:
             self.inference_note_ += (
@@ -149,7 +145,19 @@ class NSGPR(GPR):
         return self
 
     def parameters_at(self, x_new: Any) -> LocalParameters:
-        """σ, the length scales and the directions of dependence at ``(m,)`` or ``(m, Q)``."""
+        """The covariance's parameters at ``x_new``, ``(m,)`` or ``(m, Q)``, in the data's units.
+
+        Returns:
+            An object with these attributes.
+
+            - ``std``: σ, ``(m,)``.
+            - ``anisotropy``: Σ, ``(m, Q, Q)``.
+            - ``lengthscales``: The roots of its diagonal, ``(m, Q)``.
+            - ``correlation``: Σ scaled to a unit diagonal. An entry is positive where dependence
+              reaches furthest as its two inputs rise together.
+            - ``principal_lengths``: The half-axes of the ellipse of Σ, longest first, ``(m, Q)``.
+            - ``directions``: Their unit vectors, as the columns of ``(m, Q, Q)``.
+        """
         return LocalParameters(*map(self._result, self._parameters(self._inputs(x_new))))
 
     def summary(self) -> pd.DataFrame:
@@ -159,11 +167,11 @@ class NSGPR(GPR):
         rows = {name: f"from {own.min():.4g} to {own.max():.4g}" for name, own in ranges.items()}
         rows |= {f"penalty on {name}": value for name, value in self.penalty_.items()}
         rows |= {name: value for name, value in common.items() if not name.startswith("kernel")}
-        return pd.DataFrame({"value": pd.Series(rows, dtype=object)})
+        return value_table(rows)
 
     @torch.no_grad()
     def _parameters(self, x: Tensor) -> tuple[Tensor, ...]:
-        kernel = self._varying_kernel()
+        kernel = self.kernel_
         shape: Any = kernel.covariance_fn
         std = x.new_ones(len(x)) if kernel.scale_fn is None else kernel.scale_fn(x)
         return std, shape(x), shape.lengthscale(x), shape.correlation(x), *shape.principal_axes(x)
@@ -176,10 +184,6 @@ class NSGPR(GPR):
 
     def _seen_inputs(self) -> Tensor:
         return _all_inputs(self._curves)
-
-    def _varying_kernel(self) -> NonstationaryKernel:
-        """The fitted kernel, inside whatever the inference method has wrapped it in."""
-        return next(part for part in self.model_.modules() if isinstance(part, NonstationaryKernel))
 
     def _own_kernel(self, columns: int) -> Kernel:
         return self._family(columns).pointwise()  # until `_fit` has the inputs for the splines

@@ -21,6 +21,7 @@ from .components.fitting import fit_components
 from .long_form import as_labels, labelled_curves
 from .prediction import Prediction
 from .settings import device_for
+from .summary import value_table
 
 
 class PACE(ComponentAttributes, Saveable, BaseEstimator):
@@ -157,7 +158,7 @@ class PACE(ComponentAttributes, Saveable, BaseEstimator):
             "log likelihood": self.log_likelihood_,
             "converged": self.converged_,
         }
-        return pd.DataFrame({"value": pd.Series(rows, dtype=object)})
+        return value_table(rows)
 
     def _new_curves(self, given: Any) -> tuple[pd.Index, CurveSums]:
         if not isinstance(given, tuple | list) or len(given) != 3:

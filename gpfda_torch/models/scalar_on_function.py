@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
-from sklearn.utils.validation import check_is_fitted, column_or_1d
+from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from ..basis.interval import checked_count
@@ -19,17 +19,17 @@ from .arrays import (
     as_array,
     as_points,
     as_result,
-    refuse_infinities,
     result_kind,
 )
-from .decomposition import Decomposition, assemble
+from .decomposition import Decomposition
 from .mgpr import MGPR
-from .outputs.curves import stacked
 from .pace import PACE
 from .settings import checked_flag, device_for
-from .slopes.bases import krylov_basis, principal_axes
+from .slopes.bases import krylov_basis, precisions, principal_components
+from .slopes.cases import as_responses, observed_cases
 from .slopes.covariance import fit_covariance
 from .slopes.layout import Layout
+from .summary import value_table
 
 
 class _SlopeRegression(RegressorMixin, Saveable, BaseEstimator, ABC):
@@ -66,7 +66,7 @@ class _SlopeRegression(RegressorMixin, Saveable, BaseEstimator, ABC):
         count = checked_count("n_components", self.n_components)
         scale, seed = checked_flag("scale", self.scale), checked_count("seed", self.seed, least=0)
         layout, observed = Layout.read(x, self.grid, device_for(self.device, y))
-        observed, response = _cases(observed, y)
+        observed, response = observed_cases(observed, y)
         _check_room(count, len(response) - 1, f"{len(response)} cases")
         _check_room(count, observed.size(-1), f"curves with n_features={observed.size(-1)} points")
 
@@ -76,9 +76,9 @@ class _SlopeRegression(RegressorMixin, Saveable, BaseEstimator, ABC):
         mean, curves = _centred(source.complete(observed))
         level, residuals = _centred(response)
         root, quadrature = source.root(curves), layout.weights()
-        factors = _precisions(root, quadrature, layout) if scale else torch.ones_like(mean)
+        factors = precisions(root, quadrature, layout) if scale else torch.ones_like(mean)
         weights = quadrature * factors
-        parts = _principal_components(root, weights, layout)
+        parts = principal_components(root, weights, layout)
         _check_room(count, len(parts.eigenvalues), "the directions in which these curves vary")
         functions = self._basis(parts, residuals @ curves, count)
 
@@ -116,7 +116,7 @@ class _SlopeRegression(RegressorMixin, Saveable, BaseEstimator, ABC):
     def score(self, x: Any, y: Any, sample_weight: Any = None) -> float:
         """R² over the cases whose ``y`` is not NaN."""
         predicted = as_array("x", self.predict(x))
-        truth = _responses(y, len(predicted))
+        truth = as_responses(y, len(predicted))
         seen = ~np.isnan(truth)
         weights = None if sample_weight is None else as_array("sample_weight", sample_weight)[seen]
         return float(r2_score(truth[seen], predicted[seen], sample_weight=weights))
@@ -128,7 +128,7 @@ class _SlopeRegression(RegressorMixin, Saveable, BaseEstimator, ABC):
         for j, model in enumerate(self.covariance_models_):
             rows[f"covariance of x[{j}]"] = "empirical" if model is None else type(model).__name__
         rows |= {f"R² with {j}": share for j, share in enumerate(self._explained, 1)}
-        return pd.DataFrame({"value": pd.Series(rows, dtype=object)})
+        return value_table(rows)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -177,6 +177,7 @@ class FPCR(_SlopeRegression):
             orthonormal in the sum of the covariates' integrals, weighted as ``scale`` says.
         scores_: The centred training curves' inner products with the basis, ``(N, J)``.
         covariance_models_: For each covariate, the fitted ``PACE`` or ``MGPR``, or None.
+        n_features_in_: The number of points of all the covariates together.
 
     Example:
         >>> t = np.linspace(0, 1, 101)
@@ -199,13 +200,16 @@ class FPCR(_SlopeRegression):
 class FPLS(_SlopeRegression):
     r"""Functional partial least squares (Konzen 6.1 and 6.2).
 
-    The model, arguments and attributes are those of :class:`FPCR`, but the basis looks at y too.
+    The model and the arguments are those of :class:`FPCR`, but the basis looks at y too.
     With k the covariance of the curves, it is an orthonormal one for :math:`K_1, \dots, K_J`:
 
     .. math::
         K_1(t) = \operatorname{Cov}[y, x(t)], \qquad K_{j+1}(t) = \int K_j(s) \, k(s, t) \, ds.
 
-    If further terms would add nothing to that span, ``n_components_`` is less than J.
+    Attributes:
+        n_components_: J, or less if further terms would add nothing to that span.
+        slopes_, grids_, intercept_, components_, scores_: As for :class:`FPCR`.
+        covariance_models_, n_features_in_: As for :class:`FPCR`.
 
     Example:
         >>> t = np.linspace(0, 1, 50)
@@ -223,30 +227,6 @@ class FPLS(_SlopeRegression):
         return krylov_basis(values, functions @ (cross * parts.weights), count) @ functions
 
 
-def _responses(y: Any, count: int) -> Any:
-    if y is None:
-        raise ValueError("The model requires y to be passed, but the target y is None.")
-    values = column_or_1d(as_array("y", y), warn=True)
-    if len(values) != count:
-        raise ValueError(
-            f"x has {count} curves, but y has {len(values)} values. Curves are rows, and a list "
-            "of matrices has one for each covariate."
-        )
-    refuse_infinities("y", values)
-    return values
-
-
-def _cases(x: Tensor, y: Any) -> tuple[Tensor, Tensor]:
-    """The curves and responses of the cases that have a response."""
-    values = x.new_tensor(_responses(y, len(x)))
-    x, values = x[~values.isnan()], values[~values.isnan()]
-    if len(values) < 2:
-        raise ValueError(f"y needs at least two values that are not NaN: n_samples={len(values)}.")
-    if values.max() - values.min() <= 4 * torch.finfo(x.dtype).eps * values.abs().max():
-        raise ValueError(f"y is constant at {values[0].item():g}, so there is nothing to explain.")
-    return x, values
-
-
 def _check_room(count: int, most: int, cause: str) -> None:
     if count > most:
         raise ValueError(f"n_components={count} is too many: {cause} allow at most {most}.")
@@ -256,19 +236,3 @@ def _centred(values: Tensor) -> tuple[Tensor, Tensor]:
     """The mean row and the departures from it, which are exactly zero where nothing varies."""
     shifted = values - values[0]
     return values[0] + shifted.mean(0), shifted - shifted.mean(0)
-
-
-def _principal_components(root: Tensor, weights: Tensor, layout: Layout) -> Decomposition:
-    """Multivariate FPCA: that of the covariates end to end, whose covariance is `root`' `root`."""
-    values, axes = principal_axes(root * weights.sqrt())
-    if not len(values):
-        raise ValueError("The curves in x are all the same, so they cannot explain y.")
-    points, total = stacked([grid[:, None] for grid in layout.grids]), values.sum().item()
-    return assemble(points, weights, values, axes / weights.sqrt(), total, None, like=root)
-
-
-def _precisions(root: Tensor, quadrature: Tensor, layout: Layout) -> Tensor:
-    """At each point, (P,), the inverse of its covariate's integrated variance, if it has any."""
-    parts = layout.split(root.square().sum(0) * quadrature)
-    variances = torch.cat([own.sum().expand_as(own) for own in parts])
-    return 1 / variances.where(variances > 0, 1.0)

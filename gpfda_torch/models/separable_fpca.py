@@ -12,8 +12,8 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from ..basis.interval import checked_count
 from ..inference.eigenpairs import NEGLIGIBLE
-from ..inference.method import check_count
 from ..storage import Saveable
 from .arrays import (
     as_array,
@@ -33,7 +33,7 @@ class _SeparableFPCA(Saveable, BaseEstimator, ABC):
 
         ``x``, ``(n, Q)``, holds each point of a grid once, in any order. Its axes may be uneven.
         """
-        check_count("n_components", self.n_components)
+        checked_count("n_components", self.n_components)
         like = result_kind(y)
         points, values = _surfaces(x, y, torch.device("cpu") if like is None else like.device)
         lattice, weights = _full_lattice(points), quadrature_weights(points)
@@ -86,6 +86,7 @@ class ProductFPCA(_SeparableFPCA):
         mean_: The average surface, ``(n,)``.
         decomposition_: A :class:`Decomposition`. Nothing is smoothed, so unlike those of a Gaussian
             process its variances include any noise.
+        n_features_in_: Q, the number of axes.
 
     Example:
         >>> x = np.mgrid[0:1:20j, 0:1:30j].reshape(2, -1).T
@@ -114,11 +115,14 @@ class MarginalFPCA(_SeparableFPCA):
 
     The :math:`\psi_j` are the eigenfunctions of the marginal sample covariance in s, and the
     :math:`\phi_{jl}` those of the j-th score as a function of all the other columns, t. It lies
-    between :class:`ProductFPCA`, whose attributes it has, and unrestricted components.
+    between :class:`ProductFPCA` and unrestricted components.
 
     Args:
         n_components: How many products to keep, in order of the variance of their scores.
         axis: The column of ``x`` that is s.
+
+    Attributes:
+        mean_, decomposition_, n_features_in_: As for :class:`ProductFPCA`.
 
     Example:
         >>> x = np.mgrid[0:1:20j, 0:1:30j].reshape(2, -1).T

@@ -6,24 +6,21 @@ import warnings
 from numbers import Real
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 import torch
 from gpytorch.kernels import Kernel, ScaleKernel
 from numpy.typing import NDArray
 from sklearn.exceptions import ConvergenceWarning
-from torch import Tensor
 
-from ..geometry import geocentric
 from ..kernels import AnisotropicKernel
 from ..kernels.geocentric import GeocentricKernel
 from .components.fitting import fit_components
-from .correlated.correlogram import Correlogram, correlogram, fit_matern
-from .correlated.reconstruction import SitedEstimator, affordable_method, readings
+from .correlated.correlogram import Correlogram, correlation_table, correlogram, fit_matern
+from .correlated.reconstruction import SitedEstimator, affordable_method
 from .correlated.site_pairs import default_radius, grid_steps, group_pairs
-from .correlated.sites import merged
-from .long_form import sited_curves
+from .correlated.sites import sited_curves
 from .settings import checked_flag, device_for
+from .summary import value_table
 
 
 class SPACE(SitedEstimator):
@@ -67,6 +64,7 @@ class SPACE(SitedEstimator):
         model_: The fitted ``ExactGP``, on site columns and then time, in the units of the data.
         log_likelihood_: The log marginal likelihood, which the fit does not maximise.
         converged_: Whether the fit converged. If not, ``fit`` has warned.
+        inference_: The method that predicts.
         inference_note_: Whether predictions are exact, as they are up to 6,500 scores.
 
     Example:
@@ -106,24 +104,24 @@ class SPACE(SitedEstimator):
         Rows with equal sites form one curve, in any order. NaN in ``y`` means not observed.
         """
         self._check_settings()
-        points, rows = sited_curves(sites, t, y, device_for(self.device, y))
-        if self.lonlat:
-            points, rows = merged(points, rows)
-        fit, sums = fit_components(rows, self.n_components, seed=self.seed, progress=self.progress)
+        curves = sited_curves(sites, t, y, self.lonlat, device_for(self.device, y))
+        fit, sums = fit_components(
+            curves.rows, self.n_components, seed=self.seed, progress=self.progress
+        )
 
         seen = sums.counts > 0
-        positions = (geocentric(points) if self.lonlat else points)[seen].cpu().numpy()
+        positions = curves.positions[seen].cpu().numpy()
         radius, steps = self._grouping(positions)
         found = correlogram(fit.model.scores(sums[seen]), group_pairs(positions, radius, steps))
         materns, problems = zip(*self._fit_materns(found), strict=True)
 
         with torch.device("cpu"):  # GPyTorch builds its modules on the default device
             kernels = [ScaleKernel(GeocentricKernel(k) if self.lonlat else k) for k in materns]
-        data = readings(points, rows)
-        model = fit.as_gp(kernels, data.x, rows.y)
-        self._lonlat, self.radius_, self.correlations_ = self.lonlat, radius, _table(found, materns)
+        data = curves.readings()
+        model = fit.as_gp(kernels, data.x, curves.rows.y)
         method, note = affordable_method(model.covar_module, data)
-        self._adopt(model, fit, points, data, method, note, (sites, y))
+        self._adopt(model, fit, curves, method, note, (sites, y))
+        self.radius_, self.correlations_ = radius, correlation_table(found, materns)
         self.converged_ = fit.model.converged and not any(problems)
         for problem in dict.fromkeys(filter(None, problems)):
             message = f"The fit to the correlations did not converge: {problem}."
@@ -136,7 +134,7 @@ class SPACE(SitedEstimator):
         for k, kernel in enumerate(part.base_kernel for part in self.score_kernels_):
             if isinstance(kernel, AnisotropicKernel) and kernel.num_dims == 2:
                 rows |= {f"ratio[{k}]": kernel.ratio.item(), f"angle[{k}]": kernel.angle.item()}
-        return pd.DataFrame({"value": pd.Series({**table, **rows}, dtype=object)})
+        return value_table({**table, **rows})
 
     def standard_errors(self) -> pd.DataFrame:
         """Not available, since these errors hold only at a maximum of the likelihood."""
@@ -164,19 +162,3 @@ class SPACE(SitedEstimator):
             shared = fit_matern(found, components, self.nu, anisotropic)
             return [copy.deepcopy(shared) for _ in components]
         return [fit_matern(found, [k], self.nu, anisotropic) for k in components]
-
-
-@torch.no_grad()
-def _table(found: Correlogram, materns: tuple[Kernel, ...]) -> pd.DataFrame:
-    def rows(k: int, lags: Tensor) -> pd.DataFrame:
-        columns = {f"lag_{axis}": lag for axis, lag in enumerate(lags.unbind(1))} | {
-            "distance": lags.norm(dim=1),
-            "pairs": found.pairs,
-            "empirical": found.correlations[:, k],
-            "fitted": materns[k](lags, torch.zeros_like(lags), diag=True),
-        }
-        arrays = {name: column.cpu().numpy() for name, column in columns.items()}
-        return pd.DataFrame({"component": np.full(len(lags), k), **arrays})
-
-    table = pd.concat([rows(k, found.lags) for k in range(len(materns))])
-    return table.sort_values(["component", "distance"], kind="stable", ignore_index=True)

@@ -14,6 +14,7 @@ from ..storage import Saveable
 from .arrays import (
     as_array,
     as_inputs,
+    as_points,
     as_result,
     as_times,
     column_names,
@@ -25,6 +26,7 @@ from .settings import device_for
 from .spacetime.bases import TimeModes, elements_for
 from .spacetime.search import Cells, choose_penalties
 from .spacetime.system import Design, Rotation, System
+from .summary import value_table
 
 _NODES_FOR_A_SITE, _FEWEST_NODES, _MOST_NODES = 3, 400, 1200
 _MOST_SPLINES = 100
@@ -42,7 +44,8 @@ class STPDE(Saveable, BaseEstimator):
 
     so values influence each other only along paths within the domain. Both bars are means over the
     domain: the first at the observed times, and the second over their range. In them the domain's
-    longer side and that range count as one. It needs the extra ``fem``.
+    longer side and that range count as one. Nothing is random. It needs the extra
+    ``fem``.
 
     Args:
         boundary: The vertices in order, ``(V, 2)``, either way round and closed or not. By default
@@ -51,15 +54,16 @@ class STPDE(Saveable, BaseEstimator):
         n_nodes: About how many nodes the mesh has: by default three for each site, from 400 to
             1,200. Every vertex is a node as well.
         n_basis: The number of B-splines: by default one for each observed time, up to 100.
-        penalties: :math:`(\lambda_S, \lambda_T)`. By default they minimise GCV.
+        penalty: :math:`(\lambda_S, \lambda_T)`. By default they minimise GCV.
         device: Where to compute, by default where ``y`` is. Computation is in float64.
+        progress: Whether to show a bar. By default, on a terminal or in a notebook.
 
     Attributes:
-        nodes_: The nodes of the mesh, ``(N, 2)``, always as a NumPy array.
+        nodes_: The nodes of the mesh, ``(N, 2)``.
         triangles_: Its triangles, ``(F, 3)``, as rows of ``nodes_``.
         time_basis_: The M B-splines.
         coefficients_: ``(N, M)``. Row i, times ``time_basis_(t)``, is the field at node i.
-        penalties_: :math:`(\lambda_S, \lambda_T)`.
+        penalty_: :math:`(\lambda_S, \lambda_T)`.
         degrees_of_freedom_: The trace of the hat matrix.
         noise_variance_: The residual sum of squares over the degrees of freedom that are left.
 
@@ -78,15 +82,17 @@ class STPDE(Saveable, BaseEstimator):
         *,
         n_nodes: int | None = None,
         n_basis: int | None = None,
-        penalties: tuple[float, float] | None = None,
+        penalty: tuple[float, float] | None = None,
         device: str | torch.device | None = None,
+        progress: bool | None = None,
     ) -> None:
         self.boundary = boundary
         self.holes = holes
         self.n_nodes = n_nodes
         self.n_basis = n_basis
-        self.penalties = penalties
+        self.penalty = penalty
         self.device = device
+        self.progress = progress
 
     @torch.no_grad()
     def fit(self, sites: Any, t: Any, y: Any) -> Self:
@@ -100,7 +106,7 @@ class STPDE(Saveable, BaseEstimator):
         device = device_for(self.device, y)
         points, times = as_inputs("sites", sites, 2, device), as_times(t, device)
         values = _recordings(y, len(points), len(times), device)
-        penalties = None if self.penalties is None else _checked_penalties(self.penalties)
+        penalties = None if self.penalty is None else _checked_penalties(self.penalty)
         used = values.isfinite().any(0).any(0)
         observed, columns = times[used].unique(return_inverse=True)
         if len(observed) < 2:
@@ -118,7 +124,7 @@ class STPDE(Saveable, BaseEstimator):
 
         level = values.nanmean()  # constants are not penalised, so this only spares digits
         cells = _pooled(values[..., used] - level, columns)
-        penalties = penalties or choose_penalties(design, cells)
+        penalties = penalties or choose_penalties(design, cells, self.progress)
         rotation = Rotation.of(design, cells.counts.amax(1), penalties[0])
         system = System.of(design, rotation, penalties[1], cells.counts)
         moments = rotation.space.mT @ ((cells.counts * cells.means) @ design.time)
@@ -136,12 +142,13 @@ class STPDE(Saveable, BaseEstimator):
         self._level, self._used, self._columns = level, used, columns
         self._like, self._names = result_kind(y), column_names(sites)
         self._is_search_exact = cells.are_balanced
-        self._is_searched = self.penalties is None
-        self.nodes_ = (elements.origin + elements.size * elements.nodes).cpu().numpy()
-        self.triangles_ = elements.triangles.cpu().numpy()
+        self._is_searched = self.penalty is None
+        self.nodes_ = as_points(elements.origin + elements.size * elements.nodes, self._like)
+        indices = None if self._like is None else self._like.long()
+        self.triangles_ = as_result(elements.triangles.clone(), indices)
         self.time_basis_ = time.splines
         self.coefficients_ = as_result(level + self._modes @ solution @ time.modes.mT, self._like)
-        self.penalties_, self.degrees_of_freedom_ = penalties, freedom
+        self.penalty_, self.degrees_of_freedom_ = penalties, freedom
         self.noise_variance_ = squares / left
         return self
 
@@ -169,7 +176,7 @@ class STPDE(Saveable, BaseEstimator):
 
     @torch.no_grad()
     def transform(self, y: Any) -> Any:
-        """Smooth each recording on its own with ``penalties_``, and return its coefficients.
+        """Smooth each recording on its own with ``penalty_``, and return its coefficients.
 
         ``y`` is ``(L, n, m)`` or ``(n, m)`` at the sites and times of the fit, and may have gaps.
         Times that the fit never observed are ignored. The result is ``(L, N * M)`` or
@@ -181,12 +188,12 @@ class STPDE(Saveable, BaseEstimator):
         counts = _by_time(values.isfinite().double(), columns)
         if len(short := ((counts.sum(1) > 0).sum(1) < 2).nonzero()):
             raise ValueError(f"Recording {int(short[0])} must be observed at two times or more.")
-        rotation = Rotation.of(design, counts.amax((0, 2)), self.penalties_[0])
+        rotation = Rotation.of(design, counts.amax((0, 2)), self.penalty_[0])
         sums = _by_time((values - self._level).nan_to_num(), columns)
         solutions = rotation.space.mT @ (sums @ design.time)
         patterns, pattern_of = counts.flatten(1).unique(dim=0, return_inverse=True)
         for k, pattern in enumerate(patterns):
-            system = System.of(design, rotation, self.penalties_[1], pattern.view_as(counts[0]))
+            system = System.of(design, rotation, self.penalty_[1], pattern.view_as(counts[0]))
             solutions[pattern_of == k] = system.solve(solutions[pattern_of == k])
         modes = self._elements.modes @ rotation.vectors
         features = (self._level + modes @ solutions @ self._time.modes.mT).flatten(1)
@@ -197,8 +204,8 @@ class STPDE(Saveable, BaseEstimator):
         check_is_fitted(self)
         search = "GCV" if self._is_search_exact else "GCV, with approximate degrees of freedom"
         rows = {
-            "space penalty": self.penalties_[0],
-            "time penalty": self.penalties_[1],
+            "space penalty": self.penalty_[0],
+            "time penalty": self.penalty_[1],
             "penalties from": search if self._is_searched else "the settings",
             "degrees of freedom": self.degrees_of_freedom_,
             "noise variance": self.noise_variance_,
@@ -206,7 +213,7 @@ class STPDE(Saveable, BaseEstimator):
             "spatial modes": self._modes.size(1),
             "B-splines": self.time_basis_.size,
         }
-        return pd.DataFrame({"value": pd.Series(rows, dtype=object)})
+        return value_table(rows)
 
     def _sizes(self, sites: int, times: int) -> tuple[int, int]:
         nodes = min(max(_NODES_FOR_A_SITE * sites, _FEWEST_NODES), _MOST_NODES)
@@ -233,9 +240,9 @@ def _recordings(y: Any, sites: int, times: int, device: torch.device) -> Tensor:
 
 
 def _checked_penalties(penalties: Any) -> tuple[float, float]:
-    pair = as_array("penalties", penalties)
+    pair = as_array("penalty", penalties)
     if pair.shape != (2,) or not (np.isfinite(pair) & (pair > 0)).all():
-        raise ValueError(f"penalties must be two positive numbers, not {penalties!r}.")
+        raise ValueError(f"penalty must be two positive numbers, not {penalties!r}.")
     return float(pair[0]), float(pair[1])
 
 

@@ -15,6 +15,11 @@ _TITLES = {"covar_module": "kernel", "mean_module": "mean", "likelihood.noise_co
 _MOST_LISTED = 12
 
 
+def value_table(rows: Mapping[str, Any]) -> pd.DataFrame:
+    """What `summary` returns: one column, in which numbers and words keep their types."""
+    return pd.DataFrame({"value": pd.Series(rows, dtype=object)})
+
+
 def fitted_values(model: GPModel) -> Iterator[tuple[str, Any]]:
     """Each parameter on its natural scale, number by number unless it has many."""
     for label, _, value in _parameters(model):

@@ -15,6 +15,7 @@ from ..models.arrays import (
     column_names,
 )
 from ..models.curves import as_curves
+from ..models.gpfr import GPFR
 from ..models.prediction import Prediction
 from ..models.scalar_on_function import FPCR, FPLS
 from .canvas import array, axes
@@ -77,17 +78,26 @@ def fit(
     return ax
 
 
-def coefficients(model: Any, t: Any = None, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
+def coefficients(
+    model: GPFR | FPCR | FPLS, t: Any = None, *, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
     """Draw each coefficient function β(t) of a fitted ``GPFR``, ``FPCR`` or ``FPLS``.
 
     Those of a ``GPFR`` have pointwise bands, and ``t`` is by default 200 points across the fitted
     range. The slopes of the others are drawn on their own grids, or interpolated to ``t``.
+
+    Example:
+        >>> import gpfda_torch as gf
+        >>> from matplotlib.figure import Figure
+        >>> x = np.random.default_rng(0).normal(size=(20, 8))
+        >>> ax = coefficients(gf.FPLS().fit(x, x.sum(1)), ax=Figure().subplots())
+        >>> ax.lines[0].get_label()
+        'x[0]'
     """
-    has_slopes = isinstance(model, FPCR | FPLS)
-    if not has_slopes and not hasattr(model, "coefficients"):
+    if not isinstance(model, GPFR | FPCR | FPLS):
         raise TypeError(f"model must be a GPFR, FPCR or FPLS, not {type(model).__name__}.")
     check_is_fitted(model)
-    lines = list(_slopes(model, t) if has_slopes else _banded_coefficients(model, t, level))
+    lines = list(_banded(model, t, level) if isinstance(model, GPFR) else _slopes(model, t))
     ax = axes(ax)
     for name, times, values, band in lines:
         _curve(ax, times, values, band, label=name)
@@ -98,10 +108,9 @@ def coefficients(model: Any, t: Any = None, ax: Axes | None = None, *, level: fl
     return ax
 
 
-def _banded_coefficients(model: Any, t: Any, level: float) -> Iterator[_Line]:
+def _banded(model: GPFR, t: Any, level: float) -> Iterator[_Line]:
     if t is None:
-        first, last = model.t_range_
-        t = np.linspace(first, last, 200)
+        t = np.linspace(*model.domain_, 200)
     for name, beta in model.coefficients(t).items():
         low, high = map(array, beta.interval(level))
         yield name, as_array("t", t).ravel(), array(beta.mean), (low, high)

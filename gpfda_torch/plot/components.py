@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from itertools import cycle
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,12 +12,12 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
+from ..basis.interval import checked_count
 from ..basis.quadrature import trapezoid_weights
-from ..inference.method import check_count
-from ..kernels import ConvolutionKernel
+from ..inference.outputs import convolutions
 from ..models.components.attributes import ComponentAttributes
-from ..models.decomposition import Decomposition
-from .canvas import array, axes
+from ..models.decomposition import Decomposition, KernelDecomposition
+from .canvas import array, axes, check_component
 from .image import paint
 
 _TIMES = 201
@@ -38,8 +37,16 @@ def eigenfunctions(
     ``fixed`` holds the others at values: ``{1: 0.5}`` is column 1 at 0.5. The decomposition of an
     ``MGPR`` has a colour for each component and a dash for each output, and fixing its last column
     picks one output.
+
+    Example:
+        >>> import gpfda_torch as gf
+        >>> from matplotlib.figure import Figure
+        >>> x = np.linspace(0, 1, 30)
+        >>> parts = gf.Decomposition.from_kernel(gf.kernels.GeneralMaternKernel(), x, 3)
+        >>> len(eigenfunctions(parts, 2, ax=Figure().subplots()).get_legend().texts)
+        2
     """
-    check_count("n_components", n_components)
+    checked_count("n_components", n_components)
     decomposition = _checked(decomposition)
     x, functions, _, outputs = _slice(decomposition, fixed, 1)
     ax, shown = axes(ax), np.unique(outputs)
@@ -69,14 +76,21 @@ def eigensurface(
     """Draw one eigenfunction, counted from zero, as an image over two inputs.
 
     With more inputs, ``fixed`` holds the others at values: ``{0: 0.25}`` is column 0 at 0.25.
+
+    Example:
+        >>> import gpfda_torch as gf
+        >>> from matplotlib.figure import Figure
+        >>> x = np.mgrid[0:1:5j, 0:1:5j, 0:1:5j].reshape(3, -1).T
+        >>> parts = gf.Decomposition.from_kernel(gf.kernels.GeneralMaternKernel(), x, 3)
+        >>> eigensurface(parts, fixed={0: 0.25}, ax=Figure().subplots()).get_xlabel()
+        'input 1'
     """
     decomposition = _checked(decomposition)
     x, functions, (across, up), outputs = _slice(decomposition, fixed, 2)
     if np.ptp(outputs):
         last = decomposition.grid.shape[1] - 1
         raise ValueError(f"Each output has its own surface. Pick one, as in fixed={{{last}: 0}}.")
-    if not isinstance(component, Integral) or not 0 <= component < len(functions):
-        raise ValueError(f"component must be from 0 to {len(functions) - 1}, not {component!r}.")
+    check_component(component, len(functions))
     ax = axes(ax)
     paint(ax, x, functions[component], "", cmap="RdBu_r", norm=CenteredNorm())
     ax.set(title=_title(decomposition, component), xlabel=f"input {across}", ylabel=f"input {up}")
@@ -89,7 +103,16 @@ def explained_variance(
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the cumulative share of the variance. Labelled calls on one ``ax`` compare models."""
+    """Draw the cumulative share of the variance. Labelled calls on one ``ax`` compare models.
+
+    Example:
+        >>> import gpfda_torch as gf
+        >>> from matplotlib.figure import Figure
+        >>> x = np.linspace(0, 1, 30)
+        >>> parts = gf.Decomposition.from_kernel(gf.kernels.GeneralMaternKernel(), x, 3)
+        >>> explained_variance(parts, ax=Figure().subplots()).lines[0].get_xdata()
+        array([1, 2, 3])
+    """
     shares = array(_checked(decomposition).cumulative_variance)
     ax = axes(ax)
     ax.plot(np.arange(1, len(shares) + 1), shares, marker="o", label=label)
@@ -121,8 +144,9 @@ def _of_estimator(model: ComponentAttributes) -> Decomposition:
 
 def _has_outputs(decomposition: Decomposition) -> bool:
     """Whether the last column of the grid is the index of an output, and so not an input."""
-    kernel = decomposition._kernel
-    return kernel is not None and any(isinstance(k, ConvolutionKernel) for k in kernel.modules())
+    return isinstance(decomposition, KernelDecomposition) and bool(
+        convolutions(decomposition._kernel)
+    )
 
 
 def _slice(

@@ -1,7 +1,6 @@
 """Maps over the sites of a fitted `CPACE` or `SPACE`."""
 
 import math
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from torch import Tensor
 
 from ..geometry import extent, geocentric, spacing
 from ..models.correlated.reconstruction import SitedEstimator
-from .canvas import array, axes
+from .canvas import array, axes, check_component
 from .image import paint
 
 _LEVEL = math.exp(-0.5)  # the correlation of an RBF kernel at one length scale
@@ -26,6 +25,14 @@ def score_map(
     """Draw the posterior mean of one score, counted from zero, at ``sites``, ``(S, 2)``.
 
     By default the sites are the fitted ones. A grid is drawn as cells, and others as dots.
+
+    Example:
+        >>> import gpfda_torch as gf
+        >>> from matplotlib.figure import Figure
+        >>> data = gf.simulate.spatial_curves("C", shape=(8, 7))
+        >>> model = gf.SPACE(2, nu=1.5).fit(data.sites, data.t, data.y)
+        >>> score_map(model, 1, sites=data.grid, ax=Figure().subplots()).get_title()
+        'Component 2'
     """
     points = _checked_sites(model, component, sites)
     scores = model.scores_ if sites is None else model.predict_scores(sites)
@@ -47,6 +54,14 @@ def lengthscale_map(
     For a single Gibbs or RBF term that is its length scale, and it means the same for any kernel.
     It is measured along ``axis``, 0 or 1, and by default is the geometric mean over both. It is in
     km for longitudes and latitudes, and no more than the size of the domain.
+
+    Example:
+        >>> import gpfda_torch as gf
+        >>> from matplotlib.figure import Figure
+        >>> data = gf.simulate.spatial_curves("C", shape=(8, 7))
+        >>> model = gf.SPACE(2, nu=1.5).fit(data.sites, data.t, data.y)
+        >>> lengthscale_map(model, axis=0, ax=Figure().subplots()).get_title()
+        'Component 1'
     """
     points = _checked_sites(model, component, sites)
     if axis not in (None, 0, 1):
@@ -87,9 +102,7 @@ def _checked_sites(model: SitedEstimator, component: int, sites: Any) -> Tensor:
     points = model._points(getattr(model, "sites_", None) if sites is None else sites)
     if points.size(1) != 2 or not len(points):
         raise ValueError(f"A map needs sites of shape (S, 2), not {tuple(points.shape)}.")
-    if not isinstance(component, Integral) or not 0 <= component < model.n_components_:
-        last = model.n_components_ - 1
-        raise ValueError(f"component must be from 0 to {last}, not {component!r}.")
+    check_component(component, model.n_components_)
     if model._lonlat:  # in whichever convention keeps the sites together
         eastwards = points[:, 0] % 360
         if eastwards.std(correction=0) < points[:, 0].std(correction=0):

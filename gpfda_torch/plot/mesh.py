@@ -18,16 +18,24 @@ def surface(
     """Draw an `STPDE` fit at the one time ``t`` on its domain, or with ``std`` its uncertainty.
 
     Further keywords, such as ``cmap``, ``vmin`` and ``vmax``, go to Matplotlib's ``tripcolor``.
+
+    Example:
+        >>> import gpfda_torch as gf
+        >>> from matplotlib.figure import Figure
+        >>> data = gf.simulate.horseshoe(50)
+        >>> model = gf.STPDE(data.boundary, n_nodes=100).fit(data.sites, data.t, data.y)
+        >>> surface(model, 1.0, ax=Figure().subplots()).figure.axes[1].get_ylabel()
+        'mean'
     """
     if not isinstance(model, STPDE):
         raise TypeError(f"model must be an STPDE, not {type(model).__name__}.")
     check_is_fitted(model)
-    nodes = model.nodes_
+    nodes = array(model.nodes_)
     prediction = model.predict(nodes, t)
     if (count := prediction.mean.shape[1]) != 1:
         raise ValueError(f"t must be one time, not {count}.")
     values = array(prediction.std if std else prediction.mean)[:, 0]
-    ax, mesh = axes(ax), Triangulation(nodes[:, 0], nodes[:, 1], model.triangles_)
+    ax, mesh = axes(ax), Triangulation(nodes[:, 0], nodes[:, 1], array(model.triangles_))
     image = ax.tripcolor(mesh, values, **{"shading": "gouraud", "rasterized": True, **colours})
     triangle, corner = np.nonzero(mesh.neighbors < 0)
     rim = np.column_stack([mesh.triangles[triangle, (corner + end) % 3] for end in (0, 1)])

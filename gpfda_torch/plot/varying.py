@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
 from ..basis.interval import checked_count
+from ..models.arrays import as_array
 from ..models.nsgpr import NSGPR
 from .canvas import array, axes
 
@@ -34,6 +35,15 @@ def varying_parameter(
         dims: The one or two columns to draw over. By default, the first two that vary.
         at: A point, ``(Q,)``, that gives the other columns. By default, the middle of the data.
         ax: Where to draw.
+
+    Example:
+        >>> import gpfda_torch as gf
+        >>> from matplotlib.figure import Figure
+        >>> x = np.linspace(0, 3, 20)
+        >>> y = x * np.sin(3 * x) + np.random.default_rng(0).normal(scale=0.1, size=20)
+        >>> model = gf.NSGPR(penalty=1.0).fit(x, y)
+        >>> varying_parameter(model, "lengthscale", ax=Figure().subplots()).get_ylabel()
+        'lengthscale'
     """
     ends = _ends(model)
     dims = _checked_dims(model.varying_dims_[:2] or [0] if dims is None else dims, ends, (1, 2))
@@ -76,6 +86,15 @@ def dependence(
         at: A point, ``(Q,)``, that gives the other columns. By default, the middle of the data.
         count: The number of ellipses along each side.
         ax: Where to draw.
+
+    Example:
+        >>> import gpfda_torch as gf
+        >>> from matplotlib.figure import Figure
+        >>> x = np.mgrid[0:3:6j, 0:3:6j].reshape(2, -1).T
+        >>> y = np.sin(x.sum(1)) + np.random.default_rng(0).normal(scale=0.1, size=36)
+        >>> model = gf.NSGPR(varying_dims=[]).fit(x, y)
+        >>> len(dependence(model, count=3, ax=Figure().subplots()).collections[0].get_paths())
+        9
     """
     ends = _ends(model)
     dims, count = _checked_dims(dims, ends, (2,)), checked_count("count", count)
@@ -114,7 +133,7 @@ def _checked_dims(dims: Any, ends: NDArray, counts: tuple[int, ...]) -> list[int
 
 def _slice(ends: NDArray, dims: list[int], ticks: list[NDArray], at: Any) -> NDArray:
     """The grid of `ticks` in the columns `dims`, through the point `at`: (m, Q)."""
-    through = ends.mean(0) if at is None else array(at).astype(float)
+    through = ends.mean(0) if at is None else as_array("at", at)
     if through.shape != ends.shape[1:]:
         raise ValueError(f"at must have shape {ends.shape[1:]}, not {through.shape}.")
     grid = np.stack([mesh.ravel() for mesh in np.meshgrid(*ticks)], axis=-1)

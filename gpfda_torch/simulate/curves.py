@@ -12,16 +12,7 @@ _FEWEST, _MOST = 6, 12
 
 @dataclass(frozen=True, eq=False)
 class SparseCurves:
-    """Readings in long form, and the truth behind them.
-
-    Attributes:
-        curve: The curve of each reading, from 0 to N - 1, ``(n,)``.
-        t: Its time, ``(n,)``.
-        y: Its value, ``(n,)``.
-        scores: The curves' scores, ``(N, 2)``.
-        eigenvalues: Their variances, ``(2,)``.
-        noise_variance: That of a reading.
-    """
+    """What `sparse_curves` returns, and describes."""
 
     curve: NDArray
     t: NDArray
@@ -55,9 +46,23 @@ def sparse_curves(n_curves: int = 500, seed: int = 0) -> SparseCurves:
 
     The scores are normal with variances 4 and 1, and the noise with variance 0.25.
 
-    >>> data = sparse_curves(20, seed=1)
-    >>> data.truth([0.0, 5.0, 10.0]).shape
-    (20, 3)
+    Returns:
+        An object with these attributes.
+
+        - ``curve``: The curve of each reading, from 0 to N - 1, ``(n,)``.
+        - ``t``: Its time, ``(n,)``.
+        - ``y``: Its value, ``(n,)``.
+        - ``scores``: The curves' scores, ``(N, 2)``.
+        - ``eigenvalues``: Their variances, ``(2,)``.
+        - ``noise_variance``: That of a reading.
+        - ``mean_function(t)``: The true mean, ``(m,)``.
+        - ``eigenfunctions(t)``: The true eigenfunctions, ``(2, m)``.
+        - ``truth(t)``: The curves without noise, ``(N, m)``.
+
+    Example:
+        >>> data = sparse_curves(20, seed=1)
+        >>> data.truth([0.0, 5.0, 10.0]).shape
+        (20, 3)
     """
     n_curves, random = checked_count("n_curves", n_curves), np.random.default_rng(seed)
     eigenvalues, noise_variance = np.array([4.0, 1.0]), 0.25

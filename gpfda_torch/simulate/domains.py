@@ -13,12 +13,12 @@ _RADIUS, _HALF_WIDTH, _ARM = 0.5, 0.4, 3.0  # of the horseshoe's centre line, it
 
 @dataclass(frozen=True, eq=False)
 class Horseshoe:
-    """Noisy values on a C-shaped domain."""
+    """What `horseshoe` returns, and describes."""
 
-    boundary: NDArray  # (V, 2)
-    sites: NDArray  # (n, 2)
-    t: NDArray  # (m,)
-    y: NDArray  # (n, m) or (L, n, m)
+    boundary: NDArray
+    sites: NDArray
+    t: NDArray
+    y: NDArray
 
     @staticmethod
     def truth(sites: ArrayLike, t: ArrayLike) -> NDArray:
@@ -32,14 +32,14 @@ class Horseshoe:
 
 @dataclass(frozen=True, eq=False)
 class Recordings:
-    """Recordings of two classes from electrodes on a disc."""
+    """What `recordings` returns, and describes."""
 
-    boundary: NDArray  # (V, 2)
-    sites: NDArray  # (n, 2)
-    t: NDArray  # (m,)
-    y: NDArray  # (L, n, m)
-    labels: NDArray  # (L,), zero or one
-    truth: NDArray  # (2, n, m): the field of each class
+    boundary: NDArray
+    sites: NDArray
+    t: NDArray
+    y: NDArray
+    labels: NDArray
+    truth: NDArray
 
 
 def horseshoe(
@@ -53,11 +53,20 @@ def horseshoe(
     """Ramsay's C-shaped domain, as in Alghamdi's study (4.6), at random sites and on [0, π].
 
     The field is (a + d²) cos t, where a is the distance along the centre line from the bend, and d
-    the distance from that line. So the arms, 0.2 apart, have opposite signs. The result has
-    ``boundary``, ``sites``, ``t``, ``y`` and the function ``truth(sites, t)``.
+    the distance from that line. So the arms, 0.2 apart, have opposite signs.
 
-    >>> horseshoe().y.shape, horseshoe(n_replicates=10).y.shape
-    ((200, 9), (10, 200, 9))
+    Returns:
+        An object with these attributes.
+
+        - ``boundary``: The outline of the domain, ``(V, 2)``.
+        - ``sites``: ``(n_sites, 2)``.
+        - ``t``: The times, ``(n_times,)``.
+        - ``y``: The noisy values, ``(n_sites, n_times)`` or ``(n_replicates, n_sites, n_times)``.
+        - ``truth(sites, t)``: The field without noise, ``(len(sites), len(t))``.
+
+    Example:
+        >>> horseshoe().y.shape, horseshoe(n_replicates=10).y.shape
+        ((200, 9), (10, 200, 9))
     """
     outer, inner = _RADIUS + _HALF_WIDTH, _RADIUS - _HALF_WIDTH
     cap = _half_circle(_HALF_WIDTH, 13)
@@ -90,12 +99,22 @@ def recordings(
     """One second of an evoked response on a scalp, by default of the size of Alghamdi's EEG data.
 
     Both classes share an early wave at the back of the head, and the second has a weaker, later
-    one on one side as well. The noise is white. The result has ``boundary``, ``sites``, ``t``,
-    ``y``, ``labels`` and each class's ``truth``.
+    one on one side as well. The noise is white.
 
-    >>> data = recordings(n_replicates=6)
-    >>> data.y.shape, data.labels
-    ((6, 57, 454), array([0, 1, 0, 1, 0, 1]))
+    Returns:
+        An object with these attributes.
+
+        - ``boundary``: The outline of the domain, ``(V, 2)``.
+        - ``sites``: ``(n_sites, 2)``.
+        - ``t``: The times, ``(n_times,)``.
+        - ``y``: The recordings, ``(n_replicates, n_sites, n_times)``.
+        - ``labels``: The class of each, zero or one, ``(n_replicates,)``.
+        - ``truth``: The field of each class, ``(2, n_sites, n_times)``.
+
+    Example:
+        >>> data = recordings(n_replicates=6)
+        >>> data.y.shape, data.labels
+        ((6, 57, 454), array([0, 1, 0, 1, 0, 1]))
     """
     boundary = _on_circle(np.linspace(0, 2 * np.pi, 48, endpoint=False))
     rank = np.arange(checked_count("n_sites", n_sites))

@@ -21,13 +21,13 @@ _TORUS = 8  # its side, in images: half way round, the correlations have fallen 
 
 @dataclass(frozen=True, eq=False)
 class ImageSeries:
-    """Noisy images, and the parts of their truth."""
+    """What `image_series` returns, and describes."""
 
-    t: NDArray  # (T,)
-    images: NDArray  # (T, H, W)
-    truth: NDArray  # (T, H, W)
-    components: NDArray  # (3, H, W)
-    scores: NDArray  # (T, 3)
+    t: NDArray
+    images: NDArray
+    truth: NDArray
+    components: NDArray
+    scores: NDArray
 
 
 def image_series(
@@ -36,8 +36,7 @@ def image_series(
     """Images of the unit square at even times on [0, 1]: Σ ζₖ(t) φₖ(s) plus noise.
 
     Each φ is a Matérn 5/2 field of unit variance, with length scales 0.5, 0.4 and 0.2. Each ζ has
-    an RBF covariance, with variances 1, 0.8 and 0.5 and length scales 0.5, 0.3 and 0.1. The result
-    has ``t``, ``images``, ``truth``, ``components`` and ``scores``.
+    an RBF covariance, with variances 1, 0.8 and 0.5 and length scales 0.5, 0.3 and 0.1.
 
     Args:
         noise: ``"low"`` and ``"high"`` are white, with variances 0.2 and 1. ``"short_range"`` and
@@ -47,8 +46,18 @@ def image_series(
         n_times: T.
         seed: One seed gives the same truth under every noise.
 
-    >>> image_series("high", shape=(8, 12)).images.shape
-    (60, 8, 12)
+    Returns:
+        An object with these attributes.
+
+        - ``t``: The times, ``(T,)``.
+        - ``images``: The noisy images, ``(T, H, W)``.
+        - ``truth``: The same without noise.
+        - ``components``: φ, ``(3, H, W)``.
+        - ``scores``: ζ, ``(T, 3)``.
+
+    Example:
+        >>> image_series("high", shape=(8, 12)).images.shape
+        (60, 8, 12)
     """
     if noise not in _NOISES:
         raise ValueError(f"noise must be one of {list(_NOISES)}, not {noise!r}.")

@@ -16,18 +16,7 @@ _CURVE_RANGE = 20 / np.sqrt(40)
 
 @dataclass(frozen=True, eq=False)
 class CurveResponses:
-    """Pairs of curves to learn from, and new ones with the truth behind them.
-
-    Attributes:
-        t: The grid of all the curves, even on [0, 1], ``(T,)``.
-        x: The covariates, ``(n, T)``.
-        y: Their responses, with noise, ``(n, T)``.
-        x_new: New covariates, ``(m, T)``.
-        truth: The responses to those, without noise, ``(m, T)``.
-        noise_variance: That of a value of ``y``.
-        oracle: For ``"gp"``, the best prediction of ``truth``, which knows the true mean and
-            covariance, ``(m, T)``. Otherwise None.
-    """
+    """What `curve_responses` returns, and describes."""
 
     t: NDArray
     x: NDArray
@@ -39,7 +28,7 @@ class CurveResponses:
 
 
 def curve_responses(
-    kind: str = "gp", n_curves: int = 30, n_times: int = 40, n_new: int = 200, seed: int = 0
+    kind: str = "gp", n_curves: int = 30, n_times: int = 40, n_new: int = 200, *, seed: int = 0
 ) -> CurveResponses:
     r"""Draw pairs of curves. A covariate is five times Brownian motion, from a start in [0, 5].
 
@@ -50,9 +39,22 @@ def curve_responses(
     .. math::
         y(t) = \int_0^1 2 \sin(2 \pi (t - s)) \, x(s)^2 \, ds + \varepsilon.
 
-    >>> data = curve_responses("regression", n_curves=20, seed=1)
-    >>> data.y.shape, data.truth.shape
-    ((20, 40), (200, 40))
+    Returns:
+        An object with these attributes.
+
+        - ``t``: The grid of all the curves, even on [0, 1], ``(n_times,)``.
+        - ``x``: The covariates, ``(n_curves, n_times)``.
+        - ``y``: Their responses, with noise, of the same shape.
+        - ``x_new``: New covariates, ``(n_new, n_times)``.
+        - ``truth``: The responses to those, without noise, of the same shape.
+        - ``noise_variance``: That of a value of ``y``.
+        - ``oracle``: For ``"gp"``, the best prediction of ``truth``, which knows the true mean and
+          covariance. Otherwise None.
+
+    Example:
+        >>> data = curve_responses("regression", n_curves=20, seed=1)
+        >>> data.y.shape, data.truth.shape
+        ((20, 40), (200, 40))
     """
     if kind not in _NOISE:
         raise ValueError(f"kind must be one of {tuple(_NOISE)}, not {kind!r}.")

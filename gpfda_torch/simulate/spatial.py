@@ -13,6 +13,7 @@ from ..basis.interval import checked_count
 from ..inference.dense import matrix
 from ..kernels import CPACEKernel, GeneralMaternKernel, WhiteKernel
 from ..kernels.gibbs import GibbsMixtureKernel
+from .curves import SparseCurves
 
 _EIGENVALUES = (4.0, 1.0)
 _NOISE_VARIANCE = 0.25
@@ -22,20 +23,7 @@ _JITTER = 1e-10  # a smooth kernel's matrix is singular to rounding
 
 @dataclass(frozen=True, eq=False)
 class SpatialCurves:
-    """Readings in long form, and the truth behind them.
-
-    Attributes:
-        sites: The site of each reading, ``(n, 2)``.
-        t: Its time, ``(n,)``.
-        y: Its value, ``(n,)``.
-        grid: All N sites, ``(N, 2)``.
-        seen: Which of them have readings, ``(N,)``.
-        times: All T times, ``(T,)``.
-        truth: The curves without noise, ``(N, T)``.
-        scores: Their scores, ``(N, 2)``.
-        kernel: The true covariance, on two site columns and then time.
-        noise_variance: That of a reading.
-    """
+    """What `spatial_curves` returns, and describes."""
 
     sites: NDArray
     t: NDArray
@@ -48,10 +36,7 @@ class SpatialCurves:
     kernel: CPACEKernel
     noise_variance: float
 
-    @staticmethod
-    def mean_function(t: NDArray) -> NDArray:
-        """The true mean."""
-        return t + np.sin(t)
+    mean_function = staticmethod(SparseCurves.mean_function)
 
 
 def spatial_curves(
@@ -73,6 +58,21 @@ def spatial_curves(
         seed: Seeds the draw.
         shape: The number of sites along each axis.
         n_seen: How many sites have readings. By default half.
+
+    Returns:
+        An object with these attributes.
+
+        - ``sites``: The site of each reading, ``(n, 2)``.
+        - ``t``: Its time, ``(n,)``.
+        - ``y``: Its value, ``(n,)``.
+        - ``grid``: All N sites, ``(N, 2)``.
+        - ``seen``: Which of them have readings, ``(N,)``.
+        - ``times``: All T times, ``(T,)``.
+        - ``truth``: The curves without noise, ``(N, T)``.
+        - ``scores``: Their scores, ``(N, 2)``.
+        - ``kernel``: The true covariance, a ``CPACEKernel`` on two site columns and then time.
+        - ``noise_variance``: That of a reading.
+        - ``mean_function(t)``: The true mean, ``(m,)``.
 
     Example:
         >>> data = spatial_curves("B", shape=(8, 6))

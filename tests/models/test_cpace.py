@@ -60,9 +60,14 @@ def error(model, data):
 
 
 def test_results_are_those_of_the_dense_gp_and_come_from_score_space(model, monkeypatch):
-    sizes, factor = [], score_space.psd_safe_cholesky
-    spy = lambda matrix, **options: sizes.append(len(matrix)) or factor(matrix, **options)  # noqa: E731
-    monkeypatch.setattr(score_space, "psd_safe_cholesky", spy)
+    sizes, factorise = [], score_space._factorise
+
+    def spy(*args):
+        factor = factorise(*args)
+        sizes.append(len(factor))
+        return factor
+
+    monkeypatch.setattr(score_space, "_factorise", spy)
     assert_is_dense(model)
     assert sizes == [2 * 28]
     assert model.inference_note_ == "exact"
@@ -292,3 +297,18 @@ def test_bad_sites(model):
         model.predict(np.zeros((2, 3)), TIMES)
     with pytest.raises(NotFittedError):
         gf.CPACE().predict(SITES, TIMES)
+
+
+def test_score_kernels_are_bare_under_an_approximation():
+    model = gf.CPACE(1, inference=gf.Nystrom(10)).fit(*ROWS)
+    (wrapped,) = model.model_.covar_module.score_kernels
+    assert isinstance(wrapped, gf.kernels.NystromKernel)
+    assert model.score_kernels_ == [wrapped.base_kernel]
+    assert model.decompose(n_components=2).eigenvalues.shape == (2,)
+
+
+def test_a_float32_response_does_not_round_the_sites():
+    eastings = SMALL.sites + 5e6
+    model = gf.CPACE(1, "white").fit(eastings, SMALL.t, torch.tensor(SMALL.y).float())
+    np.testing.assert_array_equal(model.sites_, np.unique(eastings, axis=0))
+    torch.testing.assert_close(model.predict_scores(model.sites_), model.scores_)

@@ -162,7 +162,7 @@ def test_explained_share_of_fresh_curves_is_that_of_the_eigenvalues():
     [
         ({"grid": [0, np.nan]}, "grid must be finite"),
         ({"grid": [1.0]}, "at least two points"),
-        ({"n_components": 0}, "n_components must be a positive"),
+        ({"n_components": 0}, "n_components must be an integer"),
         ({"weights": [1, 2]}, r"weights must have shape \(3,\)"),
         ({"weights": [1, -2, 1]}, "not negative, but hold -2"),
         ({"kernel": gk.RBFKernel(batch_shape=torch.Size([2]))}, "batch_shape"),

@@ -21,12 +21,13 @@ def fitted(kind, **settings):
 
 
 @pytest.mark.parametrize("kind", ESTIMATORS)
-def test_errors_under_an_approximation_list_no_inducing_points(kind):
+def test_an_approximation_shows_neither_in_the_errors_nor_in_the_kernel(kind):
     model = pickle.loads(pickle.dumps(fitted(kind, inference=gf.Nystrom(8))))
     errors = model.standard_errors()
     assert errors["std_error"].notna().any()
     assert not errors.index.str.contains("inducing").any()
     assert model.decompose(n_components=2).scores.shape == (6, 2)
+    assert model.kernel_ is model.model_.covar_module.base_kernel
 
 
 @pytest.mark.parametrize(

@@ -338,3 +338,23 @@ def test_bad_requests(fitted):
     model = FunctionOnFunctionGP().fit(pd.DataFrame(X, columns=np.arange(12) * 2), pd.DataFrame(Y))
     with pytest.raises(ValueError, match="x_new has the column 3 where x had 2"):
         model.predict(pd.DataFrame(X, columns=np.arange(12) * 3))
+
+
+def test_a_float32_response_does_not_round_the_grid():
+    data = curve_responses(n_curves=8, n_times=6, n_new=1)
+    seconds = 1.7e9 + np.arange(6)
+    model = FunctionOnFunctionGP().fit(data.x, torch.tensor(data.y).float(), y_grid=seconds)
+    np.testing.assert_array_equal(model.y_grid_, seconds)
+
+
+def test_an_interrupted_sampler_leaves_the_last_fit_whole(monkeypatch):
+    def interrupt(*args):
+        raise KeyboardInterrupt
+
+    data = curve_responses(n_curves=8, n_times=6, n_new=1)
+    model = FunctionOnFunctionGP().fit(data.x, data.y)
+    before = model.predict(data.x_new).mean
+    monkeypatch.setattr("gpfda_torch.inference.sampling.sample", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        model.set_params(method="mcmc").fit(data.x, data.y.cumsum(1))
+    np.testing.assert_array_equal(model.predict(data.x_new).mean, before)

@@ -248,7 +248,7 @@ def test_estimator_habits(fitted):
     torch.testing.assert_close(found, torch.tensor(wanted))
     assert torch.equal(state, torch.random.get_rng_state())
     assert model.summary().loc["mean terms", "value"] == "intercept, dose, functional[0]"
-    assert model.t_range_ == (0, 1)
+    assert model.domain_ == (0, 1)
     assert not model.kernel.raw_outputscale.any()
     assert model.decompose(data["t"], 2).scores.shape == (12, 2)
     with pytest.raises(ValueError, match=r"columns \['dose'\]"):

@@ -46,7 +46,7 @@ class Dense:
         laplacian = stiffness @ np.linalg.solve(mass, stiffness)
         in_space = np.kron(laplacian, splines.T @ splines / len(splines))
         in_time = np.kron(mass, model.time_basis_.penalty(2).numpy())
-        penalty = np.tensordot(penalties or model.penalties_, [in_space, in_time], 1) / mass.sum()
+        penalty = np.tensordot(penalties or model.penalty_, [in_space, in_time], 1) / mass.sum()
         seen = np.isfinite(y.ravel())
         design = np.tile(self.design(sites, t), (y.size // len(sites) // len(t), 1))[seen]
         self.inverse = np.linalg.inv(design.T @ design + penalty)
@@ -84,7 +84,7 @@ def test_the_penalties_minimise_gcv(gaps):
     model = smoother().fit(sites, t, y)
     best = Dense(model, sites, t, y).gcv
     for factors in [(5, 1), (0.2, 1), (1, 5), (1, 0.2)]:
-        other = tuple(np.multiply(model.penalties_, factors))
+        other = tuple(np.multiply(model.penalty_, factors))
         assert best < Dense(model, sites, t, y, other).gcv * 1.001
     assert ("approximate" in model.summary().loc["penalties from", "value"]) == (gaps > 0)
 
@@ -193,7 +193,7 @@ def test_kinds_of_input_copies_and_devices():
         ({}, lambda s, t, y: (s, t, y * np.nan), "two times or more"),
         ({"n_basis": 9}, lambda *data: data, "more than the 8 observed times"),
         ({"n_nodes": 0.5}, lambda *data: data, "n_nodes must be"),
-        ({"penalties": (1, 0)}, lambda *data: data, "two positive numbers"),
+        ({"penalty": (1, 0)}, lambda *data: data, "two positive numbers"),
     ],
 )
 def test_bad_input_is_refused(settings, change, message):
@@ -209,3 +209,17 @@ def test_the_picture_shows_the_prediction_at_the_nodes():
         np.testing.assert_allclose(ax.collections[0].get_array(), values[:, 0])
     with pytest.raises(ValueError, match="one time, not 2"):
         gf.plot.surface(model, [0.1, 0.2])
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_the_search_shows_a_bar_on_request(progress, capsys):
+    smoother(progress=progress).fit(*small())
+    assert ("Choosing penalties" in capsys.readouterr().err) == progress
+
+
+def test_the_mesh_is_of_the_kind_of_the_response():
+    sites, t, y = small()
+    plain, model = (smoother().fit(sites, t, own) for own in (y, torch.tensor(y).float()))
+    torch.testing.assert_close(model.nodes_, torch.tensor(plain.nodes_), rtol=0, atol=0)
+    torch.testing.assert_close(model.triangles_, torch.tensor(plain.triangles_).long())
+    assert gf.plot.surface(model, 0.5, ax=Figure().subplots()).collections

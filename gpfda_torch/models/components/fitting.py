@@ -24,6 +24,7 @@ from ...basis.curve_sums import (
 from ...basis.interval import checked_count
 from ...basis.smoothing import NormalEquations, Smooth, smooth
 from ...progress import progress_bar
+from ..decomposition import leading_signs
 from ..long_form import LongForm
 from ..settings import checked_flag
 from .reduced_rank import FLOOR, ReducedRank, fit_noise, principal_axes, refined, unit_gram
@@ -150,12 +151,12 @@ def _deviance(model: ReducedRank, sums: CurveSums) -> float:
 
 def _signed(model: ReducedRank) -> ReducedRank:
     """Make each component positive where its coefficients first reach half their largest size."""
-    sizes = model.coefficients.abs()
-    first = (sizes > sizes.amax(0) / 2).byte().argmax(0, keepdim=True)
-    signs = model.coefficients.gather(0, first)[0].sign()
+    signs = leading_signs(model.coefficients.mT)[:, 0]
     signs[0] = 1
     root = model.error_root
-    root = None if root is None else root * signs.repeat_interleave(len(sizes))[:, None]
+    root = (
+        None if root is None else root * signs.repeat_interleave(len(model.coefficients))[:, None]
+    )
     return replace(model, coefficients=model.coefficients * signs, error_root=root)
 
 

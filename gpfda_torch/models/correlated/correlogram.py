@@ -1,8 +1,10 @@
 """Empirical correlations between the scores at pairs of sites, and a Matérn fitted to them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
@@ -97,3 +99,21 @@ def fit_matern(
         weights = counts[:, None] / (1 - correlations().detach() + noise).square()
         outcome = minimise(loss, coordinates, tolerance=1e-7)
     return kernel, outcome.problem
+
+
+@torch.no_grad()
+def correlation_table(found: Correlogram, materns: Sequence[Kernel]) -> pd.DataFrame:
+    """The estimates beside each component's fitted correlation, as `SPACE.correlations_`."""
+
+    def rows(k: int, lags: Tensor) -> pd.DataFrame:
+        columns = {f"lag_{axis}": lag for axis, lag in enumerate(lags.unbind(1))} | {
+            "distance": lags.norm(dim=1),
+            "pairs": found.pairs,
+            "empirical": found.correlations[:, k],
+            "fitted": materns[k](lags, torch.zeros_like(lags), diag=True),
+        }
+        arrays = {name: column.cpu().numpy() for name, column in columns.items()}
+        return pd.DataFrame({"component": np.full(len(lags), k), **arrays})
+
+    table = pd.concat([rows(k, found.lags) for k in range(len(materns))])
+    return table.sort_values(["component", "distance"], kind="stable", ignore_index=True)

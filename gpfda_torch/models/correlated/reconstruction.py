@@ -9,34 +9,32 @@ from scipy.linalg import qr
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from ...basis.interval import checked_count
 from ...inference import structured
 from ...inference.exact import Exact
 from ...inference.memory import require_room
-from ...inference.method import GPModel, Method, Replicates, check_count
+from ...inference.method import GPModel, Method, Replicates
 from ...inference.site_vecchia import SiteVecchia, are_white, readings_near
 from ...inference.vecchia import Vecchia
 from ...kernels import CPACEKernel
 from ..arrays import (
     as_inputs,
+    as_points,
     column_names,
 )
+from ..bare_kernel import bare_kernel
 from ..components.attributes import ComponentAttributes
 from ..components.functions import SplineEigenfunctions
 from ..components.result import Components
 from ..curves import Curves
 from ..estimator import GPEstimator
-from ..long_form import LongForm
 from ..prediction import Prediction
+from ..summary import value_table
 from .residual import WithResidual
 from .shape_errors import ShapeErrors
-from .sites import canonical
+from .sites import SitedCurves, canonical
 
 _MOST_EXACT_SCORES = 6500  # a factor of this size takes a few seconds, and 1 GB on the way
-
-
-def readings(points: Tensor, rows: LongForm) -> Replicates:
-    """The rows as a `CPACEKernel` takes them: their site among `points`, (N, d), then time."""
-    return Replicates(torch.column_stack([points[rows.index], rows.t]), rows.y[None])
 
 
 def affordable_method(kernel: CPACEKernel, data: Replicates) -> tuple[Method, str]:
@@ -58,7 +56,8 @@ def score_part(model: GPModel) -> CPACEKernel:
 class SitedEstimator(ComponentAttributes, GPEstimator):
     """A subclass builds a `GPModel` of a `SplineMean` and a `CPACEKernel`, and calls `_adopt`."""
 
-    _lonlat = False
+    lonlat: bool
+    _lonlat: bool
     _shape_errors: ShapeErrors | None  # None with a residual term, which takes those errors up
 
     @torch.no_grad()
@@ -87,7 +86,10 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
     ) -> Any:
         """Draw curves from their joint posterior over all the sites: ``(n_samples, S, T)``."""
         points, times = self._points(sites), self._times(t)
-        check_count("n_samples", n_samples)
+        n_samples, seed = (
+            checked_count("n_samples", n_samples),
+            checked_count("seed", seed, least=0),
+        )
         if not len(points) * len(times):
             return self._result(points.new_zeros(n_samples, len(points), len(times)))
         random = np.random.default_rng(seed)
@@ -107,23 +109,21 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
 
     def predict_scores(self, sites: Any) -> Any:
         """The posterior means of the scores at seen or new ``sites``, ``(S, d)``: ``(S, K)``."""
-        points = self._points(sites)
-        return self._result(self._scores(points))
+        return self._result(self._scores(self._points(sites)))
 
     def summary(self) -> pd.DataFrame:
         """A table of the fitted values in the user's units, and of how they were found."""
         table = super().summary()["value"]
         splines = table.index.str.contains(r"(?:mean|eigenfunctions)\.coefficients")
         rows = {"sites": len(self.sites_), **self._component_rows(), **table[~splines]}
-        return pd.DataFrame({"value": pd.Series(rows, dtype=object)})
+        return value_table(rows)
 
     @torch.no_grad()
     def _adopt(
         self,
         model: GPModel,
         start: Components,
-        points: Tensor,
-        data: Replicates,
+        curves: SitedCurves,
         method: Method,
         note: str,
         given: tuple[Any, Any],
@@ -133,19 +133,21 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
         `start` is the fit of the curves as if independent, and `given` the user's `sites` and `y`.
         """
         kernel, (sites, y) = score_part(model), given
+        points, data = curves.sites, curves.readings()
         model.set_train_data(data.x, data.y[0], strict=False)
         self.model_, self.inference_, self.inference_note_ = model.eval(), method, note
-        self.score_kernels_ = list(kernel.score_kernels)
-        self._curves, self._fitted_seed = Curves([data], [[0]], ()), int(getattr(self, "seed", 0))
-        self._site_names = column_names(sites)
+        has_residual = kernel is not model.covar_module
+        bare = kernel if has_residual else bare_kernel(model, method)
+        self.score_kernels_ = list(bare.score_kernels)
+        self._curves, self._fitted_seed = Curves([data], [[0]], ()), int(self.seed)
+        self._site_names, self._lonlat = column_names(sites), bool(self.lonlat)
         objective = method._objective(model, [data], self._fitted_seed)
         self.log_likelihood_ = objective.log_likelihood().item()
         functions, scores = cast(SplineEigenfunctions, kernel.eigenfunctions), self._scores(points)
         values, noise = eigenvalues(kernel, points), model.likelihood.noise.item()
         self._set_components(model.mean_module, functions, values, scores, noise, y)
-        has_residual = kernel is not model.covar_module
         self._shape_errors = None if has_residual else ShapeErrors.of(start, functions, scores)
-        self.sites_ = self._result(points.clone())
+        self.sites_ = as_points(points, self._like)
 
     def _points(self, sites: Any) -> Tensor:
         check_is_fitted(self)

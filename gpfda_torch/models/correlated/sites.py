@@ -1,9 +1,15 @@
-"""Sites given as longitude and latitude."""
+"""Curves in long form whose labels are sites, in the plane or on the globe."""
 
+from typing import Any, NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..long_form import LongForm
+from ...geometry import geocentric
+from ...inference.model import Replicates
+from ..arrays import as_array
+from ..long_form import LongForm, observed_rows
 
 _DECIMALS = 9  # of a degree, or 0.1 mm: far more than adding 360 loses
 
@@ -30,7 +36,29 @@ def canonical(lonlat: Tensor) -> Tensor:
     return torch.column_stack([longitude.masked_fill(latitude.abs() == 90, 0), latitude])
 
 
-def merged(lonlat: Tensor, rows: LongForm) -> tuple[Tensor, LongForm]:
-    """The same data, with the different names of a place made into one site."""
-    points, index = canonical(lonlat).unique(dim=0, return_inverse=True)
-    return points, rows._replace(index=index[rows.index], n_curves=len(points))
+class SitedCurves(NamedTuple):
+    """Curves at N distinct sites."""
+
+    sites: Tensor  # (N, d), sorted, in the user's coordinates
+    positions: Tensor  # the same in Euclidean space, which for longitudes and latitudes is (N, 3)
+    rows: LongForm
+
+    def readings(self) -> Replicates:
+        """The rows as a `CPACEKernel` takes them: their site, then their time."""
+        rows = self.rows
+        return Replicates(torch.column_stack([self.sites[rows.index], rows.t]), rows.y[None])
+
+
+def sited_curves(sites: Any, t: Any, y: Any, lonlat: bool, device: torch.device) -> SitedCurves:
+    """Check the arguments of `CPACE.fit`. With `lonlat`, all names of a place are one site."""
+    given = as_array("sites", sites)
+    given = given[:, None] if given.ndim == 1 else given
+    if given.ndim != 2 or not given.shape[1]:
+        raise ValueError(f"sites must have shape (n,) or (n, d), not {given.shape}.")
+    finite, index = np.isfinite(given).all(1), np.full(len(given), -1)
+    known = canonical(torch.from_numpy(given[finite])).numpy() if lonlat else given[finite]
+    distinct, inverse = np.unique(known, axis=0, return_inverse=True)
+    index[finite] = inverse.ravel()
+    rows = observed_rows("sites", index, len(distinct), t, y, device)
+    points = torch.as_tensor(distinct, device=device)
+    return SitedCurves(points, geocentric(points) if lonlat else points, rows)

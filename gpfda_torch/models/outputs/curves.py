@@ -12,8 +12,13 @@ from torch.nn.functional import pad
 from ...inference.model import Replicates
 from ..arrays import (
     as_array,
+    as_inputs,
+    check_columns,
+    is_nested,
 )
 from ..curves import Curves, as_curves
+
+ColumnNames = list[list[str] | None]  # of each output's inputs in the fit, if it had any
 
 
 def one_per_output(name: str, values: Any, count: int | None = None) -> list[Any]:
@@ -28,6 +33,36 @@ def one_per_output(name: str, values: Any, count: int | None = None) -> list[Any
             f"{len(values)}."
         )
     return list(values)
+
+
+def for_each_output(name: str, setting: Any, count: int) -> list[Any]:
+    """A setting that is either a list with an entry for each output, or one value for all."""
+    is_list = isinstance(setting, list | tuple)
+    return one_per_output(name, setting, count) if is_list else [setting] * count
+
+
+def as_rows(
+    name: str, xs: Any, labels: ColumnNames, columns: int, device: torch.device
+) -> tuple[Tensor, list[int]]:
+    """The rows (x, j) of a list of new inputs, and how many each output has."""
+    inputs = [
+        torch.empty(0, columns, dtype=torch.float64, device=device)
+        if x is None or (isinstance(x, list | tuple) and not x)
+        else as_inputs(f"{name}[{j}]", x, columns, device, labels[j])
+        for j, x in enumerate(one_per_output(name, xs, len(labels)))
+    ]
+    return stacked(inputs), [len(x) for x in inputs]
+
+
+def given_curves(given: Any, labels: ColumnNames, columns: int, device: torch.device) -> Curves:
+    """Check the new curves on which `MGPR.predict` is to condition."""
+    if not isinstance(given, list | tuple) or len(given) != 2:
+        raise TypeError("given must be a pair (xs_obs, ys_obs) of lists, like those of fit.")
+    names = "xs_obs", "ys_obs"
+    xs, ys = map(one_per_output, names, given, [len(labels)] * 2)
+    for j, (x, own) in enumerate(zip(xs, labels, strict=True)):
+        check_columns(f"xs_obs[{j}]", x, own)
+    return joined(names, read_outputs(names, xs, ys, device), columns)
 
 
 def stacked(inputs: Sequence[Tensor]) -> Tensor:
@@ -51,7 +86,7 @@ def read_outputs(
 def _read(x: Any, y: Any, device: torch.device) -> Curves | None:
     if y is None:
         return None
-    if isinstance(y, list | tuple) and len(y) and np.ndim(y[0]):
+    if is_nested(y):
         shape, parts = (len(y),), [as_array("y", curve) for curve in y]
     else:
         parts = [as_array("y", y)]

@@ -12,14 +12,22 @@ from ...kernels import ConvolutionKernel, VaryingScaleKernel
 _MOST_COEFFICIENTS = 1000
 
 
-def stationary(count: int, columns: int, lags: bool) -> Kernel:
+def kernel_for(
+    count: int, x: Tensor, lags: bool, nonstationary: bool, n_basis: int, penalty: float
+) -> Kernel:
+    """The kernel that `MGPR`'s settings describe, for `count` outputs with inputs `x`, (n, d)."""
+    kernel = _stationary(count, x.size(-1), lags)
+    return kernel + _local(count, x, lags, n_basis, penalty) if nonstationary else kernel
+
+
+def _stationary(count: int, columns: int, lags: bool) -> Kernel:
     """The kernel of `count` outputs. Its scales are positive, as its correlations carry signs."""
     return ConvolutionKernel(
         count, columns, lags=lags, correlated=True, shared_scale_constraint=Positive()
     )
 
 
-def local(count: int, x: Tensor, lags: bool, n_basis: int, penalty: float) -> Kernel:
+def _local(count: int, x: Tensor, lags: bool, n_basis: int, penalty: float) -> Kernel:
     """Another such kernel, with a scale that is a spline over the range of `x`, (n, d)."""
     size = checked_count("n_basis", n_basis, least=4)
     ranges = zip(x.amin(0).tolist(), x.amax(0).tolist(), strict=True)
@@ -30,4 +38,4 @@ def local(count: int, x: Tensor, lags: bool, n_basis: int, penalty: float) -> Ke
             f"{_MOST_COEFFICIENTS} coefficients, but n_basis={size} and {len(bases)} vary."
         )
     scale = SplineField(list(bases.values()), active_dims=list(bases), penalty=penalty)
-    return VaryingScaleKernel(stationary(count, x.size(-1), lags), scale)
+    return VaryingScaleKernel(_stationary(count, x.size(-1), lags), scale)

@@ -22,6 +22,7 @@ from .pairs import Pairs
 
 _RANGES = ["curve range", "time range"]
 _MOST_COMPARED = 1000  # points whose distances are averaged
+_MOST_HELD = 2**23  # entries of the training inputs, which repeat each curve T times
 
 
 class ResponseModel(GPModel):
@@ -124,6 +125,14 @@ class ResponseModel(GPModel):
             self.factors[1] = _with_knots(
                 self.factors[1], torch.lerp(*pairs.t.aminmax(), steps), own
             )
+
+    def hold(self, pairs: Pairs) -> None:
+        """Take the data, to be called as any `ExactGP`, if that is affordable and right."""
+        is_small = len(pairs.observed) * len(pairs.x_grid) < _MOST_HELD
+        if is_small and not self.has_diagonal_correction:
+            rows, columns = (~pairs.y.isnan()).nonzero().mT
+            inputs = torch.cat([pairs.x[rows], pairs.t[columns, None]], dim=-1)
+            self.set_train_data(inputs, pairs.observed, strict=False)
 
     def noise_at(self, x: Tensor) -> Tensor:
         """τ², and under the diagonal correction the variance that the knots lose."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -77,6 +78,12 @@ def as_table(name: str, curves: Any) -> NDArray:
             f"Give a single curve as [{name}]."
         )
     return table
+
+
+def column_labels(x: Any) -> list[str]:
+    """A data frame's columns, which are often its grid. The default numbering says nothing."""
+    is_labelled = isinstance(x, pd.DataFrame) and not isinstance(x.columns, pd.RangeIndex)
+    return [str(label) for label in x.columns] if is_labelled else []
 
 
 def as_grid(name: str, grid: Any) -> NDArray:

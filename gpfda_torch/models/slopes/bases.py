@@ -4,9 +4,28 @@ import torch
 from torch import Tensor
 
 from ...inference.eigenpairs import NEGLIGIBLE
+from ..decomposition import Decomposition, assemble
+from ..outputs.curves import stacked
+from .layout import Layout
 
 
-def principal_axes(root: Tensor) -> tuple[Tensor, Tensor]:
+def principal_components(root: Tensor, weights: Tensor, layout: Layout) -> Decomposition:
+    """Multivariate FPCA: that of the covariates end to end, whose covariance is `root`' `root`."""
+    values, axes = _principal_axes(root * weights.sqrt())
+    if not len(values):
+        raise ValueError("The curves in x are all the same, so they cannot explain y.")
+    points, total = stacked([grid[:, None] for grid in layout.grids]), values.sum().item()
+    return assemble(points, weights, values, axes / weights.sqrt(), total, None, like=root)
+
+
+def precisions(root: Tensor, quadrature: Tensor, layout: Layout) -> Tensor:
+    """At each point, (P,), the inverse of its covariate's integrated variance, if it has any."""
+    parts = layout.split(root.square().sum(0) * quadrature)
+    variances = torch.cat([own.sum().expand_as(own) for own in parts])
+    return 1 / variances.where(variances > 0, 1.0)
+
+
+def _principal_axes(root: Tensor) -> tuple[Tensor, Tensor]:
     """The eigenvalues of `root`' `root` that are not zero, (K,), and their unit vectors, (K, P)."""
     if len(root) < root.size(-1):  # LAPACK is quicker on a tall matrix
         axes, sizes, _ = torch.linalg.svd(root.mT, full_matrices=False)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ...basis.smoothing import INFLATION, gcv_score
 from ...operators.conjugate_gradients import conjugate_gradients
+from ...progress import progress_bar
 from .system import Design, Rotation
 
 
@@ -42,7 +43,7 @@ class Cells(NamedTuple):
         return bool((self.counts == self.counts[:, :1]).all())
 
 
-def choose_penalties(design: Design, cells: Cells) -> tuple[float, float]:
+def choose_penalties(design: Design, cells: Cells, progress: bool | None) -> tuple[float, float]:
     """The (λ_S, λ_T) with the least GCV score.
 
     Unless the cells are balanced, the score takes its degrees of freedom from the design in which
@@ -52,11 +53,13 @@ def choose_penalties(design: Design, cells: Cells) -> tuple[float, float]:
 
     @cache
     def profile(space_penalty: float) -> tuple[float, float]:
+        bar.update()
         rotation = Rotation.of(design, cells.counts.mean(1), space_penalty)
         return _minimise(_score_in_time(design, cells, rotation), design.time_roughness, count)
 
-    space_penalty, _ = _minimise(lambda at: profile(at)[1], design.space_roughness, count)
-    return space_penalty, profile(space_penalty)[0]
+    with progress_bar(0, "Choosing penalties", progress) as bar:
+        space_penalty, _ = _minimise(lambda at: profile(at)[1], design.space_roughness, count)
+        return space_penalty, profile(space_penalty)[0]
 
 
 def _score_in_time(design: Design, cells: Cells, rotation: Rotation) -> Callable[[float], float]:

@@ -7,11 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
-from scipy.optimize import minimize
 from torch import Tensor
 
-from gpfda_torch.threads import serial_scipy
+from gpfda_torch.lbfgs import descend
 
 REACH = 15.0  # how far the logarithm of a penalty's weight may go from `balance`
 
@@ -130,27 +128,11 @@ def minimise_gcv(
         except torch.linalg.LinAlgError:
             return math.inf
 
+    def value_and_slope(point: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            value = score(leaf := point.detach().requires_grad_())
+        return value.detach()[None], torch.autograd.grad(value, leaf)[0]
+
     start = min(starts, key=screen)
-    first = score(start).item()
-
-    def value_and_slope(at: NDArray) -> tuple[float, NDArray]:
-        point = start.new_tensor(at[:-1]).requires_grad_()
-        try:
-            with torch.enable_grad():
-                value = score(point)
-        except torch.linalg.LinAlgError:
-            return 1.0, np.zeros_like(at)  # worse than the start, so the search steps back
-        slope = torch.autograd.grad(value, point)[0]
-        return value.item() - first, np.append(slope.cpu().numpy(), 0.0)
-
-    # An idle, unbounded coordinate keeps L-BFGS-B's first step short, and so off the plateaus.
-    with serial_scipy():
-        result = minimize(
-            value_and_slope,
-            np.append(start.cpu().numpy(), 0.0),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=[(-REACH, REACH)] * len(start) + [(None, None)],
-            options={"ftol": 1e-6, "gtol": 1e-3, "maxiter": 200},
-        )
-    return start.new_tensor(result.x[:-1])
+    reach = torch.full_like(start, REACH)
+    return descend(value_and_slope, start, (-reach, reach), 1e-6, 1e-3, iterations=200).point

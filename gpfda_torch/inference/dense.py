@@ -3,13 +3,14 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from gpytorch import settings
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
 from torch import Tensor
 
+from . import strips
 from .gaussian import replicated_log_density, whiten
 from .method import Latent
 from .model import GPModel, Replicates
@@ -17,7 +18,6 @@ from .model import GPModel, Replicates
 SHORT = 128  # groups up to this size are batched
 BATCH_ENTRIES = 2**21  # of the matrices that are held at once
 _PADDING = 8
-_STRIP = 256
 
 
 class Batch(NamedTuple):
@@ -112,41 +112,25 @@ def joint(model: GPModel, data: Replicates, x: Tensor) -> tuple[Tensor, Tensor]:
     return solve(model.residuals(data).mT).mT @ gain, matrix(kernel, x) - gain.mT @ gain
 
 
+def has_loss(kernel: Kernel) -> bool:
+    """Whether the kernel adds a loss term, computed from the one matrix that it is asked for."""
+    return any(getattr(part, "_added_loss_terms", None) for part in kernel.modules())
+
+
+def layout_for(kernel: Kernel, size: int) -> list[strips.Place]:
+    """The blocks in which to ask for the kernel's matrix."""
+    return [strips.Place(slice(size), slice(size))] if has_loss(kernel) else strips.places(size)
+
+
+def blocks(kernel: Kernel, x: Tensor, layout: Sequence[strips.Place]) -> list[Tensor]:
+    """The kernel's values at `x`, (..., n, d), in each block."""
+    return [
+        matrix(kernel, x[..., rows, :], None if rows == columns else x[..., columns, :])
+        for rows, columns in layout
+    ]
+
+
 def _lower_covariance(model: GPModel, data: Replicates) -> Tensor:
-    """Kernel plus noise, right at least in the lower triangle, which is all that Cholesky reads.
-
-    Going by strips nearly halves the kernel's work and memory, and keeps them in the cache.
-    """
-    kernel, noise = model.covar_module, model.noise(data)
-    # A kernel with a loss term of its own computes that from the one matrix it is asked for.
-    has_loss = any(getattr(part, "_added_loss_terms", None) for part in kernel.modules())
-    if data.size <= 1.5 * _STRIP or has_loss:
-        return matrix(kernel, data.x) + noise.diag_embed()
-    height, blocks, places = max(_STRIP, data.size // 16), [], []
-    for first in range(0, data.size, height):
-        rows = slice(first, first + height)
-        for columns in (slice(first), rows) if first else (rows,):
-            other = None if columns is rows else data.x[..., columns, :]
-            blocks.append(matrix(kernel, data.x[..., rows, :], other))
-            places.append((rows, columns))
-    return _Assemble.apply(places, noise, *blocks)
-
-
-class _Assemble(torch.autograd.Function):
-    """Place blocks on and below the diagonal. Each below it stands for its mirror image too."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, places: list[tuple[slice, slice]], noise: Tensor, *blocks: Tensor
-    ) -> Tensor:
-        ctx.places = places
-        lower = noise.new_zeros(*noise.shape, noise.size(-1))
-        for (rows, columns), block in zip(places, blocks, strict=True):
-            lower[..., rows, columns] = block
-        lower.diagonal(dim1=-2, dim2=-1).add_(noise)
-        return lower
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        blocks = [grad[..., i, j] * (1 if i == j else 2) for i, j in ctx.places]
-        return None, grad.diagonal(dim1=-2, dim2=-1), *blocks
+    """Kernel plus noise, right at least in the lower triangle."""
+    layout = layout_for(model.covar_module, data.size)
+    return strips.assemble(layout, blocks(model.covar_module, data.x, layout), model.noise(data))

@@ -1,7 +1,8 @@
 """Inference without approximation."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from gpytorch.kernels import Kernel
@@ -9,9 +10,12 @@ from torch import Tensor
 
 from ..kernels.nystrom import NystromKernel
 from . import dense, structured
+from .coordinates import Coordinates
+from .information import GroupLikelihood
 from .memory import MATRICES_TO_FIT, MATRICES_TO_PREDICT, require_room
 from .method import GPModel, Latent, Method, Objective, Replicates
 
+_LEAST_FOR_NEWTON = 256  # up to this size, a fit to the pilot sample leaves little to do
 _REMEDY = (
     "Use inference=gf.Vecchia(30) for rough fields, gf.Nystrom(500) or gf.SubsetOfRegressors(500) "
     "for smooth ones, gf.SubsetOfData(2000) for a quick look, or the matrix-free gf.KeOps()."
@@ -38,14 +42,18 @@ class Exact(Method):
 
     def _objective(self, model: GPModel, groups: Sequence[Replicates], seed: int) -> Objective:
         self.check_room(model.covar_module, groups, MATRICES_TO_FIT)
-        batches = list(dense.batches(groups))
+        terms = [_term(model, batch) for batch in dense.batches(groups)]
+        lone = [term for term in terms if isinstance(term, GroupLikelihood)]
 
-        def term(batch: dense.Batch) -> Tensor:
-            if _is_structured(model, batch.data):
-                return structured.log_likelihood(model, batch.data)
-            return dense.log_likelihood(model, batch.data, batch.present)
+        def information(coordinates: Coordinates) -> Tensor:
+            return torch.stack([term.information(coordinates) for term in lone]).sum(0)
 
-        return Objective(lambda: torch.stack([term(batch) for batch in batches]).sum())
+        is_long = max(data.size for data in groups) > _LEAST_FOR_NEWTON
+        is_known = len(lone) == len(terms) and not dense.has_loss(model.covar_module)
+        return Objective(
+            lambda: torch.stack([term() for term in terms]).sum(),
+            information=information if is_long and is_known else None,
+        )
 
     def _latent(self, model: GPModel, data: Replicates, x: Tensor, seed: int) -> Latent:
         self.check_room(model.covar_module, [data], MATRICES_TO_PREDICT)
@@ -74,6 +82,14 @@ class Exact(Method):
                 stacked = dense.latent(model, data, x, present)
                 found.update(zip(members, map(Latent, *stacked), strict=True))
         return [found[k] for k in range(len(groups))]
+
+
+def _term(model: GPModel, batch: dense.Batch) -> Callable[[], Tensor]:
+    if _is_structured(model, batch.data):
+        return partial(structured.log_likelihood, model, batch.data)
+    if batch.present is None:
+        return GroupLikelihood(model, batch.data)
+    return partial(dense.log_likelihood, model, batch.data, batch.present)
 
 
 def _is_structured(model: GPModel, data: Replicates) -> bool:

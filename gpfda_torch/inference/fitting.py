@@ -8,18 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from linear_operator.utils.errors import NanError, NotPSDError
-from numpy.typing import NDArray
-from scipy.optimize import Bounds, minimize
 from torch import Tensor
 
+from gpfda_torch.lbfgs import FACTORISATION_ERRORS, descend
 from gpfda_torch.progress import progress_bar
-from gpfda_torch.threads import serial_scipy
 
 from .batches import minimise_in_batches
 from .coordinates import Coordinates
-
-FACTORISATION_ERRORS = (torch.linalg.LinAlgError, NotPSDError, NanError)
 
 _MOST_ITERATIONS = 500
 _FLAT = 1e-3  # a slope per observation below which a stalled line search has arrived
@@ -51,56 +46,27 @@ def minimise(
     iterations: int = _MOST_ITERATIONS,
     progress: bool | None = False,
 ) -> Outcome:
-    """Run L-BFGS on a loss per observation, and leave the parameters at the best point seen.
-
-    Where a matrix cannot be factorised, the line search is shown a high plateau and steps back.
-    """
-    start = best_point = coordinates.point()
+    """Run L-BFGS on a loss per observation, and leave the parameters at the best point seen."""
+    start = coordinates.point()
     if not len(start):
         return Outcome(loss_at(loss, coordinates, start))
-    best, first = math.inf, math.nan
-    best_slope = np.zeros(len(start))
 
-    def evaluate(at: NDArray) -> tuple[float, NDArray]:
-        nonlocal best, best_point, best_slope, first
+    def value_and_slope(point: Tensor) -> tuple[Tensor, Tensor]:
         bar.update()
-        point = start.new_tensor(at[:-1])
-        try:
-            both = torch.cat(coordinates.value_and_slope(loss, point)).cpu().numpy()
-        except FACTORISATION_ERRORS:
-            both = np.array([math.nan])
-        if not np.isfinite(both).all():
-            return 1.0, np.zeros_like(at)
-        if best == math.inf:
-            first = both[0]
-        if both[0] < best:
-            best, best_point, best_slope = float(both[0]), point, both[1:]
-        # The units of the data add a constant to the loss, which must not sway the stopping rule.
-        return both[0] - first, np.append(both[1:], 0.0)
+        return coordinates.value_and_slope(loss, point)
 
-    low, high = (bound.cpu().numpy() for bound in coordinates.bounds)
-    options = {"maxiter": iterations, "ftol": tolerance, "gtol": tolerance**0.5 / 10, "maxcor": 30}
-    with progress_bar(0, "Fitting", progress) as bar, serial_scipy():
-        # If every coordinate is bounded, L-BFGS-B's first step is the whole slope, which from a
-        # steep start leaps onto a plateau. With an idle, unbounded one, that step is at most one.
-        result = minimize(
-            evaluate,
-            np.append(start.cpu().numpy(), 0.0),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=Bounds(np.append(low, -math.inf), np.append(high, math.inf)),
-            options=options,
-        )
-    coordinates.move_to(best_point)
+    with progress_bar(0, "Fitting", progress) as bar:
+        tolerances = tolerance, tolerance**0.5 / 10
+        end = descend(value_and_slope, start, coordinates.bounds, *tolerances, iterations)
+    coordinates.move_to(end.point)
+    best, slope = end.value, end.slope
     if best == math.inf:
         return Outcome(best, "the loss cannot be computed at the starting values")
-    at = best_point.cpu().numpy()
-    slope = np.abs((at - best_slope).clip(low, high) - at).max()
-    if result.status == 1:
+    if end.is_cut_short:
         return Outcome(best, f"the limit of {iterations} iterations was reached")
-    flat = max(_FLAT, tolerance**0.5) * (100 if result.success else 1)
+    flat = max(_FLAT, tolerance**0.5) * (100 if end.is_settled else 1)
     # Following a slope g gains about g² / 2, which cannot be seen if rounding is of that order.
-    if slope > flat and slope**2 > 1000 * _rounding(loss, coordinates, best_point):
+    if slope > flat and slope**2 > 1000 * _rounding(loss, coordinates, end.point):
         return Outcome(best, f"no step gained anything, though the slope was still {slope:.2g}")
     return Outcome(best)
 

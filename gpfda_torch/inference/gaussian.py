@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+_BLOCK = 256
+
 
 class Conditional(NamedTuple):
     """What n observations say about m targets."""
@@ -47,7 +49,15 @@ def replicated_log_density(
         covariance = without_padding(covariance, present)
         values = values.where(present[..., None, :], 0)
         count = present.sum(-1).to(values.dtype)
-    kernel = _LogKernel.apply(covariance, values, least_share)
+    cholesky = _factorise(covariance.detach(), least_share)
+    return factored_log_density(covariance, cholesky, values, count)
+
+
+def factored_log_density(
+    covariance: Tensor, cholesky: Tensor, values: Tensor, count: Tensor | int
+) -> Tensor:
+    """`replicated_log_density` from the factor, for `count` real entries in each replicate."""
+    kernel = _LogKernel.apply(covariance, cholesky, values)
     return kernel - values.size(-2) * count * math.log(2 * math.pi) / 2
 
 
@@ -93,8 +103,7 @@ class _LogKernel(torch.autograd.Function):
     """-Σ (y' K⁻¹ y + log|K|) / 2 over the rows y. Its gradient is Σ (α α' - K⁻¹) / 2, α = K⁻¹ y."""
 
     @staticmethod
-    def forward(ctx: Any, covariance: Tensor, values: Tensor, least_share: float) -> Tensor:
-        cholesky = _factorise(covariance, least_share)
+    def forward(ctx: Any, covariance: Tensor, cholesky: Tensor, values: Tensor) -> Tensor:
         white = torch.linalg.solve_triangular(cholesky, values.mT, upper=False)
         ctx.save_for_backward(cholesky, white)
         half_logdet = cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1)
@@ -102,11 +111,34 @@ class _LogKernel(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, None, Tensor]:
         cholesky, white = ctx.saved_tensors
         alpha = torch.linalg.solve_triangular(cholesky.mT, white, upper=True)
         grad = grad[..., None, None]
+        if not ctx.needs_input_grad[0]:
+            return None, None, -grad * alpha.mT
+        if cholesky.dim() == 2:  # in place, since fresh memory of this size is dear
+            of_covariance = _inverse(cholesky).addmm_(alpha, alpha.mT, beta=-alpha.size(-1))
+            return of_covariance.mul_(grad / 2), None, -grad * alpha.mT
         of_covariance = (alpha * (grad / 2)) @ alpha.mT
-        # The inverse is symmetric, and its transpose has the memory layout of the product.
-        of_covariance.addcmul_(torch.cholesky_inverse(cholesky).mT, grad, value=-alpha.size(-1) / 2)
-        return of_covariance, -grad * alpha.mT, None
+        of_covariance.addcmul_(_inverse(cholesky), grad, value=-alpha.size(-1) / 2)
+        return of_covariance, None, -grad * alpha.mT
+
+
+def _inverse(cholesky: Tensor) -> Tensor:
+    """(L L')⁻¹, laid out in rows.
+
+    For one large matrix on a CPU, Takahashi's recurrence from the last block to the first is nearly
+    all matrix products, which run faster than LAPACK's inverse.
+    """
+    if cholesky.dim() > 2 or len(cholesky) <= 2 * _BLOCK or not cholesky.is_cpu:
+        return torch.cholesky_inverse(cholesky).mT
+    inverse = cholesky.new_empty(cholesky.shape)
+    for first in reversed(range(0, len(cholesky), _BLOCK)):
+        own, later = slice(first, first + _BLOCK), slice(first + _BLOCK, None)
+        corner = cholesky[own, own]
+        gain = torch.linalg.solve_triangular(corner, cholesky[later, own], upper=False, left=False)
+        below = inverse[later, own].addmm_(inverse[later, later], gain, beta=0, alpha=-1)
+        inverse[own, later] = below.mT
+        inverse[own, own] = torch.cholesky_inverse(corner).addmm_(gain.mT, below, alpha=-1)
+    return inverse

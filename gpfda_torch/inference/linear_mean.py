@@ -73,7 +73,7 @@ def expected_objective(
 
     estimate = net(full.estimate, empty.estimate) if full.estimate and empty.estimate else None
     total = net(full.log_likelihood, empty.log_likelihood)
-    return replace(empty, log_likelihood=total, estimate=estimate)
+    return replace(empty, log_likelihood=total, estimate=estimate, information=None)
 
 
 def refit(

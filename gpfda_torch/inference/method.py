@@ -22,6 +22,7 @@ from typing import NamedTuple
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from .coordinates import Coordinates
 from .model import GPModel, Replicates
 
 __all__ = ["GPModel", "Latent", "Method", "Objective", "Replicates", "check_count"]
@@ -41,6 +42,8 @@ class Objective:
         tolerance: L-BFGS stops when the gain per observation in a step falls below this. An
             objective that comes from an iterative solver should ask for no more than it can give.
         count: How many observations the sum covers, if not all of them.
+        information: A positive semidefinite stand-in for minus the Hessian of `log_likelihood` in
+            the given coordinates, where that was last called. With it, Newton's method goes first.
     """
 
     log_likelihood: Callable[[], Tensor]
@@ -48,6 +51,7 @@ class Objective:
     steps: int = 300
     tolerance: float = 1e-9
     count: int | None = None
+    information: Callable[[Coordinates], Tensor] | None = None
 
 
 class Latent(NamedTuple):

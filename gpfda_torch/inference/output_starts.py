@@ -8,8 +8,9 @@ import torch
 from gpytorch.means import Mean
 from torch import Tensor
 
+from ..lbfgs import FACTORISATION_ERRORS
 from .coordinates import Coordinates
-from .fitting import FACTORISATION_ERRORS, minimise
+from .fitting import minimise
 from .model import GPModel, Replicates
 from .outputs import Units, convolutions, of_output
 from .starting import Start, typical_lengthscales

@@ -12,9 +12,10 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from ..extras import require
+from ..lbfgs import FACTORISATION_ERRORS
 from ..progress import progress_bar
 from .coordinates import Coordinates, constraint_on
-from .fitting import FACTORISATION_ERRORS, minimise
+from .fitting import minimise
 from .laplace import curvature_of
 from .whitened import WhitenedCoordinates
 

@@ -11,10 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from gpfda_torch.lbfgs import FACTORISATION_ERRORS
 from gpfda_torch.progress import progress_bar
 
 from .coordinates import Coordinates, constraint_on
-from .fitting import FACTORISATION_ERRORS, loss_at
+from .fitting import loss_at
 from .method import GPModel, Method, Replicates
 from .training import penalised_loss
 

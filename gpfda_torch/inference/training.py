@@ -15,8 +15,10 @@ from torch import Tensor
 from .coordinates import Coordinates
 from .exact import Exact
 from .fitting import Outcome, loss_at, minimise, minimise_estimate, minimise_from_best
+from .laplace import hessian_of
 from .memory import MATRICES_TO_FIT
 from .method import GPModel, Method, Objective, Replicates
+from .newton import minimise_by_newton
 from .starting import NOISE, Start
 from .whitened import Curvature, WhitenedCoordinates
 
@@ -28,6 +30,8 @@ _START_SIZE = 600
 _CANDIDATES = 48
 _RESTARTS = 2
 _WHITENED_GAIN = 1e-3  # in the log likelihood of all the data
+_NEWTON_GAIN = 1e-4  # likewise, but what is left to gain
+_MOST_FOR_NEWTON = 30  # parameters, each of which costs the information a pass of the kernel
 
 
 class Fit(NamedTuple):
@@ -92,7 +96,11 @@ def train(
         message = f"The fit did not converge: {outcome.problem}. Its results may be poor."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     with torch.no_grad():
-        return Fit(objective.log_likelihood().item(), outcome.problem is None)
+        # Those losses are of part of the data, and an added term belongs to the last point tried.
+        if search.final or objective.estimate or any(model.added_loss_terms()):
+            return Fit(objective.log_likelihood().item(), outcome.problem is None)
+        total = -outcome.loss * (objective.count or _count(groups))
+        return Fit(total - float(_log_penalties(model)), outcome.problem is None)
 
 
 def rough_fit(model: GPModel, groups: Sequence[Replicates], random: np.random.Generator) -> Start:
@@ -121,6 +129,16 @@ def _maximise(
         noisy_loss = partial(penalised_loss, model, count, objective.estimate)
         return minimise_estimate(noisy_loss, coordinates, objective.steps, progress)
     loss = partial(penalised_loss, model, count, objective.log_likelihood)
+    if objective.information and 0 < len(coordinates.point()) <= _MOST_FOR_NEWTON:
+        information = objective.information
+
+        def curvature() -> Tensor:
+            of_priors = hessian_of(lambda: -_log_penalties(model), coordinates, 0.0)
+            return (information(coordinates) + of_priors) / count
+
+        reached = minimise_by_newton(loss, curvature, coordinates, _NEWTON_GAIN / count, progress)
+        if reached is not None:
+            return Outcome(reached)
     # Where the curvature is one, a small gain means that little is left to gain.
     tolerance = max(objective.tolerance, _WHITENED_GAIN / count if search.curvature else 0)
     outcome = minimise(loss, coordinates, tolerance, progress=progress)
@@ -133,7 +151,11 @@ def penalised_loss(
     model: GPModel, count: int, log_likelihood: Callable[..., Tensor], *step: int
 ) -> Tensor:
     """Minus the log likelihood, the log priors and the added loss terms, over `count`."""
-    total = log_likelihood(*step)
+    return -(log_likelihood(*step) + _log_penalties(model)) / count
+
+
+def _log_penalties(model: GPModel) -> Tensor:
+    total = model.likelihood.raw_noise.new_zeros(())
     for term in model.added_loss_terms():
         total = total + term.loss().sum()
     for _, module, prior, closure, _ in model.named_priors():
@@ -141,7 +163,7 @@ def penalised_loss(
             total = total + prior.log_prob(closure(module)).sum()
         except ValueError:  # torch's way of saying that a value is outside the support
             total = total - math.inf
-    return -total / count
+    return total
 
 
 def _count(groups: Sequence[Replicates]) -> int:

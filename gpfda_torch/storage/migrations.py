@@ -8,6 +8,7 @@ gains, loses or renames an attribute, or the meaning of one changes, append a st
             state["jitter"] = 0.0  # what older releases did
 
 That raises the version. Then run scripts/write_fixtures.py, which leaves the older fixtures alone.
+docs/contributing.md has the rules.
 """
 
 from collections.abc import Callable

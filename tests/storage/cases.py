@@ -18,6 +18,7 @@ import gpfda_torch as gf
 from gpfda_torch.storage import archive
 from gpfda_torch.storage.writing import take_apart
 from tests.storage.parts import evaluate_parts, parts
+from tests.storage.values import compare_values, values
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -40,9 +41,16 @@ GRID = np.indices((4, 2)).reshape(2, -1).T
 
 def cube():
     t, y, x = np.indices((5, 6, 6))
-    values = np.exp(np.sin(x / 2 + t / 3) + y / 5 + 0.05 * noise(5, 6, 6))
+    algae = np.exp(np.sin(x / 2 + t / 3) + y / 5 + 0.05 * noise(5, 6, 6))
     coords = {"time": pd.date_range("2020-06-01", periods=5), "y": range(6), "x": range(6)}
-    return xr.DataArray(np.where((x + y + t) % 5, values, np.nan), coords, name="algae")
+    return xr.DataArray(np.where((x + y + t) % 5, algae, np.nan), coords, name="algae")
+
+
+def stations():
+    """A network, which is fitted unlike a grid, with a second level that is empty."""
+    readings = np.where(noise(16, 8) > 0.8, np.nan, FIELD)
+    coords = {"time": T, "lon": ("site", SITES[:, 0]), "lat": ("site", SITES[:, 1])}
+    return xr.DataArray([readings, np.nan * readings], coords, ("depth", "site", "time"), "ozone")
 
 
 def flat(*results):
@@ -74,6 +82,11 @@ def of_components(model):
 def of_fill(model):
     filled = model.fill(cube()[:3, :4, :4])
     return flat(filled["algae"], filled["algae_std"])
+
+
+def of_stations(model):
+    filled = model.fill(stations().assign_coords(depth=[0, 1]).sel(depth=0))
+    return flat(filled["ozone"], filled["ozone_upper"])
 
 
 class Case(NamedTuple):
@@ -113,10 +126,12 @@ CASES = {
     "FPCR": Case(lambda: gf.FPCR().fit(Y, SCORES[:, 0]), of_curves),
     "FPLS": Case(lambda: gf.FPLS().fit(GAPPY, torch.tensor(SCORES[:, 0])), of_curves),
     "Filler": Case(lambda: gf.Filler("log").fit(cube()), of_fill),
+    "Filler-stations": Case(lambda: gf.Filler(bounds=(-9, 9)).fit(stations()), of_stations),
     "parts": Case(parts, evaluate_parts),
+    "values": Case(values, compare_values),
 }
 
 
 def save(value, path):
-    """`save` for anything, since the parts are not an estimator."""
+    """`save` for anything, since the parts and the values are no estimators."""
     archive.write(path, take_apart(value))

@@ -22,11 +22,12 @@ from gpfda_torch.storage import archive
 from gpfda_torch.storage.catalogue import PLACES
 from gpfda_torch.storage.migrations import current_version
 from gpfda_torch.storage.names import name_of, named
+from gpfda_torch.storage.recipes import RECIPES
 from gpfda_torch.storage.writing import take_apart
 from tests.eo.short_fits import short_fits  # noqa: F401
 from tests.storage.cases import CASES, FIXTURES, NEW, T, Y, at_times, save
 
-ESTIMATORS = [kind for kind in CASES if kind != "parts"]
+ESTIMATORS = [kind for kind in CASES if kind not in ("parts", "values")]
 FILES = sorted(FIXTURES.glob("v*/*.gpfda"))
 every_file = pytest.mark.parametrize("file", FILES, ids=lambda f: f"{f.parent.name}-{f.stem}")
 
@@ -143,16 +144,23 @@ def test_stored_classes_change_only_with_a_migration(file):
     ]
     assert not changes, (
         f"{' '.join(changes)} Users' files would no longer open whole. Add a step to "
-        "gpfda_torch/storage/migrations.py, then run scripts/write_fixtures.py. Only if version "
-        f"{file.parent.name} was never released, run scripts/write_fixtures.py {file.stem} instead."
+        "gpfda_torch/storage/migrations.py, then run scripts/write_fixtures.py. If this file was "
+        f"never released, run scripts/write_fixtures.py {file.stem} instead."
     )
+
+
+def names_in(contents):
+    return set(re.findall(r'"(?:kind|name)": "(\w+)"', json.dumps(contents.records)))
 
 
 def test_every_name_is_in_a_kept_file_of_this_version():
     folder = FIXTURES / f"v{current_version()}"
     assert {own.stem for own in folder.glob("*.gpfda")} == set(CASES), "Run write_fixtures.py."
-    text = json.dumps([archive.read(file).records for file in folder.glob("*.gpfda")])
-    unused = PLACES.keys() - set(re.findall(r'"(?:kind|name)": "(\w+)"', text))
+    # A class is compared with its past only where both the kept file and a new fit hold it.
+    guarded = set()
+    for file in folder.glob("*.gpfda"):
+        guarded |= names_in(archive.read(file)) & names_in(take_apart(fitted(file.stem)[0]))
+    unused = {*PLACES, *RECIPES} - guarded
     assert not unused, f"Nothing guards {unused}. Use each in a case in tests/storage/cases.py."
 
 

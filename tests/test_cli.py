@@ -174,9 +174,11 @@ def test_a_fill_in_memory_loads_no_library_that_it_does_not_need():
     unwanted = {"matplotlib", "sklearn", "scipy.stats", "torch._dynamo", "rasterio", "zarr"}
     code = """
 import sys, xarray, gpfda_torch as gf, gpfda_torch.cli
-assert gpfda_torch.cli.main(["fill", "in.nc", "out.nc"]) == 0
-constant = 0 * xarray.load_dataarray("in.nc", engine="netcdf4")  # which takes no second fit
-gf.fill(constant), gf.validate(constant)
+from tests.eo.short_fits import fits_of
+data = xarray.load_dataarray("in.nc", engine="netcdf4")
+with fits_of(3):
+    assert gpfda_torch.cli.main(["fill", "in.nc", "out.nc"]) == 0
+    gf.fill(data), gf.validate(data)
 print(*sys.modules)
 """
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}

@@ -1,6 +1,8 @@
-"""The Python of each page runs from top to bottom, given the names that the page assumes."""
+"""The snippets of each page run from top to bottom, given the names and files that it assumes."""
 
+import os
 import re
+import shlex
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -12,24 +14,42 @@ from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ZeroMean
 
 import gpfda_torch as gf
+from gpfda_torch import cli
 
 ROOT = Path(__file__).parents[1]
-# It connects to the reader's cluster. examples/fill_with_dask.py runs the same on a local one.
-NOT_RUN = {"scaling-out"}
 
 
-def snippets(page):
-    """Each block of Python, padded so that a traceback gives its line in the page."""
+def snippets(page, language="python"):
+    """Each block in that language, padded so that a traceback gives its line in the page."""
     text = page.read_text(encoding="utf-8")
-    for block in re.finditer(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+    for block in re.finditer(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         yield "\n" * text.count("\n", 0, block.start(1)) + block[1]
 
 
+def commands(page):
+    """The lines of its shell blocks that fill or validate. tests/test_cli.py runs the demo."""
+    return re.findall(r"^gpfda (?:fill|validate) .*", "".join(snippets(page, "sh")), re.MULTILINE)
+
+
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-PAGES = [page for page in PAGES if page.stem not in NOT_RUN and any(snippets(page))]
 
 
-def assumed(page, cloudy):
+def every_page_with(find):
+    pages = [page for page in PAGES if any(find(page))]
+    return pytest.mark.parametrize("page", pages, ids=[page.stem for page in pages])
+
+
+@pytest.fixture
+def scheduler():
+    """The address of a cluster in this process, in place of the reader's."""
+    distributed = pytest.importorskip("distributed")
+    pytest.importorskip("zarr")
+    local = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
+    with distributed.LocalCluster(n_workers=1, processes=False, **local) as cluster:
+        yield cluster.scheduler_address
+
+
+def assumed(page, cloudy, request):
     """Small stand-ins for the reader's own data, and the imports that pages leave out."""
     random = np.random.default_rng(0)
 
@@ -70,6 +90,9 @@ def assumed(page, cloudy):
             other = noisy(curves[::-1])
             names |= {"t1": t, "t2": t, "x1": curves, "x2": other, "y": noisy(curves[:, 3])}
             names |= {"x1_new": curves[:2], "x2_new": other[:2], "GridSearchCV": GridSearchCV}
+        case "scaling-out":
+            names |= {"address": request.getfixturevalue("scheduler")}
+            (0 * cloudy + 1).to_zarr("cloudy.zarr")
         case "stpde":
             pytest.importorskip("skfem")
             square = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
@@ -82,11 +105,11 @@ def assumed(page, cloudy):
     return names
 
 
-@pytest.mark.parametrize("page", PAGES, ids=[page.stem for page in PAGES])
-def test_the_snippets_run(page, cloudy, tmp_path, monkeypatch):
+@every_page_with(snippets)
+def test_the_snippets_run(page, cloudy, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
-    names = assumed(page.stem, cloudy) | {"__name__": "snippet"}
+    names = assumed(page.stem, cloudy, request) | {"__name__": "snippet"}
     try:
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(0)
@@ -94,3 +117,35 @@ def test_the_snippets_run(page, cloudy, tmp_path, monkeypatch):
                 exec(compile(snippet, page, "exec"), names)
     finally:
         plt.close("all")
+
+
+def write_assumed_files(data):
+    """What the commands read. The table is the one that its page shows."""
+    for name in ("cloudy.nc", "2023.nc", "2024.nc"):
+        data.to_netcdf(name)
+    data.to_zarr("huge.zarr")
+    Path("daily").mkdir()
+    for day in (1, 2):
+        data[day].to_netcdf(f"daily/{day}.nc")
+        data[day].rename(lon="x", lat="y").rio.to_raster(f"ndvi_2020-06-0{day}.tif")
+    (table,) = snippets(ROOT / "docs/stations.md", "text")
+    Path("ozone.csv").write_text(table.lstrip())
+
+
+@every_page_with(commands)
+def test_the_commands_run(page, cloudy, scheduler, tmp_path, monkeypatch):
+    pytest.importorskip("rioxarray")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SCHEDULER", scheduler)
+    write_assumed_files(0 * cloudy + 1)
+    for command in commands(page):
+        words = shlex.split(os.path.expandvars(command), comments=True)[1:]
+        assert cli.main(words) == 0, command
+
+
+@pytest.mark.parametrize("page", PAGES, ids=[page.stem for page in PAGES])
+def test_no_python_is_in_a_block_that_is_not_run(page):
+    text = page.read_text(encoding="utf-8")
+    for start, block in re.findall(r"^( *```[^\n]*)\n(.*?)^ *```", text, re.DOTALL | re.MULTILINE):
+        looks_like_python = "py" in start or re.search(r"^ *import |\bgf\.\w", block, re.MULTILINE)
+        assert start == "```python" or not looks_like_python, block

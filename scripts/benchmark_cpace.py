@@ -3,7 +3,9 @@
 The data follow scenario B of Austin's thesis (sections 6.1 and 6.3): half of the sites of a
 64 x 48 grid, 6 to 12 noisy readings at each, and two components with exponential covariances.
 The dense side runs with GPyTorch's defaults, under which it is approximate above 800 rows, and
-needs about 8 GB at full size.
+needs about 8 GB at full size. On a CPU, "of matmul" is the step's useful arithmetic, (N K)^3
+operations for a Cholesky factor and its inverse, as a share of what a large matrix product does in
+the same time.
 """
 
 import argparse
@@ -15,6 +17,7 @@ import time
 import gpytorch
 import torch
 from gpytorch.kernels import Kernel
+from measuring import matmul_rate
 
 from gpfda_torch.kernels import CPACEKernel
 from gpfda_torch.simulate.spatial import spatial_curves
@@ -86,14 +89,18 @@ def main():
         runs.append((DenseCPACEKernel, "float32"))
 
     print(f"{len(y)} rows, {args.sites} sites, {args.device}, {torch.get_num_threads()} thread(s)")
-    print(f"{'kernel':<18}{'dtype':<9}{'seconds':>9}{'log likelihood / n':>21}")
-    timings = []
+    print(f"{'kernel':<18}{'dtype':<9}{'seconds':>9}{'of matmul':>11}{'log likelihood / n':>21}")
+    timings, operations = [], (args.sites * len(truth.kernel.score_kernels)) ** 3
     for kernel_class, dtype in runs:
         data = [tensor.to(args.device, getattr(torch, dtype)) for tensor in (x, y)]
         time_step(kernel_class, truth, *(tensor[:50] for tensor in data), repeats=1)  # Warm up.
         seconds, value = time_step(kernel_class, truth, *data, args.repeats)
         timings.append(seconds)
-        print(f"{kernel_class.__name__:<18}{dtype:<9}{seconds:>9.3f}{value:>21.6f}", flush=True)
+        share = "-"
+        if kernel_class is CPACEKernel and data[0].is_cpu:
+            share = f"{operations / seconds / matmul_rate(data[0].dtype):.0%}"
+        name = kernel_class.__name__
+        print(f"{name:<18}{dtype:<9}{seconds:>9.3f}{share:>11}{value:>21.6f}", flush=True)
     if not args.skip_dense:
         double, single, dense = timings
         print(f"Speed-up: {dense / single:.1f} in float32, {dense / double:.1f} in float64")

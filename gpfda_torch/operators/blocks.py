@@ -11,12 +11,14 @@ from torch import Tensor
 # Temporaries this small are recycled by the allocator. Larger ones come fresh from the operating
 # system each time, which costs more than the arithmetic on them.
 _BLOCK_ENTRIES = 2**20
-_INVERSE_BLOCK_ROWS = 256
 
 
-def row_slices(shape: torch.Size, multiple_of: int = 1) -> list[slice]:
-    """Split the rows of a matrix ``(..., n, m)`` into slices: at least one, even with no rows."""
-    entries = shape[:-2].numel() * shape[-1] * multiple_of
+def row_slices(shape: torch.Size, multiple_of: int = 1, in_cache: bool = False) -> list[slice]:
+    """Split the rows of a matrix ``(..., n, m)`` into slices: at least one, even with no rows.
+
+    Elementwise work on a CPU is fastest on the smaller blocks that stay ``in_cache``.
+    """
+    entries = shape[:-2].numel() * shape[-1] * multiple_of * (8 if in_cache else 1)
     step = multiple_of * max(_BLOCK_ENTRIES // max(entries, 1), 1)
     return [slice(start, start + step) for start in range(0, max(shape[-2], 1), step)]
 
@@ -45,23 +47,3 @@ def map_rows(
     for rows in others:
         result[..., rows, :] = function(operator[..., rows, :].to_dense())
     return result
-
-
-def cholesky_inverse(cholesky: Tensor) -> Tensor:
-    """Return ``(L L')^-1``, growing it block by block from the bottom right corner.
-
-    Nearly all the work is then in matrix products, which CPU libraries run faster than the
-    routine behind ``torch.cholesky_inverse``.
-    """
-    inverse = cholesky.new_empty(cholesky.shape)
-    for start in reversed(range(0, cholesky.size(-1), _INVERSE_BLOCK_ROWS)):
-        new = slice(start, start + _INVERSE_BLOCK_ROWS)
-        done = slice(new.stop, None)
-        corner = cholesky[..., new, new]
-        gain = torch.linalg.solve_triangular(
-            corner, cholesky[..., done, new], upper=False, left=False
-        )
-        below = -(inverse[..., done, done] @ gain)
-        inverse[..., done, new], inverse[..., new, done] = below, below.mT
-        inverse[..., new, new] = torch.cholesky_inverse(corner) - gain.mT @ below
-    return inverse

@@ -11,11 +11,11 @@ from typing import Protocol
 
 import torch
 from linear_operator.operators import LinearOperator
-from linear_operator.utils.cholesky import psd_safe_cholesky
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from .blocks import cholesky_inverse, map_rows, row_slices
+from .blocks import map_rows, row_slices
+from .cholesky import check_finite, cholesky_inverse, cholesky_logdet, finite_cholesky
 from .kronecker import kronecker_column, kronecker_matmul
 
 # An eigenvalue further below zero than this share of the largest is no rounding error.
@@ -78,7 +78,7 @@ class EigenSolver:
     """
 
     def __init__(self, factors: Sequence[Tensor], precision: Tensor) -> None:
-        self.axis_eigenvalues, self.vectors = zip(*map(_eigendecomposition, factors), strict=True)
+        self.axis_eigenvalues, self.vectors = zip(*map(eigendecomposition, factors), strict=True)
         self.eigenvalues = kronecker_column(self.axis_eigenvalues)
         self.precision = precision
         self.inverse = 1 / (self.eigenvalues + 1 / precision)
@@ -157,8 +157,9 @@ def low_rank_traces(root: Tensor, signal: LinearOperator) -> tuple[Tensor, Tenso
     return (root * product).sum((-2, -1)), root.square().sum(-1, keepdim=True)
 
 
-def _eigendecomposition(factor: Tensor) -> tuple[Tensor, Tensor]:
-    _check_finite(factor)
+def eigendecomposition(factor: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the rising eigenvalues, none negative, and the eigenvectors of a covariance."""
+    check_finite(factor)
     values, vectors = torch.linalg.eigh(factor)
     if (values[..., 0] < -_MOST_NEGATIVE * values[..., -1]).any():
         raise NotPSDError(
@@ -166,21 +167,3 @@ def _eigendecomposition(factor: Tensor) -> tuple[Tensor, Tensor]:
             f"it has the eigenvalue {values.min():g}."
         )
     return values.clamp_min(0), vectors
-
-
-def finite_cholesky(matrix: Tensor) -> Tensor:
-    """Return the lower Cholesky factor, refusing a matrix that is not finite."""
-    _check_finite(matrix)
-    # Used, with a warning, only if rounding errors outweigh the noise.
-    size = matrix.diagonal(dim1=-2, dim2=-1).mean().item()
-    return psd_safe_cholesky(matrix, jitter=10 * torch.finfo(matrix.dtype).eps * size)
-
-
-def _check_finite(matrix: Tensor) -> None:
-    if not matrix.isfinite().all():
-        raise ValueError("The covariance is NaN or infinite. Check its hyperparameters.")
-
-
-def cholesky_logdet(cholesky: Tensor) -> Tensor:
-    """Return ``log det(L L')``."""
-    return 2 * cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1)

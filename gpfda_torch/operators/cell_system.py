@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from gpytorch import settings
 from linear_operator.operators import LinearOperator
@@ -12,7 +10,7 @@ from torch import Tensor
 from .blocks import map_rows
 from .cell_solvers import CellSolver, CholeskySolver, EigenSolver, SchurSolver
 from .design import distinct_sites
-from .first_order import refuse_second_derivatives, with_gradient_of
+from .first_order import needs_graph, with_gradient_of, with_gradient_of_solve
 from .iterative_solver import IterativeSolver
 from .knot_solvers import KnotGridSolver, KnotSolver, knot_axis, num_weights
 from .kronecker import Cells, sum_by_cell
@@ -77,7 +75,8 @@ class CellSystem:
         solution, _ = self.solver.solve(rhs.detach())
         if not self._needs_graph(rhs):
             return solution
-        return _Solved.apply(self.solver, solution, rhs - self._product(solution))
+        residual, solver = rhs - self._product(solution), self.solver
+        return with_gradient_of_solve(solution, residual, lambda grad: solver.solve(grad)[0])
 
     def explained(self, cross: LinearOperator) -> Tensor:
         """Return ``diag(cross C^-1 cross')``, ``(..., m)``, for a separable ``(..., m, c)``."""
@@ -109,8 +108,7 @@ class CellSystem:
         return values.index_select(-2, self.cell_of_row)
 
     def _needs_graph(self, *others: Tensor) -> bool:
-        terms = (self.signal, self.noise, *others)
-        return torch.is_grad_enabled() and any(term.requires_grad for term in terms)
+        return needs_graph(self.signal, self.noise, *others)
 
 
 def _symmetrised(factor: LinearOperator) -> Tensor | LinearOperator:
@@ -159,17 +157,3 @@ def _grid_solver(factors: list[Tensor], precision: Tensor) -> CellSolver | None:
     if num_seen <= max(_MAX_DENSE_CELLS, settings.max_cholesky_size.value()):
         return None
     return IterativeSolver(factors, precision)
-
-
-class _Solved(torch.autograd.Function):
-    """Gives a known solution x its derivative, ``C^-1 d(rhs - C x)``."""
-
-    @staticmethod
-    def forward(ctx: Any, solver: CellSolver, solution: Tensor, residual: Tensor) -> Tensor:
-        ctx.solver = solver
-        return solution.clone()
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[None, None, Tensor]:
-        refuse_second_derivatives()
-        return None, None, ctx.solver.solve(grad)[0]

@@ -42,6 +42,15 @@ class Solution:
         return self.square_norm * (vectors[..., 0, :].square() * 2 * singular_values.log()).sum(-1)
 
 
+def standard_error_bound(samples: Tensor) -> float:
+    """Return a power of ten above the standard error of the mean of ``samples``, ``(..., p)``.
+
+    With a round figure in it, Python shows a warning once and not at each training step.
+    """
+    error = samples.std(-1).max() / samples.size(-1) ** 0.5
+    return 10 ** error.clamp_min(1e-3).log10().ceil().item()
+
+
 def default_tolerance(dtype: torch.dtype) -> float:
     """Return 1e-8 in float64 and otherwise 1e-4, or GPyTorch's ``cg_tolerance`` if that is less."""
     return min(1e-8 if dtype == torch.float64 else 1e-4, settings.cg_tolerance.value())

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from . import score_space
 from .design import Design, dense_covariance
-from .exact import ExactSumLinearOperator
 from .low_rank import NystromLinearOperator
+from .noisy import NoisyLinearOperator
 from .nystrom import NoisyNystromLinearOperator, Scores
-from .sitewise import SitewiseLinearOperator, positive_variances, selects_all
+from .sitewise import SitewiseLinearOperator, selects_all
 
 
 class CPACELinearOperator(SitewiseLinearOperator):
@@ -58,7 +58,9 @@ class CPACELinearOperator(SitewiseLinearOperator):
 
     def dense_covariances(self) -> list[Tensor]:
         """Return each ``scale * A_k`` as a tensor."""
-        return [self.scale * covariance.to_dense() for covariance in self.covariances]
+        matrices = [covariance.to_dense() for covariance in self.covariances]
+        is_unscaled = self.scale.dim() == 2 and not self.scale.requires_grad and self.scale == 1
+        return matrices if is_unscaled else [self.scale * matrix for matrix in matrices]
 
     @property
     def has_same_sites(self) -> bool:
@@ -131,24 +133,17 @@ class CPACELinearOperator(SitewiseLinearOperator):
         return super().__add__(other)
 
 
-class NoisyCPACELinearOperator(ExactSumLinearOperator):
-    """A symmetric :class:`CPACELinearOperator` plus positive diagonal noise, solved in score space.
+class NoisyCPACELinearOperator(NoisyLinearOperator):
+    """A :class:`CPACELinearOperator` plus noise, solved in score space."""
 
-    Args:
-        signal: The covariance of the latent function, ``(..., n, n)``.
-        noise: The noise variances, ``(..., n, n)``.
-    """
-
-    def __init__(self, signal: CPACELinearOperator, noise: DiagLinearOperator) -> None:
-        super().__init__(signal, noise)
-        self.signal, self.noise = signal, noise
+    signal: CPACELinearOperator
 
     def whiten(self, missing: Tensor | None = None) -> tuple[Design, Tensor]:
         """Return the design with unit noise, and the factor ``(..., n, 1)`` that each row took.
 
         Rows that are ``missing``, ``(..., n, 1)``, take a factor of zero and so count for nothing.
         """
-        noise = positive_variances(self.noise)
+        noise = self.noise_variances()
         factor = noise.rsqrt() if missing is None else noise.rsqrt() * ~missing
         # The two sides are equal. Their mean shares the gradient out as a dense solver would.
         features = (self.signal.left.features + self.signal.right.features) / 2
@@ -163,8 +158,3 @@ class NoisyCPACELinearOperator(ExactSumLinearOperator):
         covariances = self.signal.dense_covariances()
         inv_quad, logdet = score_space.inv_quad_logdet(design, covariances, factor * rhs)
         return inv_quad, logdet - 2 * factor.log().sum((-2, -1))
-
-    def __add__(self, other: Tensor | LinearOperator | float) -> LinearOperator:
-        if isinstance(other, DiagLinearOperator):
-            return NoisyCPACELinearOperator(self.signal, self.noise + other)
-        return super().__add__(other)

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from .blocks import row_slices
+from .first_order import needs_graph
+from .kronecker import sum_by_cell
 
 
 @dataclass(frozen=True)
@@ -33,13 +35,15 @@ class Design:
     def num_components(self) -> int:
         return self.features.size(-1)
 
+    def __getitem__(self, rows: slice) -> Design:
+        return Design(self.features[..., rows, :], self.index[rows], self.num_sites)
+
     def with_features(self, features: Tensor) -> Design:
         return replace(self, features=features)
 
     def sum_by_site(self, values: Tensor) -> Tensor:
         """Add up the rows of each site: ``(..., n, p)`` to ``(..., N, p)``."""
-        sums = values.new_zeros(*values.shape[:-2], self.num_sites, values.size(-1))
-        return sums.index_add_(-2, self.index, values)
+        return sum_by_cell(values, self.index, self.num_sites)
 
     def at_rows(self, values: Tensor) -> Tensor:
         """Give each row its site's values: ``(..., N, p)`` to ``(..., n, p)``."""
@@ -70,17 +74,37 @@ class Design:
 
 def dense_covariance(left: Design, covariances: Sequence[Tensor], right: Design) -> Tensor:
     """Return ``sum_k Z_k A_k Z_k'``, with the first Z from ``left``, the second from ``right``."""
+    total = _zeros(left, covariances, right)
+    # Autograd would copy the whole gradient once for each block that is written in place.
+    is_whole = needs_graph(left.features, right.features, *covariances)
+    for rows in [slice(None)] if is_whole else row_slices(total.shape):
+        _add_covariance(total[..., rows, :], left[rows], covariances, right)
+    return total
+
+
+@torch.no_grad()
+def upper_covariance(design: Design, covariances: Sequence[Tensor]) -> Tensor:
+    """Return a matrix whose upper triangle is that of ``sum_k Z_k A_k Z_k'``."""
+    total = _zeros(design, covariances, design)
+    for rows in row_slices(total.shape, in_cache=total.is_cpu):
+        columns = slice(rows.start, None)
+        _add_covariance(total[..., rows, columns], design[rows], covariances, design[columns])
+    return total
+
+
+def _zeros(left: Design, covariances: Sequence[Tensor], right: Design) -> Tensor:
     tensors = (left.features, right.features, *covariances)
     batch_shape = torch.broadcast_shapes(*(tensor.shape[:-2] for tensor in tensors))
-    total = left.features.new_zeros(*batch_shape, left.num_rows, right.num_rows)
-    # Autograd would copy the whole gradient once for each block that is written in place.
-    needs_graph = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-    for rows in [slice(None)] if needs_graph else row_slices(total.shape):
-        for k, covariance in enumerate(covariances):
-            part = left.features[..., rows, k, None] * covariance.index_select(-2, left.index[rows])
-            part = part.gather(-1, right.index.expand(*part.shape[:-1], -1))
-            total[..., rows, :].addcmul_(part, right.features[..., None, :, k])
-    return total
+    return left.features.new_zeros(*batch_shape, left.num_rows, right.num_rows)
+
+
+def _add_covariance(
+    total: Tensor, left: Design, covariances: Sequence[Tensor], right: Design
+) -> None:
+    for k, covariance in enumerate(covariances):
+        part = left.features[..., k, None] * left.at_rows(covariance)
+        part = part.gather(-1, right.index.expand(*part.shape[:-1], -1))
+        total.addcmul_(part, right.features[..., None, :, k].contiguous())
 
 
 def distinct_sites(coordinates: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,8 @@ from linear_operator import to_linear_operator
 from linear_operator.operators import LinearOperator, SumLinearOperator, ZeroLinearOperator
 from torch import Tensor
 
+from .cholesky import cholesky_logdet
+
 
 class ExactLinearOperator(LinearOperator):
     """A base class whose solves, determinants and roots use a dense Cholesky factor at any size.
@@ -22,7 +24,7 @@ class ExactLinearOperator(LinearOperator):
     def _exact_inv_quad_logdet(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
         cholesky = self.cholesky().to_dense()
         half = torch.linalg.solve_triangular(cholesky, rhs, upper=False)
-        return half.square().sum(-2), 2 * cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        return half.square().sum(-2), cholesky_logdet(cholesky)
 
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         solution = self._exact_solve(self._as_columns(right_tensor))

@@ -1,9 +1,16 @@
 """A guard for hand-written gradients, which are right but have no derivatives of their own."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
+from linear_operator.operators import LinearOperator
 from torch import Tensor
+
+
+def needs_graph(*terms: Tensor | LinearOperator) -> bool:
+    """Whether autograd would record a computation on these."""
+    return torch.is_grad_enabled() and any(term.requires_grad for term in terms)
 
 
 def first_order(tensor: Tensor) -> Tensor:
@@ -14,6 +21,16 @@ def first_order(tensor: Tensor) -> Tensor:
 def with_gradient_of(value: Tensor, surrogate: Tensor) -> Tensor:
     """Return ``value``, with the first derivatives of ``surrogate`` added to its own."""
     return value + first_order(surrogate - surrogate.detach())
+
+
+def with_gradient_of_solve(
+    solution: Tensor, residual: Tensor, solve: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """Give the constant ``x = A^-1 b`` its derivative, ``A^-1 d(b - A x)``, for a symmetric A.
+
+    ``residual`` is ``b - A x``, with its graph, and ``solve`` runs only in the backward pass.
+    """
+    return _Solved.apply(solve, solution, residual)
 
 
 def refuse_second_derivatives() -> None:
@@ -36,3 +53,17 @@ class _FirstOrder(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> Tensor:
         refuse_second_derivatives()
         return grad
+
+
+class _Solved(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, solve: Callable[[Tensor], Tensor], solution: Tensor, residual: Tensor
+    ) -> Tensor:
+        ctx.solve = solve
+        return solution.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, None, Tensor]:
+        refuse_second_derivatives()
+        return None, None, ctx.solve(grad)

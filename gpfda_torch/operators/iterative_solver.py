@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Sequence
 
@@ -13,7 +12,12 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from .cell_solvers import EigenSolver, low_rank_traces
-from .conjugate_gradients import Solution, conjugate_gradients, default_tolerance
+from .conjugate_gradients import (
+    Solution,
+    conjugate_gradients,
+    default_tolerance,
+    standard_error_bound,
+)
 from .spectral_preconditioner import SpectralPreconditioner
 
 _NUM_PROBES = 16
@@ -76,9 +80,7 @@ class IterativeSolver:
         # Drawn on the grid, the probes do not depend on the arbitrary signs of the eigenvectors.
         probes = self.preconditioner.colour(self.full.to_spectrum(self._signs(seed=0)))
         samples = self._iterate(probes, _PROBE_TOLERANCE).log_quadrature()
-        error = samples.std(-1).max() / math.sqrt(_NUM_PROBES)
-        # A round figure, so that Python shows the warning once and not at each training step.
-        bound = 10 ** error.clamp_min(1e-3).log10().ceil()
+        bound = standard_error_bound(samples)
         warnings.warn(
             "This grid has too many gaps, or too uneven noise, for exact algebra. Its "
             f"log-determinant and the gradient of that are estimated from {_NUM_PROBES} fixed "

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .exact import ExactLinearOperator, ExactSumLinearOperator
 from .keops_solver import MatrixFreeSolver
-from .sitewise import positive_variances
+from .noisy import NoisyLinearOperator
 
 
 class MatrixFreeLinearOperator(ExactLinearOperator):
@@ -78,24 +78,19 @@ class KeOpsLinearOperator(MatrixFreeLinearOperator, KernelLinearOperator):
         return self._with_scale(self.tensor_params["scale"].expand(*batch_shape, 1, 1))
 
 
-class NoisyMatrixFreeLinearOperator(ExactSumLinearOperator):
-    """A matrix-free covariance plus diagonal noise, iterated on above ``max_cholesky_size`` rows.
-
-    Args:
-        signal: The covariance of the latent function, ``(..., n, n)``.
-        noise: The noise variances, ``(..., n, n)``.
-    """
+class NoisyMatrixFreeLinearOperator(NoisyLinearOperator):
+    """A matrix-free covariance plus noise, iterated on above ``max_cholesky_size`` rows."""
 
     def __init__(self, signal: LinearOperator, noise: DiagLinearOperator) -> None:
         super().__init__(signal, noise)
-        self.signal, self.noise = self.linear_ops
+        self.signal, self.noise = self.linear_ops  # on one batch shape
         # Variances are computed later, perhaps outside the caller's settings.
         self.is_small = self.size(-1) <= settings.max_cholesky_size.value()
 
     @cached_property
     def solver(self) -> MatrixFreeSolver:
         with torch.enable_grad():
-            return MatrixFreeSolver(self.signal, positive_variances(self.noise))
+            return MatrixFreeSolver(self.signal, self.noise_variances())
 
     def _exact_solve(self, rhs: Tensor) -> Tensor:
         return super()._exact_solve(rhs) if self.is_small else self.solver.solve(rhs)
@@ -113,5 +108,5 @@ class NoisyMatrixFreeLinearOperator(ExactSumLinearOperator):
 
     def __add__(self, other: Tensor | LinearOperator | float) -> LinearOperator:
         if isinstance(other, DiagLinearOperator):
-            return NoisyMatrixFreeLinearOperator(self.signal, self.noise + other)
+            return super().__add__(other)
         return self.signal + other + self.noise

@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
-from linear_operator import to_linear_operator
-from linear_operator.operators import DiagLinearOperator, LinearOperator
+from linear_operator.operators import LinearOperator
 from linear_operator.utils.memoize import cached
 from torch import Tensor
 
-from .exact import ExactLinearOperator
 from .keops import MatrixFreeLinearOperator, NoisyMatrixFreeLinearOperator
+from .posterior import PosteriorLinearOperator
 from .prediction import StructuredPredictionStrategy
-from .sitewise import selects_all
 
 # A row with this much noise counts for nothing, and its square root is still finite in float32.
 _NOISE_OF_A_GAP = 1e30
@@ -28,12 +24,7 @@ class MatrixFreePredictionStrategy(StructuredPredictionStrategy):
     noisy_type = NoisyMatrixFreeLinearOperator
 
     def _condition(self, residual: Tensor, missing: Tensor | None) -> tuple[LinearOperator, Tensor]:
-        signal, noise = self._train_covariance.signal, self._train_covariance.noise.diagonal()
-        if missing is not None:
-            noise = noise.where(~missing[..., 0], _NOISE_OF_A_GAP)
-        if not torch.is_grad_enabled():
-            signal, noise = signal.detach(), noise.detach()
-        train = signal + DiagLinearOperator(noise)
+        train = self._without_rows(missing, _NOISE_OF_A_GAP)
         return train, train.solve(residual)
 
     def _predict(
@@ -42,29 +33,8 @@ class MatrixFreePredictionStrategy(StructuredPredictionStrategy):
         return cross @ train[1], MatrixFreePosteriorLinearOperator(prior, cross, train[0])
 
 
-class MatrixFreePosteriorLinearOperator(ExactLinearOperator):
-    """``prior - cross train^-1 cross'``. Nothing is solved until its entries are asked for.
-
-    Args:
-        prior: The covariance of the test points, ``(..., m, m)``.
-        cross: Their covariance with the training rows, ``(..., m, n)``.
-        train: The noisy covariance of those, which holds their solver, ``(..., n, n)``.
-    """
-
-    def __init__(self, prior: LinearOperator, cross: LinearOperator, train: LinearOperator) -> None:
-        super().__init__(prior, cross, train)
-        self.prior, self.cross, self.train = prior, cross, train
-
-    def _size(self) -> torch.Size:
-        batch_shape = torch.broadcast_shapes(self.cross.batch_shape, self.train.batch_shape)
-        return batch_shape + self.prior.matrix_shape
-
-    def _transpose_nonbatch(self) -> LinearOperator:
-        return self
-
-    def _expand_batch(self, batch_shape: torch.Size) -> LinearOperator:
-        prior, cross = (part._expand_batch(batch_shape) for part in (self.prior, self.cross))
-        return type(self)(prior, cross, self.train)
+class MatrixFreePosteriorLinearOperator(PosteriorLinearOperator):
+    """The predictive covariance. Nothing is solved until its entries are asked for."""
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         return self.prior @ rhs - self.cross @ self.train.solve(self.cross.mT @ rhs)
@@ -79,19 +49,6 @@ class MatrixFreePosteriorLinearOperator(ExactLinearOperator):
         explained = torch.cat(parts, dim=-1)
         return self.prior.to_dense() - (explained + explained.mT) / 2
 
-    @cached(name="diagonal")
-    def _diagonal(self) -> Tensor:
-        explained = [
-            self.train.inv_quad(group.to_dense(), reduce_inv_quad=False)
-            for group in self._column_groups()
-        ]
-        return (self.prior.diagonal() - torch.cat(explained, dim=-1)).clamp_min(0)
-
-    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
-        is_block = isinstance(row_index, slice) and isinstance(col_index, slice)
-        if not (is_block and row_index == col_index and all(map(selects_all, batch_indices))):
-            return to_linear_operator(self.to_dense())._getitem(
-                row_index, col_index, *batch_indices
-            )
-        prior = self.prior[..., row_index, row_index]
-        return type(self)(prior, self.cross[..., row_index, :], self.train)
+    def _explained_variance(self) -> Tensor:
+        groups = (group.to_dense() for group in self._column_groups())
+        return torch.cat([self.train.inv_quad(own, reduce_inv_quad=False) for own in groups], -1)

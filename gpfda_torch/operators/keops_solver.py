@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import math
 import warnings
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import torch
 from gpytorch import settings
@@ -15,10 +12,16 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from .block_gradients import block_conjugate_gradients
+from .block_conjugate_gradients import block_conjugate_gradients
 from .blocks import map_rows
-from .conjugate_gradients import Solution, conjugate_gradients, default_tolerance
-from .first_order import refuse_second_derivatives, with_gradient_of
+from .cholesky import cholesky_logdet
+from .conjugate_gradients import (
+    Solution,
+    conjugate_gradients,
+    default_tolerance,
+    standard_error_bound,
+)
+from .first_order import needs_graph, with_gradient_of, with_gradient_of_solve
 from .keops_reductions import WIDTH
 
 # With the targets, the probes fill one compiled product.
@@ -68,8 +71,7 @@ class NystromPreconditioner:
         return scaled.square().sum(-2) + (self.whitened.mT @ scaled).square().sum(-2)
 
     def logdet(self) -> Tensor:
-        pivots = self.capacitance.diagonal(dim1=-2, dim2=-1)
-        return 2 * (pivots.log().sum(-1) + self.deviation.log().sum((-2, -1)))
+        return cholesky_logdet(self.capacitance) + 2 * self.deviation.log().sum((-2, -1))
 
     def probes(self, count: int) -> Tensor:
         """Return columns with covariance M, from the same random signs at every call."""
@@ -132,11 +134,9 @@ class MatrixFreeSolver:
     def solve(self, rhs: Tensor) -> Tensor:
         """Return ``A^-1 rhs``."""
         solution = self._solution(rhs)
-        needs_graph = rhs.requires_grad or self.preconditioner.deviation.requires_grad
-        if not (needs_graph and torch.is_grad_enabled()):
+        if not needs_graph(rhs, self.preconditioner.deviation):
             return solution
-        residual = rhs - self._matmul(solution)
-        return solution + _Correction.apply(self._solution, residual)
+        return with_gradient_of_solve(solution, rhs - self._matmul(solution), self._solution)
 
     def inv_quad(self, rhs: Tensor) -> Tensor:
         """Return ``b' A^-1 b`` for each column b."""
@@ -180,9 +180,7 @@ def _stationary_form(rhs: Tensor, solution: Tensor, product: Tensor) -> Tensor:
 
 
 def _warn_of_estimate(samples: Tensor) -> None:
-    error = samples.std(-1).max() / math.sqrt(_NUM_PROBES)
-    # A round figure, so that Python shows the warning once and not at each training step.
-    bound = 10 ** error.clamp_min(1e-3).log10().ceil()
+    bound = standard_error_bound(samples)
     warnings.warn(
         f"The matrix-free log-determinant and its gradient are estimated from {_NUM_PROBES} fixed "
         f"probes, the former with a standard error below {bound:g}. To lower that, raise "
@@ -194,17 +192,3 @@ def _warn_of_estimate(samples: Tensor) -> None:
 
 def _generator() -> torch.Generator:
     return torch.Generator(device="cpu").manual_seed(0)
-
-
-class _Correction(torch.autograd.Function):
-    """``A^-1`` times a residual: zero in value, and another solve in the backward pass."""
-
-    @staticmethod
-    def forward(ctx: Any, solve: Callable[[Tensor], Tensor], residual: Tensor) -> Tensor:
-        ctx.solve = solve
-        return torch.zeros_like(residual)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:
-        refuse_second_derivatives()
-        return None, ctx.solve(grad)

@@ -10,9 +10,8 @@ from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
 from .design import Design
-from .exact import ExactSumLinearOperator
 from .low_rank import NystromLinearOperator
-from .sitewise import positive_variances
+from .noisy import NoisyLinearOperator
 from .weight_space import WeightSpace
 
 
@@ -49,22 +48,16 @@ class PointwiseNystromLinearOperator(NystromLinearOperator):
         return super().__add__(other)
 
 
-class NoisyNystromLinearOperator(ExactSumLinearOperator):
-    """A signal of Nyström scores plus positive diagonal noise, solved in weight space.
+class NoisyNystromLinearOperator(NoisyLinearOperator):
+    """A signal with ``as_distinct_scores`` plus noise, solved in weight space.
 
-    Args:
-        signal: A symmetric operator with ``as_distinct_scores``, ``(..., n, n)``.
-        noise: The noise variances, ``(..., n, n)``. A row with infinite noise counts for nothing.
+    A row with infinite noise counts for nothing.
     """
-
-    def __init__(self, signal: LinearOperator, noise: DiagLinearOperator) -> None:
-        super().__init__(signal, noise)
-        self.signal, self.noise = signal, noise
 
     def factorise(self) -> WeightSpace:
         """Return a new factorisation."""
         design, covariances, _ = self.signal.as_distinct_scores()
-        return WeightSpace(design, covariances, 1 / positive_variances(self.noise))
+        return WeightSpace(design, covariances, 1 / self.noise_variances())
 
     @cached_property
     def system(self) -> WeightSpace:
@@ -77,11 +70,6 @@ class NoisyNystromLinearOperator(ExactSumLinearOperator):
     def _exact_inv_quad_logdet(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
         system = self.factorise()
         return system.inv_quad(rhs), system.logdet() + self.noise.diagonal().log().sum(-1)
-
-    def __add__(self, other: Tensor | LinearOperator | float) -> LinearOperator:
-        if isinstance(other, DiagLinearOperator):
-            return NoisyNystromLinearOperator(self.signal, self.noise + other)
-        return super().__add__(other)
 
 
 def seen_sites(cross: Scores, training_sites: Tensor) -> Tensor:

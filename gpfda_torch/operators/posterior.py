@@ -18,6 +18,9 @@ from .sitewise import selects_all
 class PosteriorLinearOperator(ExactLinearOperator):
     """``prior - cross train^-1 cross'``, with a diagonal that takes memory linear in its length.
 
+    A subclass gives ``_explained_variance``, and either ``to_data`` and ``_explain`` or the two
+    methods that use them.
+
     Args:
         prior: The covariance of the test points, ``(..., m, m)``.
         cross: Their covariance with the training rows, ``(..., m, n)``.

@@ -70,11 +70,11 @@ class StructuredPredictionStrategy(DefaultPredictionStrategy):
         with torch.no_grad():
             return self._condition_on_targets()
 
-    def _without_rows(self, missing: Tensor | None) -> LinearOperator:
-        """Return a new training covariance, with infinite noise where a target is ``missing``."""
+    def _without_rows(self, missing: Tensor | None, gap_noise: float = torch.inf) -> LinearOperator:
+        """Return a new training covariance, with ``gap_noise`` where a target is ``missing``."""
         signal, noise = self._train_covariance.signal, self._train_covariance.noise.diagonal()
         if missing is not None:
-            noise = noise.where(~missing.squeeze(-1), torch.inf)
+            noise = noise.where(~missing.squeeze(-1), gap_noise)
         if not torch.is_grad_enabled():
             signal, noise = signal.detach(), noise.detach()
         return self.noisy_type(signal, DiagLinearOperator(noise))

@@ -15,12 +15,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from .blocks import cholesky_inverse, row_slices
-from .design import Design, dense_covariance
-from .first_order import first_order, refuse_second_derivatives
+from .blocks import row_slices
+from .cholesky import cholesky_in_place, cholesky_inverse, cholesky_logdet, finite_cholesky
+from .design import Design, dense_covariance, upper_covariance
+from .first_order import first_order, needs_graph, refuse_second_derivatives
 from .site_basis import SiteBasis
 
 
@@ -38,17 +38,11 @@ class ScoreSpaceFactor:
         self.basis = SiteBasis(design)
         features = first_order(self.basis.project(design.features))
         self.reduced = Design(features, self.basis.index, design.num_sites)
-
-        matrix = dense_covariance(self.reduced, covariances, self.reduced)
-        diagonal = matrix.diagonal(dim1=-2, dim2=-1).add_(1)
-        # Used, with a warning, only if rounding errors in A outweigh the noise. They grow with M.
-        jitter = 10 * torch.finfo(matrix.dtype).eps * diagonal.detach().mean().item()
-        # M is symmetric, and its transpose is already in LAPACK's column-major order.
-        self.cholesky = psd_safe_cholesky(matrix.mT, jitter=jitter)
+        self.cholesky = _factorise(self.reduced, covariances)
 
     def logdet(self) -> Tensor:
         """``log det C``, of shape ``(...)``."""
-        return 2 * self.cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        return cholesky_logdet(self.cholesky)
 
     def solve(self, rhs: Tensor) -> tuple[Tensor, list[Tensor], Tensor]:
         """Return ``C^-1 rhs``, ``Z_k' C^-1 rhs`` for each k, and the diagonal of ``rhs' C^-1 rhs``.
@@ -64,13 +58,27 @@ class ScoreSpaceFactor:
         return outside + self.basis.lift(reduced), weights, inv_quad
 
 
+def _factorise(reduced: Design, covariances: Sequence[Tensor]) -> Tensor:
+    """Return the lower factor of M, from half of M and in its memory where that can be done."""
+    if not needs_graph(reduced.features, *covariances):
+        cholesky = cholesky_in_place(_add_identity(upper_covariance(reduced, covariances)))
+        if cholesky is not None:
+            return cholesky
+    # M is symmetric, and its transpose is already in LAPACK's column-major order.
+    return finite_cholesky(_add_identity(dense_covariance(reduced, covariances, reduced)).mT)
+
+
+def _add_identity(matrix: Tensor) -> Tensor:
+    matrix.diagonal(dim1=-2, dim2=-1).add_(1)
+    return matrix
+
+
 def solve(design: Design, covariances: Sequence[Tensor], rhs: Tensor) -> Tensor:
     """Return ``C^-1 rhs``, ``(..., n, p)``, differentiable in every argument."""
     with torch.no_grad():
         factor = ScoreSpaceFactor(design, covariances)
         solution, _, _ = factor.solve(rhs)
-    inputs = (rhs, design.features, *covariances)
-    if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)):
+    if not needs_graph(rhs, design.features, *covariances):
         return solution
 
     # dx = C^-1 (d rhs - dC x): solve for a residual whose value is zero, but not its derivative.
@@ -142,13 +150,13 @@ def _logdet_gradients(
     inverse: Tensor, reduced: Design, k: int, covariance: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return ``R_k' M^-1 R_k``, and ``M^-1 R_k A_k`` at each row's own site, ``(..., r)``."""
-    features, index = reduced.features[..., k], reduced.index
+    features, index = reduced.features[..., k].contiguous(), reduced.index
     of_covariance = inverse.new_zeros(*inverse.shape[:-2], *covariance.shape[-2:])
     of_features = []
-    for rows in row_slices(inverse.shape):
+    for rows in row_slices(inverse.shape, in_cache=inverse.is_cpu):
         terms = inverse[..., rows, :] * features[..., None, :]
         half = terms.new_zeros(*terms.shape[:-1], reduced.num_sites)  # These rows of M^-1 R_k.
         half.scatter_add_(-1, index.expand_as(terms), terms)
-        of_covariance.index_add_(-2, index[rows], features[..., rows, None] * half)
-        of_features.append((half * covariance.index_select(-2, index[rows])).sum(-1))
+        of_features.append(torch.linalg.vecdot(half, covariance.index_select(-2, index[rows])))
+        of_covariance.index_add_(-2, index[rows], half.mul_(features[..., rows, None]))
     return of_covariance, torch.cat(of_features, dim=-1)

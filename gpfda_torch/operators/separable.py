@@ -13,10 +13,10 @@ from torch import Tensor
 
 from .blocks import row_slices
 from .cell_system import CellSystem
-from .exact import ExactSumLinearOperator
 from .kronecker import Cells, kronecker_matmul, rowwise_kronecker_matmul, sum_by_cell
 from .low_rank import NystromLinearOperator
-from .sitewise import SitewiseLinearOperator, positive_variances, selects_all
+from .noisy import NoisyLinearOperator
+from .sitewise import SitewiseLinearOperator, selects_all
 
 
 class SeparableLinearOperator(SitewiseLinearOperator):
@@ -125,23 +125,14 @@ class SeparableLinearOperator(SitewiseLinearOperator):
         return super().__add__(other)
 
 
-class NoisySeparableLinearOperator(ExactSumLinearOperator):
-    """A symmetric :class:`SeparableLinearOperator` plus positive diagonal noise.
-
-    Args:
-        signal: The covariance of the latent function, ``(..., n, n)``.
-        noise: The noise variances, ``(..., n, n)``. A row with infinite noise counts for nothing.
-    """
-
-    def __init__(self, signal: SeparableLinearOperator, noise: DiagLinearOperator) -> None:
-        super().__init__(signal, noise)
-        self.signal, self.noise = signal, noise
+class NoisySeparableLinearOperator(NoisyLinearOperator):
+    """A :class:`SeparableLinearOperator` plus noise. A row with infinite noise is a gap."""
 
     @cached_property
     def system(self) -> CellSystem:
         """The factorisation, which keeps the graph whether or not its first user wants that."""
         with torch.enable_grad():
-            return CellSystem(self.signal, positive_variances(self.noise))
+            return CellSystem(self.signal, self.noise_variances())
 
     def _exact_solve(self, rhs: Tensor) -> Tensor:
         return self.system.solve(rhs)
@@ -153,8 +144,3 @@ class NoisySeparableLinearOperator(ExactSumLinearOperator):
         # Here the determinant does not come free.
         inv_quad = self.system.inv_quad(self._as_columns(inv_quad_rhs))
         return inv_quad.sum(-1) if reduce_inv_quad else inv_quad
-
-    def __add__(self, other: Tensor | LinearOperator | float) -> LinearOperator:
-        if isinstance(other, DiagLinearOperator):
-            return NoisySeparableLinearOperator(self.signal, self.noise + other)
-        return super().__add__(other)

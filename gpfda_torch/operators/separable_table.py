@@ -10,7 +10,8 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from .cell_solvers import _check_finite, _eigendecomposition
+from .cell_solvers import eigendecomposition
+from .cholesky import check_finite
 from .first_order import with_gradient_of
 from .low_rank import NystromLinearOperator
 
@@ -69,12 +70,12 @@ class _Spectrum:
         self.is_root = isinstance(factor, NystromLinearOperator)
         if self.is_root:
             self.matrix = factor.left.to_dense() * factor.scale.sqrt()
-            _check_finite(self.matrix)
+            check_finite(self.matrix)
             self.vectors, roots, _ = torch.linalg.svd(self.matrix.detach(), full_matrices=False)
             self.values = roots.square()
         else:
             self.matrix = factor.to_dense()
-            self.values, self.vectors = _eigendecomposition(self.matrix.detach())
+            self.values, self.vectors = eigendecomposition(self.matrix.detach())
 
     def trace(self, alpha: Tensor, inverse: Tensor, other: "_Spectrum") -> Tensor:
         """Return ``tr((α α' - C^-1) (self ⊗ other))``, with the gradient in this factor."""

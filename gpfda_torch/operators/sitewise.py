@@ -86,13 +86,3 @@ class SitewiseLinearOperator(ExactLinearOperator):
 def selects_all(index: Any) -> bool:
     """Whether ``index`` is a bare colon."""
     return isinstance(index, slice) and index == slice(None)
-
-
-def positive_variances(noise: LinearOperator) -> Tensor:
-    """Return the diagonal of ``noise`` as a column, ``(..., n, 1)``, if all of it is positive."""
-    variances = noise.diagonal().unsqueeze(-1)
-    if not (variances > 0).all():
-        raise ValueError(
-            f"The noise variance must be positive, but its least value is {variances.min():g}."
-        )
-    return variances

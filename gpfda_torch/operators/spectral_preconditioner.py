@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from .cell_solvers import EigenSolver, cholesky_logdet, finite_cholesky
+from .cell_solvers import EigenSolver
+from .cholesky import cholesky_logdet, finite_cholesky
 from .kronecker import Cells, kronecker_matmul
 
 _MAX_MODES = 2048

@@ -35,7 +35,7 @@ def streamed_moments(
     def reduce(blocks: list[Tensor], weights: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         (cross,) = blocks
         # A block that is computed again stops once these have saved their tensors.
-        sums, gradient = cross.mT @ values, _GramGradient.apply(cross, fixed, weights)
+        sums, gradient = cross.mT @ values, _WhitenedGramGradient.apply(cross, fixed, weights)
         with torch.no_grad():
             gram = _upper_gram(_times_upper(cross, fixed), weights)
         return sums, gram + gradient
@@ -68,8 +68,12 @@ def _upper_gram(root: Tensor, weights: Tensor) -> Tensor:
     return gram
 
 
-class _GramGradient(torch.autograd.Function):
-    """Zero, with the gradient of ``W' K' diag(h) K W`` in K and h."""
+class _WhitenedGramGradient(torch.autograd.Function):
+    """Zero, with the gradient of ``W' K' diag(h) K W`` in K and h.
+
+    It whitens K before it applies the incoming gradient G. The plain Gram matrix's gradient at
+    ``W G W'`` is the same on paper, but would square the condition number.
+    """
 
     @staticmethod
     def forward(ctx: Any, cross: Tensor, whitening: Tensor, weights: Tensor) -> Tensor:

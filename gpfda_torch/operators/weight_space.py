@@ -18,7 +18,7 @@ import torch
 from linear_operator.operators import LinearOperator, MatmulLinearOperator
 from torch import Tensor
 
-from .cell_solvers import cholesky_logdet, finite_cholesky
+from .cholesky import cholesky_logdet, finite_cholesky
 from .design import Design
 from .low_rank import NystromLinearOperator
 from .root_blocks import is_compiled, map_blocks, side_by_side, stack_blocks, weighted_gram

@@ -22,7 +22,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from gpfda_torch.kernels import CPACEKernel
-from gpfda_torch.operators import blocks
+from gpfda_torch.operators import blocks, cholesky
 
 ROOT = Path(__file__).parents[2]
 RAGGED = (1, 2, 3, 6, 1, 9, 2, 5)  # Readings at each site, against three components.
@@ -49,7 +49,7 @@ def _either_size(request, monkeypatch):
         yield
         return
     monkeypatch.setattr(blocks, "_BLOCK_ENTRIES", 150)
-    monkeypatch.setattr(blocks, "_INVERSE_BLOCK_ROWS", 7)
+    monkeypatch.setattr(cholesky, "_BLOCK_ROWS", 7)
     with settings.max_eager_kernel_size(0), settings.max_cholesky_size(0):
         yield
 
@@ -552,7 +552,10 @@ def test_the_example_learns():
 
 def test_the_benchmark_times_one_model_three_ways(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["benchmark", "--sites", "20", "--repeats", "1"])
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    monkeypatch.setattr("measuring.matmul_rate", lambda dtype: 1e9)  # it takes seconds
     runpy.run_path(str(ROOT / "scripts" / "benchmark_cpace.py"), run_name="__main__")
     rows = capsys.readouterr().out.splitlines()[2:5]
     values = [float(row.split()[-1]) for row in rows]
     assert values == pytest.approx([values[0]] * 3, abs=1e-3)
+    assert [row.split()[-2][-1] for row in rows] == ["%", "%", "-"]

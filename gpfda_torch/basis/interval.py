@@ -41,6 +41,11 @@ class Basis(ABC):
         r"""Return :math:`\int B_i^{(m)}(t) B_j^{(m)}(t) \, dt` over the domain, exactly.
 
         The result is ``(size, size)``, in float64 on the CPU. With m = 0 it is the Gram matrix.
+
+        >>> from gpfda_torch.basis import BSplineBasis
+        >>> BSplineBasis((0, 2), size=2, order=2).penalty(1)
+        tensor([[ 0.5000, -0.5000],
+                [-0.5000,  0.5000]], dtype=torch.float64)
         """
         root = self._unit_penalty_root(derivative)
         return root.T @ root * (self.domain[1] - self.domain[0]) ** (1 - 2 * derivative)
@@ -82,6 +87,7 @@ def checked_count(name: str, value: Any, least: int = 1) -> int:
 
 
 def check_floating(x: Tensor) -> None:
-    if not isinstance(x, Tensor) or not x.is_floating_point():
-        found = x.dtype if isinstance(x, Tensor) else type(x).__name__
-        raise TypeError(f"The inputs must be a floating point tensor, not {found}.")
+    if not isinstance(x, Tensor):
+        raise TypeError(f"The inputs must be a floating point tensor, not {type(x).__name__}.")
+    if not x.is_floating_point():
+        raise TypeError(f"The inputs must be floating point, not {x.dtype}.")

@@ -25,7 +25,8 @@ class SplineField(Field):
         active_dims: The input column of each axis. By default the inputs have no other columns.
         scalar_input: Whether inputs are ``(..., n)``, as they are for eigenfunctions.
         penalty: :math:`\lambda`. The field has the log prior :math:`-\lambda J / 2`, where J is
-            its :meth:`roughness`.
+            its :meth:`roughness`. Like any GPyTorch prior, it counts once for each module that
+            holds the field.
         derivative: The order m of the derivative in J.
 
     Example:
@@ -64,7 +65,14 @@ class SplineField(Field):
     def start_from(self, x: Tensor, values: Tensor) -> Self:
         """Move the field to `values` at `x`, by least squares in g, and return it.
 
-        Coefficients that the points do not determine change as little as possible.
+        `values` has the shape of the field at `x`. Coefficients that the points do not determine
+        change as little as possible.
+
+        >>> from gpfda_torch.basis import BSplineBasis
+        >>> t = torch.linspace(0, 1, 9)
+        >>> field = SplineField(BSplineBasis((0, 1), 4), positive=False).start_from(t, t**2)
+        >>> field(torch.tensor([0.5])).detach(), field.roughness().detach().round()
+        (tensor([0.2500]), tensor(4.))
         """
         expected = self(x).shape
         if values.shape != expected:

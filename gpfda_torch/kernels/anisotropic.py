@@ -7,6 +7,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor
 
+from ..basis.interval import check_floating, checked_count
 from .warped import WarpedKernel
 
 # A stretch this small changes no covariance, but remembers an angle that is set before the ratio.
@@ -54,12 +55,11 @@ class AnisotropicKernel(WarpedKernel):
         ratio_prior: Prior | None = None,
         **kwargs: Any,
     ) -> None:
-        if num_dims < 1 or num_dims % 1:
-            raise ValueError(f"num_dims must be a positive integer, not {num_dims}.")
+        num_dims = checked_count("num_dims", num_dims)
         if ratio_prior is not None and num_dims != 2:
             raise ValueError(f"ratio_prior needs num_dims=2, not {num_dims}. Use stretch_prior.")
         super().__init__(base_kernel, **kwargs)
-        self.num_dims = int(num_dims)
+        self.num_dims = num_dims
         free = self.num_dims * (self.num_dims + 1) // 2 - 1
         self.raw_stretch = torch.nn.Parameter(torch.zeros(*self.batch_shape, free))
         self._register_prior_on("raw_stretch", stretch_prior, "stretch_prior")
@@ -127,8 +127,7 @@ class AnisotropicKernel(WarpedKernel):
             raise ValueError(
                 f"num_dims is {self.num_dims}, but the inputs have {x1.size(-1)} columns."
             )
-        if not x1.is_floating_point():
-            raise TypeError(f"The inputs must be floating point, not {x1.dtype}.")
+        check_floating(x1)
         x1, x2 = self._recentred(x1, x2)
         stretch = self.stretch.to(x1.dtype)
         left = x1 @ stretch

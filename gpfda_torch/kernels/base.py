@@ -141,6 +141,28 @@ def with_batch(x: Tensor, *batch_shapes: tuple[int, ...]) -> Tensor:
     return x.expand(*torch.broadcast_shapes(x.shape[:-2], *batch_shapes), *x.shape[-2:])
 
 
+def both_with_batch(x1: Tensor, x2: Tensor, batch_shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """Both inputs on one batch shape, as not all of GPyTorch's kernels broadcast them.
+
+    One tensor given twice stays one, by which a kernel knows that its matrix is symmetric.
+    """
+    left = with_batch(x1, x2.shape[:-2], batch_shape)
+    return left, left if x2 is x1 else with_batch(x2, left.shape[:-2])
+
+
+def checked_kernel(name: str, kernel: Kernel) -> Kernel:
+    """Return ``kernel``, the argument called ``name``, if it is one."""
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"{name} must be a GPyTorch kernel, not {kernel!r}.")
+    return kernel
+
+
+def check_one_output(name: str, kernel: Kernel, x1: Tensor, x2: Tensor) -> None:
+    """Refuse a kernel that gives several rows for each input, as a multitask kernel does."""
+    if kernel.num_outputs_per_input(x1, x2) != 1:
+        raise ValueError(f"{name} must have one output, unlike {type(kernel).__name__}.")
+
+
 def positive(name: str, value: Tensor | float, like: Tensor) -> Tensor:
     """The setting as a tensor of ``like``'s dtype and device, if it is positive and finite."""
     tensor = torch.as_tensor(value, dtype=like.dtype, device=like.device)

@@ -1,7 +1,6 @@
 """The covariance of several outputs that are smoothed from one source of noise."""
 
-from functools import partial, reduce
-from numbers import Integral
+from functools import reduce
 from operator import add, mul
 from typing import Any
 
@@ -12,6 +11,7 @@ from gpytorch.priors import Prior
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..basis.interval import check_floating, checked_count
 from .gibbs import gibbs
 from .input_functions import require
 from .pairwise import Column, PairwiseKernel, Point
@@ -99,9 +99,8 @@ class ConvolutionKernel(PairwiseKernel):
         correlated: bool = False,
         **kwargs: Any,
     ) -> None:
-        for name, count in (("num_outputs", num_outputs), ("num_dims", num_dims)):
-            if not isinstance(count, Integral) or count < 1:
-                raise ValueError(f"{name} must be a positive integer, not {count!r}.")
+        num_outputs = checked_count("num_outputs", num_outputs)
+        num_dims = checked_count("num_dims", num_dims)
         if not lags and (kwargs.get("lag_prior") or kwargs.get("lag_constraint")):
             raise ValueError("lag_prior and lag_constraint need lags=True.")
         # Every coordinate has length scales of its own, and GPyTorch would count the index too.
@@ -109,8 +108,8 @@ class ConvolutionKernel(PairwiseKernel):
             raise ValueError(f"ard_num_dims must equal num_dims={num_dims}, not {ard_num_dims}.")
         prior, constraint = (kwargs.pop(f"lengthscale_{key}", None) for key in _OPTIONS)
         super().__init__(**kwargs)
-        self.num_outputs = int(num_outputs)
-        self.num_dims = int(num_dims)
+        self.num_outputs = num_outputs
+        self.num_dims = num_dims
 
         def register(name: str, start: Tensor, **defaults: Any) -> None:
             options = {key: kwargs.get(f"{name}_{key}") or defaults.get(key) for key in _OPTIONS}
@@ -178,10 +177,7 @@ class ConvolutionKernel(PairwiseKernel):
         self.register_parameter(f"raw_{name}", torch.nn.Parameter(raw))
         if constraint is not None:
             self.register_constraint(f"raw_{name}", constraint)
-        if prior is not None:
-            if not isinstance(prior, Prior):
-                raise TypeError(f"{name}_prior must be a GPyTorch prior, not {prior!r}.")
-            self.register_prior(f"{name}_prior", prior, partial(_read, name), partial(_set, name))
+        self._register_prior_on(name, prior, f"{name}_prior")
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """`_formula`, with all that depends on the two outputs alone worked out once a pair."""
@@ -226,8 +222,7 @@ class ConvolutionKernel(PairwiseKernel):
                 f"With num_dims={self.num_dims} the inputs need {self.num_dims + 1} columns, the "
                 f"last being the output's index, but they have shape {tuple(x.shape)}."
             )
-        if not x.is_floating_point():
-            raise TypeError(f"The inputs must be floating point, not {x.dtype}.")
+        check_floating(x)
         # An index is a label: learned inducing points must not drift from their output.
         coordinates, index = x[..., :-1], x[..., -1:].detach()
         is_output = index == torch.arange(self.num_outputs, device=x.device)

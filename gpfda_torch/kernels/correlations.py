@@ -56,9 +56,15 @@ def distance_power(squared_distance: Tensor, gamma: float) -> Tensor:
     r""":math:`r^\gamma`."""
     if gamma == 2:
         return squared_distance
-    positive = squared_distance.abs() + _TINY
+    if gamma == 1:
+        return squared_distance.sign() * (squared_distance.abs() + _TINY).sqrt()
+    return any_distance_power(squared_distance, gamma)
+
+
+def any_distance_power(squared_distance: Tensor, gamma: float | Tensor) -> Tensor:
+    """The same without the short cuts, so that ``gamma`` may be learned."""
     # KeOps computes `**` in single precision, whatever the dtype.
-    power = positive.sqrt() if gamma == 1 else (positive.log() * (gamma / 2)).exp()
+    power = ((squared_distance.abs() + _TINY).log() * (gamma * 0.5)).exp()
     # A small power of a tiny number is far from zero, hence the sign.
     return squared_distance.sign() * power
 

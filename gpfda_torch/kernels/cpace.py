@@ -10,12 +10,13 @@ from gpytorch.likelihoods import Likelihood
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from ..basis.interval import check_floating
 from ..operators.cpace import CPACELinearOperator
 from ..operators.cpace_prediction import CPACEPredictionStrategy, NystromCPACEPredictionStrategy
 from ..operators.deferred import evaluate_or_defer, is_low_rank
 from ..operators.design import distinct_sites
 from ..operators.prediction import StructuredPredictionStrategy
-from .base import BaseKernel, with_batch
+from .base import BaseKernel, both_with_batch, check_one_output, checked_kernel
 
 
 class CPACEKernel(BaseKernel):
@@ -84,7 +85,7 @@ class CPACEKernel(BaseKernel):
         right = left if x2 is x1 else self._features(x2)
 
         if diag:
-            sites = [with_batch(x[..., :-1], batch_shape) for x in (x1, x2)]
+            sites = both_with_batch(x1[..., :-1], x2[..., :-1], batch_shape)
             variances = [kernel(*sites, diag=True, **params) for kernel in self.score_kernels]
             return (left * torch.stack(torch.broadcast_tensors(*variances), dim=-1) * right).sum(-1)
 
@@ -103,8 +104,7 @@ class CPACEKernel(BaseKernel):
                 "CPACEKernel needs at least one site column followed by a time column, "
                 f"but the inputs have shape {tuple(x.shape)}."
             )
-        if not x.is_floating_point():
-            raise TypeError(f"The inputs must be floating point, not {x.dtype}.")
+        check_floating(x)
         if not x.isfinite().all():
             raise ValueError("The inputs hold NaN or infinite sites or times. Drop those rows.")
 
@@ -141,21 +141,14 @@ def _checked_score_kernels(score_kernels: Iterable[Kernel]) -> torch.nn.ModuleLi
     # A kernel can be indexed without end, so iterating over one would never stop.
     if isinstance(score_kernels, Kernel):
         raise TypeError("score_kernels must be a list with a kernel for each eigenfunction.")
-    kernels = list(score_kernels)
+    kernels = [checked_kernel(f"score_kernels[{k}]", own) for k, own in enumerate(score_kernels)]
     if not kernels:
         raise ValueError("score_kernels is empty. Give a kernel for each eigenfunction.")
-    for k, kernel in enumerate(kernels):
-        if not isinstance(kernel, Kernel):
-            raise TypeError(f"score_kernels[{k}] must be a GPyTorch kernel, not {kernel!r}.")
     return torch.nn.ModuleList(kernels)
 
 
 def _score_covariance(
     kernel: Kernel, sites1: Tensor, sites2: Tensor, **params: Any
 ) -> LinearOperator:
-    if kernel.num_outputs_per_input(sites1, sites2) != 1:
-        raise ValueError(f"A score kernel must have one output, unlike {type(kernel).__name__}.")
-    # Not all of GPyTorch's kernels broadcast their inputs, least of all when they are sliced.
-    shapes = (kernel.batch_shape, sites1.shape[:-2], sites2.shape[:-2])
-    sites1, sites2 = with_batch(sites1, *shapes), with_batch(sites2, *shapes)
-    return evaluate_or_defer(kernel, sites1, sites2, **params)
+    check_one_output("A score kernel", kernel, sites1, sites2)
+    return evaluate_or_defer(kernel, *both_with_batch(sites1, sites2, kernel.batch_shape), **params)

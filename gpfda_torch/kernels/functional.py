@@ -9,6 +9,7 @@ from gpytorch.kernels import Kernel
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..basis.interval import check_floating
 from ..basis.quadrature import trapezoid_weights
 from .warped import WarpedKernel
 
@@ -54,8 +55,7 @@ class FunctionalKernel(WarpedKernel):
                 f"The grid has {len(self.weights)} points, but the curves have {x1.size(-1)}. "
                 "Give a curve in each row."
             )
-        if not x1.is_floating_point():
-            raise TypeError(f"The curves must be floating point, not {x1.dtype}.")
+        check_floating(x1)
         if not (x1.isfinite().all() and x2.isfinite().all()):
             raise ValueError("The curves hold NaN or infinite values. Fill their gaps first.")
         x1, x2 = self._recentred(x1, x2)

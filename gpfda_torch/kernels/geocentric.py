@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..basis.interval import check_floating
 from ..geometry import geocentric
 from .warped import WarpedKernel
 
@@ -41,8 +42,7 @@ def _positions(x: Tensor) -> Tensor:
         raise ValueError(
             f"GeocentricKernel needs longitude and latitude, not {x.size(-1)} input columns."
         )
-    if not x.is_floating_point():
-        raise TypeError(f"The inputs must be floating point, not {x.dtype}.")
+    check_floating(x)
     # In float32, positions this far from the centre would be rounded to half a metre.
     lonlat = x.to(torch.float64, copy=True)
     longitude, latitude = lonlat[..., 0], lonlat[..., 1]

@@ -6,6 +6,8 @@ import torch
 from gpytorch import settings
 from torch import Tensor
 
+from ..basis.interval import check_floating
+
 InputFunction = Callable[[Tensor], Tensor]
 
 
@@ -30,8 +32,7 @@ def evaluate(
 
     It may add batch dimensions only where the kernel has them, in ``batch_shape``.
     """
-    if not x.is_floating_point():
-        raise TypeError(f"The inputs must be floating point, not {x.dtype}.")
+    check_floating(x)
     require(x.isfinite(), x, "The inputs must be finite")
     values = function(x)
     if not isinstance(values, Tensor):

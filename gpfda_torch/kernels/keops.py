@@ -7,7 +7,9 @@ from typing import Any, Literal
 
 import torch
 from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import Likelihood
 from linear_operator import to_dense
 from linear_operator.operators import LinearOperator
 from torch import Tensor
@@ -16,7 +18,7 @@ from ..operators.keops import KeOpsLinearOperator
 from ..operators.keops_prediction import MatrixFreePredictionStrategy
 from ..operators.keops_products import Entries
 from ..operators.keops_reductions import missing_requirement
-from .base import BaseKernel, with_batch
+from .base import BaseKernel, both_with_batch, check_one_output, checked_kernel
 from .keops_formulas import NoFormulaError, formula_of
 
 Backend = Literal["auto", "keops", "torch"]
@@ -45,15 +47,13 @@ class KeOpsKernel(BaseKernel):
         >>> x = torch.arange(3.0)
         >>> (kernel(x) @ torch.ones(3)).detach()
         tensor([3., 3., 3.])
-        >>> kernel.backend_for(x), kernel.why_not_keops(x)
-        ('torch', 'PeriodicKernel has no KeOps formula')
+        >>> kernel.backend_for(x)  # PeriodicKernel has no KeOps formula
+        'torch'
     """
 
     def __init__(self, base_kernel: Kernel, backend: Backend = "auto", **kwargs: Any) -> None:
-        if not isinstance(base_kernel, Kernel):
-            raise TypeError(f"base_kernel must be a GPyTorch kernel, not {base_kernel!r}.")
         super().__init__(**kwargs)
-        self.base_kernel = base_kernel
+        self.base_kernel = checked_kernel("base_kernel", base_kernel)
         self.backend = checked_backend(backend)
 
     @property
@@ -61,10 +61,13 @@ class KeOpsKernel(BaseKernel):
         return self.base_kernel.is_stationary
 
     def backend_for(self, x: Tensor) -> Literal["keops", "torch"]:
-        """Return the back end that computes products on inputs like ``x``."""
-        return "keops" if self._accepts(self.why_not_keops(x)) else "torch"
+        """Return the back end that computes products on inputs like ``x``, ``(..., n, d)``.
 
-    def why_not_keops(self, x: Tensor) -> str | None:
+        With ``backend="keops"``, an error says why KeOps cannot be used, if it cannot.
+        """
+        return "keops" if self._accepts(self._why_not_keops(x)) else "torch"
+
+    def _why_not_keops(self, x: Tensor) -> str | None:
         """Return what keeps KeOps from being used on inputs like ``x``, or None if it is used."""
         x = (x[:, None] if x.dim() == 1 else x)[..., :1, :]
         if self.active_dims is not None:
@@ -88,24 +91,29 @@ class KeOpsKernel(BaseKernel):
             raise RuntimeError(f'Cannot use backend="keops": {obstacle}. Or use backend="auto".')
         return obstacle is None
 
-    def __call__(self, *args: Any, **params: Any) -> Tensor | LinearOperator:
+    def __call__(
+        self,
+        x1: Tensor,
+        x2: Tensor | None = None,
+        diag: bool = False,
+        last_dim_is_batch: bool = False,
+        **params: Any,
+    ) -> Tensor | LinearOperator:
         # GPyTorch's lazy wrapper would hide the solver from the likelihood of a batch of targets,
         # but predictions find their strategy through it.
         is_lazy = settings.lazily_evaluate_kernels.on() and not self.training
         with settings.lazily_evaluate_kernels(is_lazy):
-            return super().__call__(*args, **params)
+            return super().__call__(x1, x2, diag, last_dim_is_batch, **params)
 
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
         if not x1.is_floating_point() or x1.dtype != x2.dtype:
             raise TypeError(f"The inputs need one floating dtype, not {x1.dtype} and {x2.dtype}.")
-        if self.base_kernel.num_outputs_per_input(x1, x2) != 1:
-            name = type(self.base_kernel).__name__
-            raise ValueError(f"base_kernel must have one output, unlike {name}.")
+        check_one_output("base_kernel", self.base_kernel, x1, x2)
         batch_shape = torch.broadcast_shapes(self.batch_shape, x1.shape[:-2], x2.shape[:-2])
         if diag:
-            x1, x2 = with_batch(x1, batch_shape), with_batch(x2, batch_shape)
+            x1, x2 = both_with_batch(x1, x2, batch_shape)
             return self.base_kernel(x1, x2, diag=True, **params)
 
         try:
@@ -122,7 +130,14 @@ class KeOpsKernel(BaseKernel):
         scale = x1.new_ones(*batch_shape, 1, 1)
         return KeOpsLinearOperator(x1, x2, entries, scale=scale, parameters=parameters)
 
-    def prediction_strategy(self, *args: Any) -> MatrixFreePredictionStrategy:
+    def prediction_strategy(
+        self,
+        train_inputs: list[Tensor],
+        train_prior_dist: MultivariateNormal,
+        train_labels: Tensor,
+        likelihood: Likelihood,
+    ) -> MatrixFreePredictionStrategy:
+        args = (train_inputs, train_prior_dist, train_labels, likelihood)
         return MatrixFreePredictionStrategy(*args)
 
 

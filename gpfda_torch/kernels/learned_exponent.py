@@ -6,7 +6,7 @@ import torch
 from gpytorch.constraints import Interval
 from torch import Tensor
 
-from .correlations import _TINY
+from .correlations import any_distance_power
 from .pairwise import Column
 from .stationary import RadialKernel
 
@@ -41,5 +41,4 @@ class LearnedExponentKernel(RadialKernel):
         return super()._formula([*left[:2], [gamma]], right)
 
     def _correlation(self, squared_distance: Column, num_dims: int, *shared: Column) -> Column:
-        power = ((squared_distance.abs() + _TINY).log() * (shared[0] * 0.5)).exp()
-        return (-squared_distance.sign() * power).exp()
+        return (-any_distance_power(squared_distance, shared[0])).exp()

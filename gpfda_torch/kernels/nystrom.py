@@ -11,13 +11,14 @@ from linear_operator import to_linear_operator
 from linear_operator.operators import DenseLinearOperator, LinearOperator, MatmulLinearOperator
 from torch import Tensor
 
+from ..basis.interval import check_floating
 from ..operators.deferred import snapshot
 from ..operators.design import distinct_sites
 from ..operators.low_rank import whitener
 from ..operators.nystrom import PointwiseNystromLinearOperator
 from ..operators.nystrom_prediction import NystromPredictionStrategy
 from ..operators.root_blocks import row_products
-from .base import BaseKernel, with_batch
+from .base import BaseKernel, both_with_batch, check_one_output, checked_kernel, with_batch
 from .keops import KeOpsKernel
 
 CORRECTIONS = (None, "variance", "diagonal")
@@ -64,8 +65,7 @@ class NystromKernel(BaseKernel):
         learn_inducing_points: bool = False,
         **kwargs: Any,
     ) -> None:
-        if not isinstance(base_kernel, Kernel):
-            raise TypeError(f"base_kernel must be a GPyTorch kernel, not {base_kernel!r}.")
+        checked_kernel("base_kernel", base_kernel)
         if correction not in CORRECTIONS:
             raise ValueError(f"correction must be one of {CORRECTIONS}, not {correction!r}.")
         if base_kernel.active_dims is not None:
@@ -129,11 +129,9 @@ class NystromKernel(BaseKernel):
         return PointwiseNystromLinearOperator(lost, scale, left, right, labels, parent)
 
     def _base(self, x1: Tensor, x2: Tensor, **params: Any) -> Any:
-        # Not all of GPyTorch's kernels broadcast their inputs.
-        shapes = (x1.shape[:-2], x2.shape[:-2])
-        left = with_batch(self._for_base(x1), *shapes)
-        right = left if x2 is x1 else with_batch(self._for_base(x2), *shapes)
-        return self.base_kernel(left, right, **params)
+        left = self._for_base(x1)
+        right = left if x2 is x1 else self._for_base(x2)
+        return self.base_kernel(*both_with_batch(left, right, ()), **params)
 
     def _for_base(self, x: Tensor) -> Tensor:
         """Put the active columns back where the base kernel will look for them."""
@@ -149,13 +147,10 @@ class NystromKernel(BaseKernel):
                     f"The inducing points have {self.inducing_points.size(-1)} columns, "
                     f"but the inputs have shape {tuple(x.shape)}."
                 )
-            if not x.is_floating_point():
-                raise TypeError(f"The inputs must be floating point, not {x.dtype}.")
+            check_floating(x)
             if not x.isfinite().all():
                 raise ValueError("The inputs hold NaN or infinity. Drop those rows.")
-        if self.base_kernel.num_outputs_per_input(x1, x2) != 1:
-            name = type(self.base_kernel).__name__
-            raise ValueError(f"base_kernel must have one output, unlike {name}.")
+        check_one_output("base_kernel", self.base_kernel, x1, x2)
 
     def prediction_strategy(
         self,
@@ -205,6 +200,6 @@ def _labels(x1: Tensor, x2: Tensor, is_symmetric: bool) -> tuple[Tensor, Tensor]
     if is_symmetric:
         _, labels = distinct_sites(x1.detach())
         return labels, labels
-    both = torch.cat([with_batch(x1, x2.shape[:-2]), with_batch(x2, x1.shape[:-2])], dim=-2)
+    both = torch.cat(both_with_batch(x1, x2, ()), dim=-2)
     _, labels = distinct_sites(both.detach())
     return labels[: x1.size(-2)], labels[x1.size(-2) :]

@@ -1,5 +1,6 @@
 """Kernels that are an elementwise formula in a few features of each point."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +9,10 @@ import torch
 from torch import Tensor
 
 from .base import BaseKernel
+
+# A formula makes a temporary at each step. Those of a tile stay in a CPU's cache, where those of a
+# whole matrix come fresh from the operating system.
+_TILE_SIDE = 384
 
 Column = Any
 """One number for each point: a tensor, or a symbolic array with the same arithmetic."""
@@ -36,12 +41,35 @@ class PairwiseKernel(BaseKernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         left = self._features(x1)
         right = left if x2 is x1 else self._features(x2)
-        if not diag:
-            left = tuple(group.unsqueeze(-2) for group in left)
-            right = tuple(group.unsqueeze(-3) for group in right)
-        values = self._formula(_columns(left), _columns(right))
+        if diag:
+            values = self._formula(_columns(left), _columns(right))
+        elif x1.is_cpu and min(x1.size(-2), x2.size(-2)) > _TILE_SIDE:
+            values = self._tiled_matrix(left, right)
+        else:
+            values = self._matrix(left, right)
         batch_shape = torch.broadcast_shapes(self.batch_shape, x1.shape[:-2], x2.shape[:-2])
         return values.expand(*batch_shape, *values.shape[-1 if diag else -2 :]).contiguous()
+
+    def _matrix(self, left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
+        rows = _columns([group.unsqueeze(-2) for group in left])
+        return self._formula(rows, _columns([group.unsqueeze(-3) for group in right]))
+
+    def _tiled_matrix(self, left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
+        """The same, by tiles. Of a symmetric matrix, only the lower ones are computed."""
+        columns = _pieces(right)
+        if left is right:
+            lower = [[self._matrix(a, b) for b in columns[: i + 1]] for i, a in enumerate(columns)]
+            bands = [own + [below[i].mT for below in lower[i + 1 :]] for i, own in enumerate(lower)]
+        else:
+            bands = [[self._matrix(a, b) for b in columns] for a in _pieces(left)]
+        return torch.cat([torch.cat(band, dim=-1) for band in bands], dim=-2)
+
+
+def _pieces(groups: Sequence[Tensor]) -> list[tuple[Tensor, ...]]:
+    """Split the points into even runs. Each run takes the features that all points share."""
+    count = math.ceil(max(group.size(-2) for group in groups) / _TILE_SIDE)
+    parts = [[g] * count if g.size(-2) == 1 else g.tensor_split(count, -2) for g in groups]
+    return list(zip(*parts, strict=True))
 
 
 def _columns(groups: Sequence[Tensor]) -> Point:

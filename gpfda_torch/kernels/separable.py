@@ -13,11 +13,12 @@ from gpytorch.likelihoods import Likelihood
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from ..basis.interval import check_floating
 from ..operators.deferred import evaluate_or_defer
 from ..operators.design import distinct_sites
 from ..operators.separable import SeparableLinearOperator
 from ..operators.separable_prediction import SeparablePredictionStrategy
-from .base import BaseKernel, with_batch
+from .base import BaseKernel, both_with_batch, check_one_output, checked_kernel
 
 
 class SeparableKernel(BaseKernel):
@@ -55,8 +56,7 @@ class SeparableKernel(BaseKernel):
         if not kernels:
             raise ValueError("SeparableKernel needs at least one factor.")
         for k, kernel in enumerate(kernels):
-            if not isinstance(kernel, Kernel):
-                raise TypeError(f"Factor {k} must be a GPyTorch kernel, not {kernel!r}.")
+            checked_kernel(f"Factor {k}", kernel)
         _disjoint_columns(kernels)
         super().__init__(**kwargs)
         self.kernels: Iterable[Kernel] = torch.nn.ModuleList(kernels)
@@ -80,17 +80,15 @@ class SeparableKernel(BaseKernel):
         self._check_inputs(x1, x2, last_column=max(map(max, columns)))
 
         if diag:
-            x1, x2 = with_batch(x1, batch_shape), with_batch(x2, batch_shape)
+            x1, x2 = both_with_batch(x1, x2, batch_shape)
             return math.prod(kernel(x1, x2, diag=True, **params) for kernel in self.kernels)
 
         axes1, index1 = _find_grid(x1, columns)
         axes2, index2 = (axes1, index1) if x2 is x1 else _find_grid(x2, columns)
-        covariances = []
-        for kernel, *axes in zip(self.kernels, axes1, axes2, strict=True):
-            # Not all of GPyTorch's kernels broadcast their inputs.
-            shapes = (kernel.batch_shape, x1.shape[:-2], x2.shape[:-2])
-            left, right = (with_batch(axis, *shapes) for axis in axes)
-            covariances.append(evaluate_or_defer(kernel, left, right, **params))
+        covariances = [
+            evaluate_or_defer(kernel, *both_with_batch(left, right, kernel.batch_shape), **params)
+            for kernel, left, right in zip(self.kernels, axes1, axes2, strict=True)
+        ]
         scale = x1.new_ones(*batch_shape, 1, 1)
         return SeparableLinearOperator(scale, *covariances, indices=(index1, index2))
 
@@ -101,11 +99,9 @@ class SeparableKernel(BaseKernel):
                     f"A factor uses column {last_column}, but the inputs have shape "
                     f"{tuple(x.shape)}."
                 )
-            if not x.is_floating_point():
-                raise TypeError(f"The inputs must be floating point, not {x.dtype}.")
+            check_floating(x)
         for kernel in self.kernels:
-            if kernel.num_outputs_per_input(x1, x2) != 1:
-                raise ValueError(f"A factor must have one output, unlike {type(kernel).__name__}.")
+            check_one_output("A factor", kernel, x1, x2)
 
     def prediction_strategy(
         self,

@@ -7,7 +7,7 @@ import torch
 from gpytorch.kernels.kernel import sq_dist
 from torch import Tensor
 
-from .base import with_batch
+from .base import both_with_batch
 from .pairwise import Column, PairwiseKernel, Point
 
 # Going column by column keeps matrices for each, which is too much for inputs such as curves.
@@ -56,7 +56,7 @@ class RadialKernel(StationaryKernel):
 
 def _wide_squared_distance(x1: Tensor, x2: Tensor) -> Tensor:
     """Values from differences, which are exact at zero, and derivatives from a matrix product."""
-    x1, x2 = with_batch(x1, x2.shape[:-2]), with_batch(x2, x1.shape[:-2])
+    x1, x2 = both_with_batch(x1, x2, ())
     exact = torch.cdist(x1.detach(), x2.detach(), compute_mode="donot_use_mm_for_euclid_dist")
     product = sq_dist(x1, x2)
     return exact.square() + (product - product.detach())

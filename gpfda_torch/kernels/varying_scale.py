@@ -6,7 +6,7 @@ from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor
 
-from .base import BaseKernel, with_batch
+from .base import BaseKernel, both_with_batch, checked_kernel
 from .input_functions import InputFunction, checked_function, evaluate
 
 
@@ -29,10 +29,8 @@ class VaryingScaleKernel(BaseKernel):
     """
 
     def __init__(self, base_kernel: Kernel, scale_fn: InputFunction, **kwargs: Any) -> None:
-        if not isinstance(base_kernel, Kernel):
-            raise TypeError(f"base_kernel must be a GPyTorch kernel, not {base_kernel!r}.")
         super().__init__(**kwargs)
-        self.base_kernel = base_kernel
+        self.base_kernel = checked_kernel("base_kernel", base_kernel)
         self.scale_fn = checked_function("scale_fn", scale_fn)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
@@ -40,9 +38,7 @@ class VaryingScaleKernel(BaseKernel):
         right = left if x2 is x1 else self._scale(x2)
         if not diag:
             left, right = left[..., :, None], right[..., None, :]
-        # Not all of GPyTorch's kernels broadcast inputs against their own batch.
-        shapes = self.batch_shape, x1.shape[:-2], x2.shape[:-2]
-        x1, x2 = with_batch(x1, *shapes), with_batch(x2, *shapes)
+        x1, x2 = both_with_batch(x1, x2, self.batch_shape)
         return left * to_dense(self.base_kernel(x1, x2, diag=diag, **params)) * right
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:

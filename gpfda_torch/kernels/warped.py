@@ -7,7 +7,7 @@ from gpytorch.kernels import Kernel
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from .base import BaseKernel, with_batch
+from .base import BaseKernel, both_with_batch, checked_kernel
 from .stationary import recentred
 
 
@@ -15,10 +15,8 @@ class WarpedKernel(BaseKernel):
     """``base_kernel`` on the inputs as ``_warp`` returns them."""
 
     def __init__(self, base_kernel: Kernel, **kwargs: Any) -> None:
-        if not isinstance(base_kernel, Kernel):
-            raise TypeError(f"base_kernel must be a GPyTorch kernel, not {base_kernel!r}.")
         super().__init__(**kwargs)
-        self.base_kernel = base_kernel
+        self.base_kernel = checked_kernel("base_kernel", base_kernel)
 
     @abstractmethod
     def _warp(self, x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
@@ -32,12 +30,10 @@ class WarpedKernel(BaseKernel):
         self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
         left, right = self._warp(x1, x2)
-        # Not all of GPyTorch's kernels broadcast their inputs. Finding the common shape is slow
-        # beside a small matrix, so it is skipped where the inputs plainly have it.
+        # Finding the common shape is slow beside a small matrix, and often plainly needless.
         batch, own = left.shape[:-2], self._batch_shape
         if diag or batch != right.shape[:-2] or batch[len(batch) - len(own) :] != own:
-            left = with_batch(left, self.batch_shape, right.shape[:-2])
-            right = left if x2 is x1 else with_batch(right, left.shape[:-2])
+            left, right = both_with_batch(left, left if x2 is x1 else right, self.batch_shape)
         return self.base_kernel(left, right, diag=diag, **params)
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:

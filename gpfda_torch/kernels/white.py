@@ -15,6 +15,11 @@ class WhiteKernel(BaseKernel):
     Unlike a likelihood's noise, it is shared by repeated inputs and is part of the prediction. As
     the score kernel of a ``CPACEKernel`` it makes the curves independent, which is PACE.
 
+    Inputs are ``(..., n, d)``, and may be integer labels. Two rows are equal if all d columns are.
+
+    Args:
+        **kwargs: GPyTorch's usual keywords.
+
     Example:
         >>> import torch
         >>> WhiteKernel()(torch.tensor([0.0, 1.0, 0.0])).to_dense()

@@ -1,6 +1,5 @@
 """GPyTorch means for functional data. They add up with ``+``, also with GPyTorch's own."""
 
-from .additive import SumMean
 from .basis import BasisMean, ConcurrentMean, FunctionOnScalarMean
 from .fixed import FixedMean, TabulatedMean
 from .per_output import PerOutputMean
@@ -11,6 +10,5 @@ __all__ = [
     "FixedMean",
     "FunctionOnScalarMean",
     "PerOutputMean",
-    "SumMean",
     "TabulatedMean",
 ]

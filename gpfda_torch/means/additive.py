@@ -23,13 +23,13 @@ class AdditiveMean(Mean):
 class SumMean(AdditiveMean):
     """The sum of `means`, each on the same inputs: from ``(..., n, d)`` to ``(..., n)``.
 
-    ``a + b`` gives one too, if either is a mean from this package.
+    ``a + b`` gives one, if either is a mean from this package.
 
     Example:
         >>> import torch
         >>> from gpytorch.means import ConstantMean
         >>> from gpfda_torch.means import FixedMean
-        >>> SumMean(ConstantMean(), FixedMean(2.0))(torch.zeros(3)).detach()
+        >>> (ConstantMean() + FixedMean(2.0))(torch.zeros(3)).detach()
         tensor([2., 2., 2.])
     """
 

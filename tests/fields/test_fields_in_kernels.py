@@ -7,7 +7,7 @@ from torch.testing import assert_close
 from gpfda_torch.basis import BSplineBasis
 from gpfda_torch.fields import MLPField, SphericalAnisotropy, SplineField
 from gpfda_torch.kernels import CPACEKernel, GibbsKernel, NonstationaryKernel, VaryingScaleKernel
-from tests.fields.function_contract import assert_trains, draw, shaken, stock_model
+from tests.fields.function_contract import assert_trains, draw, log_prior, shaken, stock_model
 
 CUBIC = BSplineBasis((0, 1), 5)
 X = draw(24, 2)
@@ -84,3 +84,10 @@ def test_a_covariate_is_no_distance_axis(kernel, dtype):
     assert_close(found, expected)
     leaves = [x, field.expansion.coefficients]
     assert_close(*(torch.autograd.grad(k.sum(), leaves) for k in (found, expected)))
+
+
+def test_a_field_with_two_parents_is_penalised_twice_like_any_prior():
+    field = shaken(spline(penalty=0.3))
+    kernel = VaryingScaleKernel(RBFKernel(), field) + VaryingScaleKernel(RBFKernel(), field)
+    assert_close(log_prior(kernel), 2 * log_prior(field))
+    assert log_prior(field) < 0

@@ -97,6 +97,23 @@ class KernelContract:
                 lambda *_: kernel(x).to_dense(), parameters, fast_mode=True
             )
 
+    @pytest.mark.parametrize("kernels", [(), (2,)])
+    def test_tiles_equal_the_whole_matrix(self, kernels, monkeypatch):
+        kernel = self.kernel(batch_shape=torch.Size(kernels))
+        x1, x2 = self.make_inputs(7).requires_grad_(), self.make_inputs(5)
+        weights = torch.randn(7, 12, dtype=x1.dtype)
+        leaves = [x1, *(p for p in kernel.parameters() if p.requires_grad)]
+
+        def values_and_gradients():
+            x = self.differentiable(x1)
+            values = torch.cat([kernel(x).to_dense(), kernel(x, x2).to_dense()], dim=-1)
+            total = (weights * values).sum() + 0 * x1.sum()
+            return values, torch.autograd.grad(total, leaves, materialize_grads=True)
+
+        whole = values_and_gradients()
+        monkeypatch.setattr("gpfda_torch.kernels.pairwise._TILE_SIDE", 3)
+        assert_close(values_and_gradients(), whole)
+
     def test_input_gradients(self):
         kernel, x1, x2 = self.kernel(), self.make_inputs(3), self.make_inputs(2)
         x = x1[[0, 0, 1]].requires_grad_()

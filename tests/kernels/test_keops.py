@@ -140,7 +140,8 @@ def test_parts_of_the_matrix(name):
 def test_without_a_formula(base, reason):
     x, automatic = draw(5, 4), KeOpsKernel(base).double()
     assert automatic.backend_for(x) == "torch"
-    assert reason in automatic.why_not_keops(x)
+    with pytest.raises(RuntimeError, match=reason):
+        KeOpsKernel(base, "keops").backend_for(x)
     torch.testing.assert_close(automatic(x) @ x, base(x).to_dense() @ x)
     with pytest.raises(RuntimeError, match=reason):
         KeOpsKernel(base, "keops")(x) @ x

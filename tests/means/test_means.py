@@ -19,9 +19,9 @@ from gpfda_torch.means import (
     FixedMean,
     FunctionOnScalarMean,
     PerOutputMean,
-    SumMean,
     TabulatedMean,
 )
+from gpfda_torch.means.additive import SumMean
 from tests.fields.function_contract import (
     FunctionContract,
     assert_trains,

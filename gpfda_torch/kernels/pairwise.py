@@ -43,7 +43,7 @@ class PairwiseKernel(BaseKernel):
         right = left if x2 is x1 else self._features(x2)
         if diag:
             values = self._formula(_columns(left), _columns(right))
-        elif x1.is_cpu and min(x1.size(-2), x2.size(-2)) > _TILE_SIDE:
+        elif x1.is_cpu and min(x1.size(-2), x2.size(-2)) > 2 * _TILE_SIDE:
             values = self._tiled_matrix(left, right)
         else:
             values = self._matrix(left, right)

@@ -111,7 +111,7 @@ class KernelContract:
             return values, torch.autograd.grad(total, leaves, materialize_grads=True)
 
         whole = values_and_gradients()
-        monkeypatch.setattr("gpfda_torch.kernels.pairwise._TILE_SIDE", 3)
+        monkeypatch.setattr("gpfda_torch.kernels.pairwise._TILE_SIDE", 2)
         assert_close(values_and_gradients(), whole)
 
     def test_input_gradients(self):

@@ -17,7 +17,7 @@ def count_tiles():
     return mock.patch.object(GeneralMaternKernel, "_formula", autospec=True, side_effect=formula)
 
 
-@pytest.mark.parametrize(("other", "num_tiles"), [(X, 6), (X[:500] + 0.1, 6), (X.flip(0), 9)])
+@pytest.mark.parametrize(("other", "num_tiles"), [(X, 6), (X[:500], 1), (X[:777] + 0.1, 9)])
 def test_values_and_two_derivatives_equal_the_formula(other, num_tiles):
     kernel = GeneralMaternKernel(1.5).double()
     with count_tiles() as spy:

@@ -1,6 +1,7 @@
 """The `gpfda` command: its arguments, messages and signals. `--help` loads nothing heavy."""
 
 import argparse
+import io
 import os
 import re
 import signal
@@ -25,9 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status. Any error is one line on standard error."""
     args = _parser().parse_args(argv)
     args.words = sys.argv[1:] if argv is None else list(argv)
-    if argv is None:  # the process is ours, and GPyTorch's import of KeOps would talk of CUDA
-        os.environ.setdefault("PYKEOPS_VERBOSE", "0")
-        os.environ.setdefault("KEOPS_VERBOSE", "0")
+    if argv is None:
+        _set_up_process()
     try:
         with _signals_unwind(), warnings.catch_warnings():
             warnings.showwarning = _show_note
@@ -43,6 +43,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("gpfda: error:", *message.split(), file=sys.stderr)
         return 1
     return 0
+
+
+def _set_up_process() -> None:
+    """Settings that are ours to make only when the command is all that this process does."""
+    for name in ("PYKEOPS_VERBOSE", "KEOPS_VERBOSE"):  # or importing GPyTorch would talk of CUDA
+        os.environ.setdefault(name, "0")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A redirected output on Windows has a code page, which may lack a letter of a name or unit.
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def _show_note(message: Warning | str, *args: Any, **kwargs: Any) -> None:

@@ -1,3 +1,4 @@
+import io
 import os
 import subprocess
 import sys
@@ -73,6 +74,17 @@ def test_a_table_of_stations(output, monkeypatch):
         3.5,
         FILL,
     ]
+
+
+def test_a_name_that_the_terminal_cannot_show_is_no_error(cloudy, monkeypatch):
+    monkeypatch.setattr("gpfda_torch.eo.level_model.CubeModel", ConstantModel)
+    cloudy.rename("Δ").to_netcdf("delta.nc")
+    monkeypatch.setattr(os, "environ", dict(os.environ))
+    monkeypatch.setattr(sys, "argv", ["gpfda", "fill", "delta.nc", "out.nc"])
+    monkeypatch.setattr(sys, "stdout", output := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert main() == 0
+    output.flush()
+    assert rb"cells of \u0394" in output.buffer.getvalue()
 
 
 def test_validate_prints_the_scores(capsys):

@@ -8,6 +8,7 @@ a tenth of that as noise, make no restarts, and use SciPy's L-BFGS-B with its de
 
 import argparse
 import time
+import warnings
 from functools import partial
 from typing import NamedTuple
 
@@ -108,7 +109,9 @@ def stock_gpytorch(problem, x, y):
 
 def timed(fit, problem, n, seed):
     """Seconds, and the log likelihood in the units of the data."""
-    fit(problem, *draw(problem, 100, seed))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # so few points may put a value at a bound
+        fit(problem, *draw(problem, 100, seed))
     x, y = draw(problem, n, seed)
     with cost() as figures:
         log_likelihood = fit(problem, x, y)

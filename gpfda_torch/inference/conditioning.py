@@ -101,11 +101,11 @@ def _log_conditionals(local: Local, member: Tensor) -> Tensor:
     innovations = torch.linalg.solve_triangular(factor, values, upper=False)
     normaliser = factor.diagonal(dim1=-2, dim2=-1).log() + math.log(2 * math.pi) / 2
     terms = innovations.square().sum(-1) / 2 + values.size(-1) * normaliser
-    counted = present & by_output(member, present.size(-1))
+    counted = present & for_each_output(member, present.size(-1))
     return -terms.where(counted, 0).sum(-1).where(failed == 0, torch.nan).sum()
 
 
-def by_output(flags: Tensor, length: int) -> Tensor:
+def for_each_output(flags: Tensor, length: int) -> Tensor:
     """Repeat the flag of each input, (B, k), for each of its outputs: (B, length)."""
     return flags[..., None].expand(*flags.shape, length // flags.size(-1)).flatten(-2)
 

@@ -122,12 +122,10 @@ def layout_for(kernel: Kernel, size: int) -> list[strips.Place]:
     return [strips.Place(slice(size), slice(size))] if has_loss(kernel) else strips.places(size)
 
 
-def blocks(kernel: Kernel, x: Tensor, layout: Sequence[strips.Place]) -> list[Tensor]:
+def blocks(kernel: Kernel, x: Tensor, layout: Sequence[strips.Place]) -> Iterator[Tensor]:
     """The kernel's values at `x`, (..., n, d), in each block."""
-    return [
-        matrix(kernel, x[..., rows, :], None if rows == columns else x[..., columns, :])
-        for rows, columns in layout
-    ]
+    for rows, columns in layout:
+        yield matrix(kernel, x[..., rows, :], None if rows == columns else x[..., columns, :])
 
 
 def _lower_covariance(model: GPModel, data: Replicates) -> Tensor:

@@ -1,6 +1,7 @@
 """The leading eigenpairs of a covariance operator, from products with its matrix alone."""
 
 import inspect
+from itertools import chain
 
 import numpy as np
 import torch
@@ -11,7 +12,8 @@ from torch import Tensor
 
 from gpfda_torch.threads import serial_scipy
 
-from .dense import matrix
+from .dense import blocks
+from .strips import Place, times
 
 _TILE = 1024
 _KEPT_ENTRIES = 2**26  # tiles beyond these are computed anew for each product
@@ -27,20 +29,12 @@ class TiledCovariance:
     def __init__(self, kernel: Kernel, x: Tensor) -> None:
         self.kernel, self.x = kernel, x
         cuts = [slice(first, first + _TILE) for first in range(0, len(x), _TILE)]
-        self.places = [(rows, columns) for k, rows in enumerate(cuts) for columns in cuts[: k + 1]]
-        self.kept = [self._tile(*place) for place in self.places[: _KEPT_ENTRIES // _TILE**2]]
+        self.places = [Place(own, other) for k, own in enumerate(cuts) for other in cuts[: k + 1]]
+        self.kept = list(blocks(kernel, x, self.places[: _KEPT_ENTRIES // _TILE**2]))
 
     def __matmul__(self, vectors: Tensor) -> Tensor:
-        product = torch.zeros_like(vectors)
-        for k, (rows, columns) in enumerate(self.places):
-            tile = self.kept[k] if k < len(self.kept) else self._tile(rows, columns)
-            product[rows] += tile @ vectors[columns]
-            if rows != columns:
-                product[columns] += tile.mT @ vectors[rows]
-        return product
-
-    def _tile(self, rows: slice, columns: slice) -> Tensor:
-        return matrix(self.kernel, self.x[rows], None if rows == columns else self.x[columns])
+        fresh = blocks(self.kernel, self.x, self.places[len(self.kept) :])
+        return times(self.places, chain(self.kept, fresh), vectors.mT).mT
 
 
 @torch.no_grad()

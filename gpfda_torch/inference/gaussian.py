@@ -1,4 +1,4 @@
-"""Densities and conditionals of many small Gaussian vectors at once.
+"""Densities and conditionals of Gaussian vectors: one long one, or many short ones at once.
 
 Vectors of different lengths share a batch by padding, and `present` marks their real entries.
 """
@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
+from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 _BLOCK = 256
@@ -59,6 +60,12 @@ def factored_log_density(
     """`replicated_log_density` from the factor, for `count` real entries in each replicate."""
     kernel = _LogKernel.apply(covariance, cholesky, values)
     return kernel - values.size(-2) * count * math.log(2 * math.pi) / 2
+
+
+def operator_log_density(covariance: LinearOperator, values: Tensor) -> Tensor:
+    """The same for replicates, (R, n), whose covariance has algebra of its own."""
+    quadratic, logdet = covariance.inv_quad_logdet(values.mT, logdet=True)
+    return -(quadratic + len(values) * logdet + values.numel() * math.log(2 * math.pi)) / 2
 
 
 def whiten(

@@ -6,9 +6,9 @@ from gpytorch.kernels import Kernel
 from sklearn.cluster import KMeans
 from torch import Tensor
 
+from ..basis.interval import checked_count
 from ..operators.design import distinct_sites
 from .dense import matrix
-from .method import check_count
 
 SELECTIONS = ("random", "kmeans", "cholesky")
 # More candidates than this for each point chosen cost time and change little.
@@ -38,11 +38,11 @@ def choose_inducing_points(
         >>> choose_inducing_points(x, 2).flatten().sort().values
         tensor([ 1., 11.])
     """
-    check_count("m", m)
+    m, seed = checked_count("m", m), checked_count("seed", seed, least=0)
     check_selection(selection)
     if selection == "cholesky" and kernel is None:
         raise ValueError('selection="cholesky" needs the kernel.')
-    x, seed = x if isinstance(x, Tensor) else torch.tensor(np.asarray(x)), int(seed)
+    x = x if isinstance(x, Tensor) else torch.tensor(np.asarray(x))
     if x.dim() not in (1, 2) or not x.numel():
         raise ValueError(f"x must have shape (n, d) and not be empty, not {tuple(x.shape)}.")
     if not x.isfinite().all():

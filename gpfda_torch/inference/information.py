@@ -1,6 +1,6 @@
 """The exact likelihood of one group, with a stand-in for its curvature that costs little more."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import torch
@@ -23,10 +23,12 @@ class GroupLikelihood:
         self._model, self._data, kernel, x = model, data, model.covar_module, data.x
         self._layout = dense.layout_for(kernel, data.size)
         self._factor: Tensor | None = None
-        self._blocks: Callable[[], list[Tensor]] = partial(dense.blocks, kernel, x, self._layout)
+        self._blocks: Callable[[], Iterable[Tensor]]
         if radial := as_radial(kernel, x):
             steps = [radial.squared_steps(x[rows], x[columns]) for rows, columns in self._layout]
             self._blocks = partial(radial.values, steps)
+        else:
+            self._blocks = partial(dense.blocks, kernel, x, self._layout)
 
     def __call__(self) -> Tensor:
         model, data, self._factor = self._model, self._data, None

@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +15,7 @@ from ..basis.smoothing import NormalEquations
 from . import dense, structured
 from .exact import Exact
 from .method import GPModel, Latent, Method, Objective, Replicates
-from .training import Search, _maximise, _start, penalised_loss
+from .training import penalised_loss, resume
 
 
 class Layout(NamedTuple):
@@ -92,12 +91,11 @@ def refit(
     """
     objective = expected_objective(model, method, layout, residuals, spread, seed)
     groups, count = layout.groups(residuals[:, None]), objective.count or len(residuals)
-    search = Search(_start(model, groups, np.random.default_rng(seed)))  # for units and floors
     if objective.estimate is not None:
-        return 0.0, _maximise(model, objective, count, search, progress).problem
+        return 0.0, resume(model, objective, groups, seed, progress).problem
     with torch.no_grad():
         before = penalised_loss(model, count, objective.log_likelihood).item()
-    after, problem = _maximise(model, objective, count, search, progress)
+    after, problem = resume(model, objective, groups, seed, progress)
     return count * (before - after) if before - after > 10 * objective.tolerance else 0.0, problem
 
 

@@ -8,12 +8,13 @@ from gpytorch.kernels import Kernel
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
+from ..basis.interval import checked_count
 from ..kernels.nystrom import NystromKernel
 from ..operators.low_rank import at_test_points
 from ..operators.nystrom import NoisyNystromLinearOperator
 from ..operators.nystrom_prediction import NystromPosteriorLinearOperator
 from .inducing import check_selection, choose_inducing_points
-from .method import GPModel, Replicates, check_count
+from .method import GPModel, Replicates
 from .operator_method import OperatorMethod
 
 
@@ -26,7 +27,7 @@ class _LowRank(OperatorMethod):
     learn_inducing_points: bool = False
 
     def __post_init__(self) -> None:
-        check_count("m", self.m)
+        checked_count("m", self.m)
         check_selection(self.selection)
 
     def _correction(self) -> str | None:

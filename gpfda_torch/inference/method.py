@@ -16,7 +16,6 @@ the fitting loop steps back.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import NamedTuple
 
 from gpytorch.kernels import Kernel
@@ -25,7 +24,7 @@ from torch import Tensor
 from .coordinates import Coordinates
 from .model import GPModel, Replicates
 
-__all__ = ["GPModel", "Latent", "Method", "Objective", "Replicates", "check_count"]
+__all__ = ["GPModel", "Latent", "Method", "Objective", "Replicates"]
 
 
 @dataclass(frozen=True)
@@ -111,9 +110,3 @@ class Method(ABC):
     ) -> list[Latent]:
         """`_latent` for each group. A method that can batch many small groups overrides this."""
         return [self._latent(model, data, x, seed) for data in groups]
-
-
-def check_count(name: str, value: object) -> None:
-    """Refuse a setting that is not a positive whole number."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise ValueError(f"{name} must be a positive whole number, not {value!r}.")

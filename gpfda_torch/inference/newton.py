@@ -35,7 +35,7 @@ def minimise_by_newton(
     """
     function, start = partial(coordinates.value_and_slope, loss), coordinates.point()
     point, low, high = (vector.cpu().numpy() for vector in (start, *coordinates.bounds))
-    radius, reached = _RADIUS, None
+    radius, reached, overshoot = _RADIUS, None, None
     with progress_bar(0, "Fitting", progress) as bar, serial_scipy():
         value, slope = evaluate(function, start)
         if value == math.inf:
@@ -53,14 +53,22 @@ def minimise_by_newton(
                 break
             bar.update()
             new_value, new_slope = evaluate(function, start.new_tensor(point + step))
+            if new_value == math.inf:
+                radius = length / 2
+                continue
             gain = value - new_value
             if gain > 0 and length > _NEAR:
                 hessian = curvature().cpu().numpy()
-            elif new_value < math.inf:
+                if overshoot:  # or a curvature that is too low would repeat it
+                    hessian = _updated(hessian, *overshoot)
+            else:
                 hessian = _updated(hessian, step, new_slope - slope)
+            if gain > promised / 10:
+                radius = min(2 * radius, _RADIUS)
+            else:
+                radius, overshoot = max(length / 2, radius / 4), (step, new_slope - slope)
             if gain > 0:
                 point, value, slope = point + step, new_value, new_slope
-            radius = length / 2 if gain < promised / 10 else min(2 * radius, _RADIUS)
     coordinates.move_to(start.new_tensor(point))
     return reached
 

@@ -1,6 +1,5 @@
 """Methods that leave all their algebra to structured linear operators."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from .gaussian import operator_log_density
 from .method import GPModel, Latent, Method, Objective, Replicates
 
 # Smaller gains are lost in the error of an approximate likelihood, and each is dear.
@@ -46,6 +46,4 @@ class OperatorMethod(Method):
         return mean, covariance.to_dense()
 
     def _log_likelihood(self, model: GPModel, data: Replicates) -> Tensor:
-        residuals, covariance = model.residuals(data), self._noisy_covariance(model, data)
-        inv_quad, logdet = covariance.inv_quad_logdet(residuals.mT, logdet=True)
-        return -(inv_quad + len(residuals) * (logdet + data.size * math.log(2 * math.pi))) / 2
+        return operator_log_density(self._noisy_covariance(model, data), model.residuals(data))

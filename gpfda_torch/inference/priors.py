@@ -33,6 +33,11 @@ class InverseGammaPrior(Prior):
 
 
 def log_prior(model: Module) -> Tensor:
-    """The log density of the model's present values under all its priors."""
+    """The log density of the model's present values under all its priors, if it has any."""
     terms = [prior.log_prob(value(part)).sum() for _, part, prior, value, _ in model.named_priors()]
-    return torch.stack(terms).sum()
+    return sum(terms, torch.zeros((), device="cpu"))  # such a scalar adds to any device and dtype
+
+
+def log_penalties(model: Module) -> Tensor:
+    """`log_prior` plus the model's added loss terms: all that a fit adds to the log likelihood."""
+    return sum((term.loss().sum() for term in model.added_loss_terms()), log_prior(model))

@@ -16,6 +16,7 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from ..basis.interval import checked_count
 from ..geometry import geocentric
 from ..kernels import CPACEKernel, WhiteKernel
 from ..kernels.geocentric import GeocentricKernel
@@ -25,7 +26,7 @@ from .conditioning import Blocks, Local
 from .dense import matrix
 from .exact import Exact
 from .gaussian import whiten
-from .method import GPModel, Latent, Method, Objective, Replicates, check_count
+from .method import GPModel, Latent, Method, Objective, Replicates
 from .metric import Metric, kernel_metric
 from .neighbours import NeighbourSearch
 
@@ -125,7 +126,7 @@ class SiteVecchia(Method):
     m: int = 30
 
     def __post_init__(self) -> None:
-        check_count("m", self.m)
+        checked_count("m", self.m)
 
     def _describe(self) -> str:
         return f"approximate: each site is conditioned on {self.m} neighbouring sites"

@@ -3,7 +3,7 @@
 That nearly halves a kernel's work and memory, and keeps its temporaries in the cache.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -31,14 +31,15 @@ def places(size: int) -> list[Place]:
     return [Place(rows, rows) for rows in strips] + below
 
 
-def assemble(layout: Sequence[Place], blocks: Sequence[Tensor], diagonal: Tensor) -> Tensor:
+def assemble(layout: Sequence[Place], blocks: Iterable[Tensor], diagonal: Tensor) -> Tensor:
     """The matrix plus `diagonal`, (..., n), right in the lower triangle, which Cholesky reads."""
-    if len(blocks) == 1:
-        return blocks[0] + diagonal.diag_embed()
+    if len(layout) == 1:
+        (whole,) = blocks
+        return diagonal.diag_embed().add_(whole)
     return _Assemble.apply(layout, diagonal, *blocks)
 
 
-def times(layout: Sequence[Place], blocks: Sequence[Tensor], vectors: Tensor) -> Tensor:
+def times(layout: Sequence[Place], blocks: Iterable[Tensor], vectors: Tensor) -> Tensor:
     """Each row of `vectors`, (R, n), times the matrix."""
     product = torch.zeros_like(vectors)
     for place, block in zip(layout, blocks, strict=True):

@@ -14,6 +14,7 @@ from ..kernels.nystrom import NystromKernel
 from ..kernels.separable import SeparableKernel, _disjoint_columns
 from ..operators.cell_system import _MAX_SCHUR_ENTRIES
 from ..operators.design import distinct_sites
+from .gaussian import operator_log_density
 from .model import GPModel, Replicates
 
 
@@ -64,8 +65,7 @@ def log_likelihood(model: GPModel, data: Replicates) -> Tensor:
     """The log density of all the curves."""
     signal = model.covar_module(data.x).evaluate_kernel()
     covariance = signal + DiagLinearOperator(model.noise(data))
-    quadratic, logdet = covariance.inv_quad_logdet(model.residuals(data).mT, logdet=True)
-    return -(quadratic + len(data.y) * logdet + data.y.numel() * math.log(2 * math.pi)) / 2
+    return operator_log_density(covariance, model.residuals(data))
 
 
 def posterior(model: GPModel, data: Replicates, x: Tensor) -> tuple[Tensor, LinearOperator]:

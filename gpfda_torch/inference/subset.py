@@ -8,8 +8,9 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from ..basis.interval import checked_count
 from .exact import Exact
-from .method import GPModel, Latent, Method, Objective, Replicates, check_count
+from .method import GPModel, Latent, Method, Objective, Replicates
 from .neighbours import compact_blocks
 
 _CELLS_PER_SUBSET = 4  # so that a cell lies well inside the subset around its centre
@@ -39,7 +40,7 @@ class SubsetOfData(Method):
     selection: str = "random"
 
     def __post_init__(self) -> None:
-        check_count("m", self.m)
+        checked_count("m", self.m)
         if self.selection not in ("random", "nearest"):
             raise ValueError(f'selection must be "random" or "nearest", not {self.selection!r}.')
 

@@ -14,21 +14,19 @@ from torch import Tensor
 
 from .coordinates import Coordinates
 from .exact import Exact
-from .fitting import Outcome, loss_at, minimise, minimise_estimate, minimise_from_best
+from .fitting import Outcome, minimise, minimise_estimate
 from .laplace import hessian_of
 from .memory import MATRICES_TO_FIT
 from .method import GPModel, Method, Objective, Replicates
 from .newton import minimise_by_newton
+from .pilot import pilot_sample, screen
+from .priors import log_penalties
 from .starting import NOISE, Start
 from .whitened import Curvature, WhitenedCoordinates
 
 NOISE_FLOOR = 1e-10  # times the variance of the data: below it, rounding swamps the likelihood
 
-_PILOT_SIZE = 256
-_PILOT_CLUSTERS = 8
 _START_SIZE = 600
-_CANDIDATES = 48
-_RESTARTS = 2
 _WHITENED_GAIN = 1e-3  # in the log likelihood of all the data
 _NEWTON_GAIN = 1e-4  # likewise, but what is left to gain
 _MOST_FOR_NEWTON = 30  # parameters, each of which costs the information a pass of the kernel
@@ -100,7 +98,19 @@ def train(
         if search.final or objective.estimate or any(model.added_loss_terms()):
             return Fit(objective.log_likelihood().item(), outcome.problem is None)
         total = -outcome.loss * (objective.count or _count(groups))
-        return Fit(total - float(_log_penalties(model)), outcome.problem is None)
+        return Fit(total - float(log_penalties(model)), outcome.problem is None)
+
+
+def resume(
+    model: GPModel,
+    objective: Objective,
+    groups: Sequence[Replicates],
+    seed: int,
+    progress: bool | None,
+) -> Outcome:
+    """Move a trained model to the maximum of another `objective` on data like `groups`."""
+    search = Search(_start(model, groups, np.random.default_rng(seed)))  # for units and floors
+    return _maximise(model, objective, _count(groups), search, progress)
 
 
 def rough_fit(model: GPModel, groups: Sequence[Replicates], random: np.random.Generator) -> Start:
@@ -110,7 +120,8 @@ def rough_fit(model: GPModel, groups: Sequence[Replicates], random: np.random.Ge
     best of the fits from the best few wins.
     """
     start = _start(model, groups, random)
-    _screen(model, _pilot(groups, random), start, random)
+    pilot = pilot_sample(groups, random)
+    screen(model, exact_loss(model, pilot), _count(pilot), start, random)
     return start
 
 
@@ -129,41 +140,43 @@ def _maximise(
         noisy_loss = partial(penalised_loss, model, count, objective.estimate)
         return minimise_estimate(noisy_loss, coordinates, objective.steps, progress)
     loss = partial(penalised_loss, model, count, objective.log_likelihood)
-    if objective.information and 0 < len(coordinates.point()) <= _MOST_FOR_NEWTON:
-        information = objective.information
-
-        def curvature() -> Tensor:
-            of_priors = hessian_of(lambda: -_log_penalties(model), coordinates, 0.0)
-            return (information(coordinates) + of_priors) / count
-
-        reached = minimise_by_newton(loss, curvature, coordinates, _NEWTON_GAIN / count, progress)
-        if reached is not None:
-            return Outcome(reached)
     # Where the curvature is one, a small gain means that little is left to gain.
     tolerance = max(objective.tolerance, _WHITENED_GAIN / count if search.curvature else 0)
-    outcome = minimise(loss, coordinates, tolerance, progress=progress)
+    information = objective.information
+
+    def curvature() -> Tensor:
+        assert information is not None
+        return (information(coordinates) + _curvature_of_priors(model, coordinates)) / count
+
+    def attempt() -> Outcome:
+        if information and 0 < len(coordinates.point()) <= _MOST_FOR_NEWTON:
+            end = minimise_by_newton(loss, curvature, coordinates, _NEWTON_GAIN / count, progress)
+            if end is not None:
+                return Outcome(end)
+        return minimise(loss, coordinates, tolerance, progress=progress)
+
+    outcome = attempt()
     while outcome.loss == math.inf and _raise_noise(model, search.start):
-        outcome = minimise(loss, coordinates, tolerance, progress=progress)
+        outcome = attempt()
     return outcome
+
+
+def _curvature_of_priors(model: GPModel, coordinates: Coordinates) -> Tensor | float:
+    if not any(model.named_priors()):
+        return 0.0
+    nothing = partial(model.likelihood.raw_noise.new_zeros, ())
+    return hessian_of(partial(penalised_loss, model, 1, nothing), coordinates, least=0.0)
 
 
 def penalised_loss(
     model: GPModel, count: int, log_likelihood: Callable[..., Tensor], *step: int
 ) -> Tensor:
     """Minus the log likelihood, the log priors and the added loss terms, over `count`."""
-    return -(log_likelihood(*step) + _log_penalties(model)) / count
-
-
-def _log_penalties(model: GPModel) -> Tensor:
-    total = model.likelihood.raw_noise.new_zeros(())
-    for term in model.added_loss_terms():
-        total = total + term.loss().sum()
-    for _, module, prior, closure, _ in model.named_priors():
-        try:
-            total = total + prior.log_prob(closure(module)).sum()
-        except ValueError:  # torch's way of saying that a value is outside the support
-            total = total - math.inf
-    return total
+    total = log_likelihood(*step)
+    try:
+        return -(total + log_penalties(model)) / count
+    except ValueError:  # torch's way of saying that a value is outside a prior's support
+        return math.inf - total
 
 
 def _count(groups: Sequence[Replicates]) -> int:
@@ -200,73 +213,6 @@ def _one_replicate_each(data: Replicates) -> Tensor:
         return data.y[0]
     inputs = torch.arange(data.size, device=data.y.device)
     return data.y[inputs % len(data.y), inputs]
-
-
-def _pilot(groups: Sequence[Replicates], random: np.random.Generator) -> list[Replicates]:
-    """A sample that costs about as much as one group of `_PILOT_SIZE` points."""
-    pilot, room = [], _PILOT_SIZE**2
-    for k in random.permutation(len(groups)):
-        pilot.append(_thinned(groups[k], random))
-        room -= pilot[-1].size ** 2
-        if room <= 0:
-            break
-    return pilot
-
-
-def _thinned(data: Replicates, random: np.random.Generator) -> Replicates:
-    """Scattered points, which show the long ranges, and clusters, which show the noise."""
-    if data.size <= _PILOT_SIZE:
-        return data
-    chosen = random.choice(data.size, _PILOT_SIZE // 2, replace=False)
-    scattered, spread = torch.as_tensor(chosen, device=data.x.device), data.x.std(0)
-    points, each = data.x / spread.where(spread > 0, 1), _PILOT_SIZE // 2 // _PILOT_CLUSTERS
-    clusters = [
-        (points - centre).square().sum(-1).topk(each, largest=False).indices
-        for centre in points[scattered[:_PILOT_CLUSTERS]]
-    ]
-    return data.take(torch.cat([scattered, *clusters]).unique())
-
-
-def _screen(
-    model: GPModel, pilot: list[Replicates], start: Start, random: np.random.Generator
-) -> None:
-    coordinates = Coordinates(model, start.units, start.floors)
-    centre = coordinates.point()
-    if not len(centre):
-        return
-    low, high = (
-        coordinates.spread({p: ends[k] for p, ends in start.ranges.items()}, 0.0) for k in (0, 1)
-    )
-    draws = centre.new_tensor(random.random((_CANDIDATES if (high > low).any() else 0, len(low))))
-    candidates = torch.cat([centre[None], centre + low + draws * (high - low)])
-    loss = exact_loss(model, pilot)
-    minimise_from_best(loss, coordinates, candidates, _RESTARTS)
-    if len(draws):
-        _leave_plateau(loss, coordinates, candidates[1:], (high > low).nonzero()[:, 0])
-
-    # A logarithm that has run far down has no slope left on which the whole data could bring it
-    # back. So values from the data are drawn in again, where that costs the pilot next to nothing.
-    found = coordinates.point()
-    drawn_in = found.clamp(centre + 2 * low, centre + 3 * high).where(high > low, found)
-    if loss_at(loss, coordinates, found) + 2 / _count(pilot) < loss_at(loss, coordinates, drawn_in):
-        coordinates.move_to(found)
-
-
-def _leave_plateau(
-    loss: Callable[[], Tensor], coordinates: Coordinates, candidates: Tensor, varied: Tensor
-) -> None:
-    """Try the candidates' values in one coordinate at a time, and go on from any that is better.
-
-    A length scale far below the spacing of the inputs has no slope, however well the rest fit.
-    """
-    found, rows = coordinates.point(), torch.arange(len(candidates), device=varied.device)
-    trials, columns = found.repeat(len(candidates), 1), varied[rows % len(varied)]
-    trials[rows, columns] = candidates[rows, columns]
-    points = [found, *trials]
-    best = int(np.argmin([loss_at(loss, coordinates, point) for point in points]))
-    coordinates.move_to(points[best])
-    if best:
-        minimise_from_best(loss, coordinates, points[best][None], restarts=0)
 
 
 def _absorb_in_noise(model: GPModel, variance: float) -> None:

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..basis.interval import checked_count
 from .conditioning import Blocks, Local, block_size, find_blocks, log_likelihood, predict
 from .dense import matrix
-from .method import GPModel, Latent, Method, Objective, Replicates, check_count
+from .method import GPModel, Latent, Method, Objective, Replicates
 from .metric import kernel_metric
 
 _BATCH = 1000  # inputs in a mini-batch, not counting their neighbours
@@ -46,7 +47,7 @@ class Vecchia(Method):
     m: int = 30
 
     def __post_init__(self) -> None:
-        check_count("m", self.m)
+        checked_count("m", self.m)
 
     def _describe(self) -> str:
         return f"approximate: each point is conditioned on {self.m} neighbours"

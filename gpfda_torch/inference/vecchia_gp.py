@@ -12,10 +12,11 @@ from gpytorch.likelihoods import (
 from gpytorch.means import Mean
 from torch import Tensor
 
-from .conditioning import Blocks, Local, by_output, find_blocks, log_likelihood, predict
+from ..basis.interval import checked_count
+from .conditioning import Blocks, Local, find_blocks, for_each_output, log_likelihood, predict
 from .dense import matrix
-from .method import check_count
 from .metric import Metric, kernel_metric
+from .priors import log_penalties
 
 
 class VecchiaGP(gpytorch.Module):
@@ -73,7 +74,7 @@ class VecchiaGP(gpytorch.Module):
         metric: Metric | None = None,
     ) -> None:
         super().__init__()
-        check_count("m", m)
+        checked_count("m", m)
         x = _as_inputs("x", x)
         _check_parts(mean, kernel, likelihood)
         _check_responses(x, y, kernel, likelihood)
@@ -117,11 +118,7 @@ class VecchiaGP(gpytorch.Module):
                 )
             blocks = blocks.take(batch)
         total = log_likelihood(self._observe, blocks) * self.num_blocks / len(blocks.inputs)
-        for term in self.added_loss_terms():
-            total = total + term.loss().sum()
-        for _, module, prior, closure, _ in self.named_priors():
-            total = total + prior.log_prob(closure(module)).sum()
-        return total / self._count
+        return (total + log_penalties(self)) / self._count
 
     @torch.no_grad()
     def predict(self, x: Tensor, noisy: bool = False) -> tuple[Tensor, Tensor]:
@@ -148,7 +145,9 @@ class VecchiaGP(gpytorch.Module):
             fixed = self.likelihood.noise_covar.noise[self._observed[index]]
             covariance = covariance + fixed.diag_embed()
         residuals = y - self.mean_module(x).flatten(1)
-        return Local(covariance, residuals[:, None], by_output(index >= 0, y.size(1)) & ~y.isnan())
+        return Local(
+            covariance, residuals[:, None], for_each_output(index >= 0, y.size(1)) & ~y.isnan()
+        )
 
     def _learned_noise(self, x: Tensor) -> Tensor:
         """The covariance of the noise, fixed noise apart, at `x`, (B, k, d): (B, kT, kT)."""

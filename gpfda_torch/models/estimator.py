@@ -16,7 +16,7 @@ from ..basis.interval import checked_count
 from ..inference.choice import choose
 from ..inference.dense import matrix
 from ..inference.memory import require_room
-from ..inference.method import GPModel, Method, check_count
+from ..inference.method import GPModel, Method
 from ..inference.operator_method import OperatorMethod
 from ..inference.standard_errors import standard_errors
 from ..inference.training import train
@@ -148,7 +148,7 @@ class GPEstimator(Saveable, BaseEstimator):
     @torch.no_grad()
     def _sample(self, curves: Curves, x: Tensor, draws: int, noisy: bool, seed: int) -> Any:
         """Draw each of `curves` at `x` from its posterior: (draws, *curves.shape, m)."""
-        check_count("n_samples", draws)
+        checked_count("n_samples", draws)
         require_room("A joint draw", len(x), 5, x.device, "Ask for fewer points.")
         model, count = self.model_, int(np.prod(curves.shape))
         random = np.random.default_rng(seed)

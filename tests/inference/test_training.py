@@ -17,8 +17,8 @@ from gpfda_torch.inference.coordinates import Coordinates
 from gpfda_torch.inference.exact import Exact
 from gpfda_torch.inference.fitting import minimise
 from gpfda_torch.inference.method import GPModel, Objective, Replicates
+from gpfda_torch.inference.pilot import _leave_plateau
 from gpfda_torch.inference.starting import Start
-from gpfda_torch.inference.training import _leave_plateau
 
 
 def series(n=60):

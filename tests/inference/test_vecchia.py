@@ -285,7 +285,7 @@ def test_a_matrix_that_cannot_be_factorised_gives_nan():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"m": 0}, "m must be a positive whole number, not 0"),
+        ({"m": 0}, "m must be an integer of at least 1, not 0"),
         ({"x": torch.full((50, 2), torch.nan)}, "x must be finite, but holds nan"),
         ({"x": np.zeros((50, 2))}, "floating-point tensor, not ndarray"),
         ({"y": torch.zeros(50, 1)}, r"y must have shape \(50,\), not \(50, 1\)"),

@@ -10,6 +10,7 @@ from sklearn.exceptions import NotFittedError
 
 import gpfda_torch as gf
 from gpfda_torch.inference import eigenpairs
+from gpfda_torch.inference.dense import matrix
 from gpfda_torch.models.grids import quadrature_weights
 
 
@@ -72,13 +73,13 @@ def test_finds_repeated_eigenvalues_without_a_full_decomposition(lengthscale, co
 def test_large_grids_go_by_tiles(monkeypatch):
     monkeypatch.setattr(eigenpairs, "_TILE", 64)
     monkeypatch.setattr(eigenpairs, "_KEPT_ENTRIES", 2 * 64**2)
-    shapes, whole = [], eigenpairs.matrix
+    shapes, whole = [], matrix
 
     def spy(*arguments):
         shapes.append((tile := whole(*arguments)).shape)
         return tile
 
-    monkeypatch.setattr(eigenpairs, "matrix", spy)
+    monkeypatch.setattr("gpfda_torch.inference.dense.matrix", spy)
     parts = gf.Decomposition.from_kernel(matern(), square(12), 3)
     assert max(map(max, shapes)) == 64
     assert len(shapes) > 20

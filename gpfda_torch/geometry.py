@@ -8,6 +8,7 @@ from torch import Tensor
 
 _EQUATORIAL_RADIUS = 6378.137  # km, as WGS84 defines it
 _FLATTENING = 1 / 298.257223563
+_SPACING_SAMPLE = 20_000
 
 
 def geocentric(lonlat: Tensor) -> Tensor:
@@ -31,9 +32,17 @@ def euclidean(sites: NDArray, lonlat: bool, centred: bool = True) -> NDArray[np.
     return points - points.mean(axis=0) if centred else points
 
 
+def quick_tree(points: NDArray) -> KDTree:
+    """A k-d tree of the (N, d) points that takes a third of the usual time to build."""
+    return KDTree(points, leafsize=24, balanced_tree=False, compact_nodes=False)
+
+
 def spacing(points: NDArray) -> float:
     """The typical distance from one of the (N, d) points to the next, or 1 if all coincide."""
-    distances = KDTree(points).query(points, k=2)[0][:, 1]
+    some = points
+    if len(points) > _SPACING_SAMPLE:  # not every so many, which could all lie on one parallel
+        some = points[np.sort(np.random.default_rng(0).integers(len(points), size=_SPACING_SAMPLE))]
+    distances = quick_tree(points).query(some, k=2)[0][:, 1]
     # The pixels of a pole differ by rounding alone.
     distances = distances[np.isfinite(distances) & (distances > 1e-9 * extent(points))]
     return float(np.median(distances)) if distances.size else 1.0

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from gpfda_torch.geometry import spacing
+from gpfda_torch.geometry import quick_tree, spacing
 
 Indices = NDArray[np.intp]
 
@@ -25,14 +25,16 @@ def compact_blocks(points: NDArray, size: int) -> Indices:
     """
     n_points, n_blocks = len(points), -(-len(points) // size)
     bounds = np.arange(n_blocks + 1) * n_points // n_blocks
-    order, cuts = np.arange(n_points), np.array([0, n_blocks])
+    order, cuts, ordered = np.arange(n_points), np.array([0, n_blocks]), points.T.copy()
     while len(cuts) <= n_blocks:
-        starts, ordered = bounds[cuts], points[order]
-        group = np.repeat(np.arange(len(cuts) - 1), np.diff(starts))
-        low = np.minimum.reduceat(ordered, starts[:-1])
-        sides = np.maximum.reduceat(ordered, starts[:-1]) - low
-        along = (ordered - low[group])[np.arange(n_points), sides.argmax(axis=1)[group]]
-        order = order[np.argsort(group * (2 * sides.max() + 1) + along)]
+        starts, counts = bounds[cuts[:-1]], np.diff(bounds[cuts])
+        groups, low = np.arange(len(starts)), np.minimum.reduceat(ordered, starts, axis=1)
+        sides = np.maximum.reduceat(ordered, starts, axis=1) - low
+        longest = sides.argmax(axis=0)
+        along = ordered.take((longest * n_points).repeat(counts) + np.arange(n_points))
+        along -= low[longest, groups].repeat(counts)
+        moves = np.argsort((groups * (2 * sides.max() + 1)).repeat(counts) + along)
+        order, ordered = order[moves], ordered.take(moves, axis=1)
         cuts = np.union1d(cuts, (cuts[:-1] + cuts[1:]) // 2)
     slots = bounds[:-1, None] + np.arange(size)
     return np.where(slots < bounds[1:, None], order[slots.clip(max=n_points - 1)], -1)
@@ -48,13 +50,10 @@ class NeighbourSearch:
         # Golden-ratio steps along that path rank the points of any small region evenly.
         self._rank = self.position * (np.sqrt(5) - 1) / 2 % 1
         self._cells: list[Indices] = []  # for ever coarser grids, the cell of each point
-        coordinates = (points - points.min(axis=0)) / spacing(points)
+        coordinates = (points - points.min(axis=0)).T.copy() / spacing(points)
         while coordinates.max() >= 1:
-            coordinates = coordinates / _COARSENING
-            cell = np.zeros(len(points), dtype=np.intp)
-            for column in coordinates.astype(np.intp).T:
-                cell = np.unique(cell * (column.max() + 1) + column, return_inverse=True)[1]
-            self._cells.append(cell)
+            coordinates /= _COARSENING
+            self._cells.append(_numbered(coordinates.astype(np.intp)))
 
     def blocks(self, targets: Indices, size: int) -> Indices:
         """The `targets` in compact blocks, (B, size)."""
@@ -102,6 +101,20 @@ class NeighbourSearch:
         sites, rows = np.unique(_filled(blocks), return_inverse=True)
         return self._nearest(self.points[sites], rows.reshape(blocks.shape), pool, count, taken)
 
+    def spread(self, blocks: Indices, last: NDArray[np.bool_]) -> Indices:
+        """Reorder each block so that any first few points spread evenly over it.
+
+        Points for which `last`, (N,), is true come after the others, and then the padding.
+        """
+        keys = np.where(blocks >= 0, self._rank[blocks] + last[blocks], 2)
+        return np.take_along_axis(blocks, keys.argsort(axis=1), axis=1)
+
+    def loosely_around(self, blocks: Indices, pool: Indices, count: int, taken: Indices) -> Indices:
+        """`count` points of `pool` near each block's centre, a few steps apart and not `taken`."""
+        thinned = next(self._thinnings(pool), pool)
+        near = _around_centres(self._tree(thinned), self.points[_filled(blocks)], 3 * count)
+        return _first_distinct(thinned[near], count, taken)
+
     def coarse_to_fine(self) -> Indices:
         """All points, in an order in which any first few spread evenly, as in a maximin order."""
         survived = np.zeros(len(self.points), dtype=np.intp)
@@ -113,7 +126,10 @@ class NeighbourSearch:
         """Ever smaller subsets of `pool`, with one point in each cell of ever coarser grids."""
         thinned = pool[np.argsort(self._rank[pool])]
         for cell in self._cells:
-            thinned = thinned[np.sort(np.unique(cell[thinned], return_index=True)[1])]
+            cells, places = cell[thinned], np.arange(len(thinned))
+            first = np.full(cells.max(initial=0) + 1, len(thinned))
+            np.minimum.at(first, cells, places)
+            thinned = thinned[first[cells] == places]
             yield thinned
 
     def _nearest(
@@ -131,7 +147,17 @@ class NeighbourSearch:
         return _first_distinct(pool[np.hstack([own, central])], count, taken)
 
     def _tree(self, pool: Indices) -> KDTree:
-        return KDTree(self.points[pool], leafsize=24, balanced_tree=False, compact_nodes=False)
+        return quick_tree(self.points.take(pool, axis=0))
+
+
+def _numbered(columns: Indices) -> Indices:
+    """Numbers below n for the n non-negative `columns`, (d, n), equal for equal ones alone."""
+    numbers, count = np.zeros_like(columns[0]), 1
+    for row in columns:
+        if count * (int(row.max()) + 1) >= 2**62:
+            numbers, count = np.unique(numbers, return_inverse=True)[1], len(row)
+        numbers, count = numbers * (row.max() + 1) + row, count * (int(row.max()) + 1)
+    return numbers if count <= len(numbers) else np.unique(numbers, return_inverse=True)[1]
 
 
 def _filled(blocks: Indices) -> Indices:

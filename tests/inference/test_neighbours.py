@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gpfda_torch.inference.neighbours import NeighbourSearch, compact_blocks
+from gpfda_torch.inference.neighbours import NeighbourSearch, _numbered, compact_blocks
 
 POINTS = np.indices((90, 90)).reshape(2, -1).T.astype(float)
 
@@ -40,3 +40,27 @@ def test_scattered_targets_each_get_their_nearest_point():
     block, taken = np.array([[0, 4000, 8099]]), np.array([[4000]])
     (chosen,) = NeighbourSearch(POINTS).nearest(block, np.arange(8100), 2, taken)
     assert sorted(chosen) == [0, 8099]
+
+
+def test_the_first_points_of_a_spread_block_cover_it():
+    points = np.indices((16, 16)).reshape(2, -1).T.astype(float)
+    block, last = np.r_[-1, np.arange(256)][None], np.arange(256) == 0
+    order = NeighbourSearch(points).spread(block, last)[0]
+    assert order[-2:].tolist() == [0, -1]
+    assert sorted(order) == sorted(block[0])
+    assert len(np.unique(points[order[:32]] // 4, axis=0)) == 16
+
+
+def test_loose_neighbours_surround_a_block():
+    points = np.indices((40, 40)).reshape(2, -1).T.astype(float)
+    block = np.flatnonzero(np.abs(points - 19.5).max(axis=1) < 3)[None]
+    offsets = points[NeighbourSearch(points).loosely_around(block, np.arange(1600), 8, block)[0]]
+    reach = np.abs(offsets - 19.5).max(axis=1)
+    assert ((reach > 3) & (reach < 6)).all()
+    assert len(np.unique(offsets > 19.5, axis=0)) >= 3
+
+
+def test_cells_of_many_wide_axes_do_not_overflow():
+    columns = np.zeros((9, 4), dtype=np.intp)
+    columns[0, 1], columns[:, 2], columns[:, 3] = 1, 2**16 - 1, 2**16 - 1
+    assert _numbered(columns).tolist() == [0, 1, 2, 2]

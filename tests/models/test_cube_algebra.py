@@ -1,5 +1,7 @@
 """The cube model's fast paths against dense float64 computations."""
 
+import threading
+
 import numpy as np
 import pytest
 import torch
@@ -8,13 +10,13 @@ from torch.distributions import MultivariateNormal
 
 from gpfda_torch.fields.tabulated import Tabulated
 from gpfda_torch.inference.neighbours import NeighbourSearch
-from gpfda_torch.models.cube import network, patches
+from gpfda_torch.models.cube import blocks, network, patches
 from gpfda_torch.models.cube import sweep as sweep_module
 from gpfda_torch.models.cube.factors import FactorModel, fit_factors
 from gpfda_torch.models.cube.history import history_weights
 from gpfda_torch.models.cube.kernel import CubeKernel, on_log_scale
 from gpfda_torch.models.cube.kriging import local_roughness
-from gpfda_torch.models.cube.patches import patch_log_density
+from gpfda_torch.models.cube.patches import Patches, patch_log_density
 from gpfda_torch.models.cube.sweep import Sweep
 from gpfda_torch.models.cube.trend import smooth_trend
 
@@ -85,8 +87,9 @@ def test_blocks_equal_dense_on_far_and_wide_sites(monkeypatch, dtype, error):
     sites = 1e6 + 300 * normal(3, 3).repeat(4, 1) + normal(12, 3, seed=1)
     for part in (kernel.ranges, kernel.residual_in_time):
         monkeypatch.setattr(part, "forward", lambda *a, **k: pytest.fail("took the generic path"))
-    in_space = torch.stack(kernel.in_space(sites, sites[4:], dtype))
+    in_space = kernel.in_space(sites, sites[4:], dtype)
     assert in_space.dtype == dtype
+    in_space = torch.cat([torch.eye(12)[None, :, 4:], in_space])
     ours = torch.einsum("jab,jst->asbt", in_space.double(), kernel.in_time(times, times[1:]))
     expected = dense(kernel, cells(sites, times)).view(12, 3, 12, 3)[:, :, 4:, 1:]
     torch.testing.assert_close(ours, expected, rtol=0, atol=error * expected.max().item())
@@ -99,7 +102,9 @@ def test_patch_likelihood_and_gradients_equal_dense(monkeypatch, dtype, error):
     monkeypatch.setattr(
         CubeKernel, "forward", lambda *a, **k: pytest.fail("evaluated cell by cell")
     )
-    ours = patch_log_density(kernel, NOISE, sites, times, values, dtype)
+    ours = patch_log_density(
+        kernel, NOISE, Patches.of(sites, values), kernel.date_pairs(times, times), dtype
+    )
     assert ours.dtype == dtype
 
     expected = []
@@ -158,7 +163,7 @@ def test_history_is_the_conditional_mean_given_the_other_dates(monkeypatch, shar
 
 
 @torch.no_grad()
-def swept(kernel, points, times, curves, noise=NOISE):
+def swept(kernel, points, times, curves, noise=NOISE, familiar=False):
     search, zeros = NeighbourSearch(points.numpy()), torch.zeros_like(curves)
     sweep = Sweep(
         kernel,
@@ -171,6 +176,7 @@ def swept(kernel, points, times, curves, noise=NOISE):
         zeros[0],
         0.6,
         np.ones(len(times), bool),
+        familiar,
     )
     mean, variance = torch.full_like(curves, np.nan), torch.full_like(curves, np.nan)
     for batch, _ in sweep.predict(curves.isnan().numpy()):
@@ -230,10 +236,32 @@ def test_sweeps_of_fields_without_noise_return_to_float64(precisions, nugget):
     assert precisions == [torch.float32, torch.float64]
 
 
-def test_sweep_reports_the_true_variance_of_its_approximate_predictor(monkeypatch):
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_threads_share_a_large_sweep_and_change_nothing(monkeypatch, precisions, mode):
+    times, seen, krige = torch.arange(5).double(), set(), sweep_module.krige
+    data = make_kernel(times), 4 * normal(300, 2), times, gappy(300, 5)
+    monkeypatch.setattr(sweep_module, "_ENTRIES_AT_ONCE", 1)
+    monkeypatch.setattr(sweep_module, "_WEIGHTS_AT_ONCE", 500)
+    monkeypatch.setattr(
+        sweep_module, "krige", lambda *a: seen.add(threading.get_ident()) or krige(*a)
+    )
+    results, count = [], torch.get_num_threads
+    before = count()
+    for threads in (1, 2):
+        seen.clear()
+        monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: count() and threads)
+        with mode():
+            results.append(swept(*data, familiar=True))
+        assert (threading.get_ident() in seen) == (threads == 1)
+    torch.testing.assert_close(*results, rtol=0, atol=1e-5)
+    assert count() == before
+
+
+@pytest.mark.parametrize("familiar", [False, True])
+def test_sweep_reports_the_true_variance_of_its_approximate_predictor(monkeypatch, familiar):
     """The predictor is linear, so its weights can be read off and its error found densely."""
-    for name, value in [("_SAME_DATE", 5), ("_HISTORY_ONLY", 4), ("BLOCK_SIZE", 3)]:
-        monkeypatch.setattr(sweep_module, name, value)
+    monkeypatch.setattr(blocks, "_FAMILIAR", blocks.Sizes(5, 2, 3, 3))
+    monkeypatch.setattr(blocks, "_UNFAMILIAR", blocks.Sizes(5, 2, 3, 2))
     monkeypatch.setattr(sweep_module, "_WINDOW_LIMITS", (4, 4))
     monkeypatch.setattr(sweep_module, "_BLOCKS_PER_TILE", 2)
     times = torch.tensor([0.0, 1.0, 2.0, 4.0, 5.0]).double()
@@ -243,9 +271,11 @@ def test_sweep_reports_the_true_variance_of_its_approximate_predictor(monkeypatc
 
     units = torch.eye(60).double()
     impulses = [(0 * curves + unit.view(12, 5)) for unit in units[seen]]
-    weights = torch.stack([swept(kernel, points, times, y)[0] for y in impulses], dim=1)
+    weights = torch.stack(
+        [swept(kernel, points, times, y, familiar=familiar)[0] for y in impulses], dim=1
+    )
     errors = units[~seen] - weights @ units[seen]
-    variance = swept(kernel, points, times, curves)[1]
+    variance = swept(kernel, points, times, curves, familiar=familiar)[1]
     torch.testing.assert_close(variance, (errors @ covariance @ errors.T).diagonal())
     best = exact(covariance, curves)[1]
     assert (variance >= best - 1e-9).all()

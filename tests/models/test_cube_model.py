@@ -6,7 +6,7 @@ import torch
 from scipy.ndimage import gaussian_filter
 
 from gpfda_torch.metrics import score
-from gpfda_torch.models.cube import CubeModel, model, sweep
+from gpfda_torch.models.cube import CubeModel, kriging, model, sweep
 from gpfda_torch.models.cube.components import candidate_components, resolved_periods
 
 
@@ -139,8 +139,9 @@ def test_coincident_sites_may_disagree():
 
 @pytest.mark.usefixtures("quick")
 def test_no_system_grows_with_the_cube(monkeypatch):
-    sizes, cholesky = [], torch.linalg.cholesky
+    sizes, cholesky, eliminate = [], torch.linalg.cholesky, kriging.eliminate_
     monkeypatch.setattr(torch.linalg, "cholesky", lambda a: sizes.append(a.size(-1)) or cholesky(a))
+    monkeypatch.setattr(kriging, "eliminate_", lambda a: sizes.append(a.size(-1)) or eliminate(a))
     monkeypatch.setattr(sweep, "_WINDOW_LIMITS", (9, 9))
     times, truth, _ = crops(np.random.default_rng(3), side=30, n_dates=20)
     truth[::4, :100] = np.nan

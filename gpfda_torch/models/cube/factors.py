@@ -25,23 +25,30 @@ class FactorModel:
 
     def scores(self, curves: Tensor) -> tuple[Tensor, Tensor]:
         """The conditional mean, (n, K), and covariance, (n, K, K), of each curve's scores."""
-        size = self.loadings.size(1)
-        weights = curves.isfinite() / self.noise
-        precision = (weights @ _outer(self.loadings).flatten(1)).view(len(curves), size, size)
+        return self.scores_given(*_masked(curves))
+
+    def scores_given(self, observed: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        """`scores`, from a mask of ones where `observed`, and `values` with zeros elsewhere."""
+        size, weighted = self.loadings.size(1), self.loadings / self.noise[:, None]
+        terms = (weighted[:, :, None] * self.loadings[:, None]).flatten(1)
+        precision = (observed @ terms).view(len(values), size, size)
         precision.diagonal(dim1=1, dim2=2).add_(1)
-        covariance = torch.linalg.inv(precision)
-        projected = (weights * (curves - self.mean).nan_to_num()) @ self.loadings
-        return (covariance @ projected[..., None])[..., 0], covariance
+        covariance = precision.reciprocal_() if size == 1 else torch.linalg.inv(precision).mT
+        projected = torch.addcmul(values, observed, self.mean, value=-1) @ weighted
+        return (covariance * projected[:, None]).sum(-1), covariance
 
     def residuals(self, curves: Tensor) -> Tensor:
         """What the mean and the components leave of the curves, (n, T)."""
-        scores = torch.cat([self.scores(rows)[0] for rows in curves.split(_ROWS_AT_ONCE)])
-        return curves - self.mean - scores @ self.loadings.mT
+        result = curves - self.mean
+        for rows, out in zip(curves.split(_ROWS_AT_ONCE), result.split(_ROWS_AT_ONCE), strict=True):
+            out.addmm_(self.scores(rows)[0], self.loadings.mT, alpha=-1)
+        return result
 
     def log_likelihood(self, curves: Tensor) -> Tensor:
         """The log density of each curve, (n,), up to a constant that the model does not affect."""
         scores, covariance = self.scores(curves)
-        misfit = self.residuals(curves).square() / self.noise + self.noise.log()
+        residuals = curves - self.mean - scores @ self.loadings.mT
+        misfit = residuals.square() / self.noise + self.noise.log()
         return (torch.logdet(covariance) - scores.square().sum(1) - misfit.nansum(1)) / 2
 
     def leading_score(self, curves: Tensor) -> Tensor:
@@ -54,9 +61,9 @@ class FactorModel:
         for rows, out in zip(curves.split(_ROWS_AT_ONCE), result.split(_ROWS_AT_ONCE), strict=True):
             scores, covariance = self.scores(rows)
             explained = covariance.flatten(1) @ _outer(self.loadings).flatten(1).mT
-            residuals = (rows - self.mean - scores @ self.loadings.mT).nan_to_num()
+            residuals = rows - self.mean - scores @ self.loadings.mT
             influence = covariance @ direction @ self.loadings.mT
-            change = torch.where(rows.isfinite(), residuals / (self.noise - explained), 0)
+            change = (residuals / (self.noise - explained)).nan_to_num_()
             out.copy_((scores @ direction)[:, None] - influence * change)
         return result
 
@@ -75,18 +82,19 @@ def fit_factors(curves: Tensor, shapes: Tensor, free: Tensor, iterations: int) -
 
     The free ones come last, orthogonal and by falling variance.
     """
-    observed, values = curves.isfinite().to(curves.dtype), curves.nan_to_num()
-    counts, n_shapes = observed.sum(0), shapes.size(1)
+    observed, values = _masked(curves)
+    counts, total_squares, n_shapes = observed.sum(0), values.square().sum(0), shapes.size(1)
     mean = values.sum(0) / counts.clamp(min=1)
     variance = (curves - mean).square().nanmean().clamp(min=_NOISE_FLOOR)
     loadings = torch.cat([shapes, free / 10], dim=1) * (variance / 2 / n_shapes).sqrt()
     model = FactorModel(mean, loadings, (variance / 2).expand_as(mean))
 
     for _ in range(iterations):
-        scores, covariance = model.scores(curves)
+        scores, covariance = model.scores_given(observed, values)
         # Centring the scores hands their average to the mean at once, where EM alone would creep.
         regressors = torch.nn.functional.pad(scores - scores.mean(0), (0, 1), value=1)
-        moments = _outer(regressors) + torch.nn.functional.pad(covariance, (0, 1, 0, 1))
+        moments = _outer(regressors)
+        moments[:, :-1, :-1] += covariance
         gram = (observed.mT @ moments.flatten(1)).view(-1, *moments.shape[1:])
         right = values.mT @ regressors
 
@@ -100,11 +108,11 @@ def fit_factors(curves: Tensor, shapes: Tensor, free: Tensor, iterations: int) -
         )
         fitted = torch.cat([known, torch.linalg.solve(system, unexplained)], dim=1)
 
-        squares = values.square().sum(0) - 2 * (fitted * right).sum(1)
+        squares = total_squares - 2 * (fitted * right).sum(1)
         squares = squares + torch.einsum("ta,tab,tb->t", fitted, gram, fitted)
         pooled = _NOISE_POOLING * squares.sum() / counts.sum()
         noise = ((squares + pooled) / (counts + _NOISE_POOLING)).clamp(min=_NOISE_FLOOR)
-        spread = moments.mean(0).diagonal()[:-1].sqrt()
+        spread = moments.diagonal(dim1=1, dim2=2).mean(0)[:-1].sqrt()
         model = FactorModel(fitted[:, -1], fitted[:, :-1] * spread, noise)
 
     basis, lengths, _ = torch.linalg.svd(model.loadings[:, n_shapes:], full_matrices=False)
@@ -116,6 +124,10 @@ def root_mean_square(values: Tensor) -> Tensor:
     """Of the finite values, or one if all are zero. No square underflows, whatever their unit."""
     largest = values.nan_to_num().abs_().max()
     return torch.where(largest > 0, largest * (values / largest).square_().nanmean().sqrt(), 1)
+
+
+def _masked(curves: Tensor) -> tuple[Tensor, Tensor]:
+    return (~curves.isnan()).to(curves.dtype), curves.nan_to_num()
 
 
 def _outer(rows: Tensor) -> Tensor:

@@ -18,12 +18,13 @@ from gpfda_torch.fields.tabulated import Tabulated
 from gpfda_torch.geometry import extent
 from gpfda_torch.inference.neighbours import NeighbourSearch
 from gpfda_torch.models.cube.anomalies import Anomalies, Baseline
+from gpfda_torch.models.cube.blocks import usual_sizes
 from gpfda_torch.models.cube.components import Components
 from gpfda_torch.models.cube.hold_out import HoldOut
 from gpfda_torch.models.cube.kernel import CubeKernel, on_log_scale
 from gpfda_torch.models.cube.network import few_sites, network_mean
 from gpfda_torch.models.cube.patches import PatchSource, fit_to_patches
-from gpfda_torch.models.cube.sweep import Predicted, Sweep, neighbour_counts
+from gpfda_torch.models.cube.sweep import Predicted, Sweep
 
 MIN_HISTORY = 3  # observations, for a site's leading score to be worth using
 _NOISE_FLOOR = 1e-8
@@ -117,7 +118,7 @@ class Field:
     @property
     def n_neighbours(self) -> int:
         """The most sites on which a block of gaps is conditioned."""
-        return sum(neighbour_counts(len(self.baseline.times), self.density))
+        return usual_sizes(len(self.baseline.times), self.density, self.by_likeness).neighbours
 
     @property
     def solves_exactly(self) -> bool:
@@ -160,6 +161,7 @@ class Field:
             offset_variance=self.baseline.trend_variance,
             density=self.density,
             busy=self.baseline.counts.cpu().numpy() > 0,
+            familiar=self.by_likeness,
         )
         exact = None
         if self.solves_exactly and few_sites(curves.isfinite().cpu().numpy()):
@@ -210,7 +212,8 @@ class Field:
     def _patch_inputs(self, points: Tensor, curves: Tensor, sites: Tensor, dates: Tensor) -> Tensor:
         score = points.new_zeros(sites.numel())
         if self.by_likeness:
-            elsewhere = curves[sites.flatten()].index_fill(1, dates, torch.nan)
+            own_dates = dates[:, None, None].expand(*sites.shape, -1)
+            elsewhere = curves[sites].scatter_(-1, own_dates, torch.nan).flatten(0, -2)
             score = self.score_scale * self.baseline.factors.leading_score(elsewhere)
             score = score.where(elsewhere.isfinite().any(1), torch.nan)
         return torch.cat([points[sites], score.view(*sites.shape, 1)], dim=-1)

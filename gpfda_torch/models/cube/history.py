@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from gpfda_torch.inference.gaussian import without_padding
+from gpfda_torch.models.cube.indexing import rows_of
 
 
 def history_weights(covariance: Tensor, observed: Tensor, dates: Tensor) -> Tensor:
@@ -15,11 +16,12 @@ def history_weights(covariance: Tensor, observed: Tensor, dates: Tensor) -> Tens
     """
     on_date = observed[:, dates, None]
     if observed.sum(1).max() <= (~observed).sum(1).max():
-        rows = _solve_within(covariance, observed, dates)
+        identity = torch.eye(len(covariance), dtype=covariance.dtype, device=covariance.device)
+        rows = _solve_within(covariance, observed, dates, identity)
     else:
         # The precision of the observed dates is the Schur complement of that of the gaps.
         precision = torch.cholesky_inverse(torch.linalg.cholesky(covariance))
-        rows = _solve_within(precision, ~observed, dates) @ -precision
+        rows = _solve_within(precision, ~observed, dates, -precision)
         rows.addcmul_(on_date.to(rows.dtype), precision[dates])
         rows.mul_(observed[:, None].to(rows.dtype))
     # A gap has its weights by now. An observed date has its row of the observed dates' precision.
@@ -27,17 +29,17 @@ def history_weights(covariance: Tensor, observed: Tensor, dates: Tensor) -> Tens
     return rows.mul_(torch.where(on_date, -1 / rows.gather(2, own), 1)).scatter_(2, own, 0)
 
 
-def _solve_within(matrix: Tensor, chosen: Tensor, dates: Tensor) -> Tensor:
-    """A_cc⁻¹ v, (n, D, W), for each set c of `chosen` dates, (n, W), with zeros outside it.
+def _solve_within(matrix: Tensor, chosen: Tensor, dates: Tensor, right: Tensor) -> Tensor:
+    """v' A_cc⁻¹ R_c, (n, D, W), for each set c of `chosen` dates, (n, W), and R = `right`.
 
     v is the unit vector of a date that is chosen, and the column of A of one that is not.
     """
     index = (~chosen).argsort(dim=1, stable=True)[:, : int(chosen.sum(1).max())]
     real = chosen.gather(1, index)
-    system = matrix.take(index[:, :, None] * len(matrix) + index[:, None])
+    rows = rows_of(matrix, index)
+    system = rows.gather(2, index[:, None].expand(-1, index.size(1), -1))
     inverse = torch.cholesky_inverse(torch.linalg.cholesky(without_padding(system, real)))
-    units = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)[:, dates]
-    right = torch.lerp(matrix[:, dates][index], units[index], chosen[:, None, dates].to(matrix))
-    solved = right.mul_(real[..., None].to(matrix)).mT @ inverse
-    everywhere = solved.new_zeros(len(chosen), len(dates), len(matrix))
-    return everywhere.scatter_(2, index[:, None].expand_as(solved), solved)
+    inverse *= real[..., None].to(matrix)
+    left = rows.mul_((~chosen[:, None]).to(matrix)).scatter_(2, index[..., None], 1)
+    left = left if len(dates) == len(matrix) else left.index_select(2, dates)
+    return left.mT @ (inverse @ rows_of(right, index))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpfda_torch.clouds import hide_patches
-from gpfda_torch.inference.neighbours import compact_blocks
+from gpfda_torch.inference.neighbours import Indices, compact_blocks
 
 _MAX_DRAWS = 6
 _MAX_DATES = 16
@@ -31,21 +31,31 @@ class HoldOut(NamedTuple):
 
 
 def hold_outs(
-    points: NDArray, observed: NDArray[np.bool_], min_history: int, rng: np.random.Generator
+    points: NDArray,
+    observed: NDArray[np.bool_],
+    min_history: int,
+    rng: np.random.Generator,
+    effort: float = 1.0,
 ) -> list[HoldOut]:
     """As many draws as give enough values to score, up to a few. The list may be empty.
 
     A scored site keeps `min_history` observations. With zero, sites are hidden on all their dates.
+    `effort` scales how many values are enough.
     """
     draws: list[HoldOut] = []
+    regions, n_scored = _regions(points), 0
     for _ in range(_MAX_DRAWS):
-        if sum(draw.scored.sum() for draw in draws) < _MAX_SCORED / 2:
-            draw = (
-                _clouds(points, observed, min_history, rng)
-                if min_history
-                else _sites(points, observed, rng)
-            )
-            draws += [draw] if draw.scored.any() else []
+        if min_history:
+            hidden, usable = _clouds(points, observed, min_history, rng)
+        else:
+            hidden, usable = _sites(points, observed, round(3 * _MAX_DATES * effort), rng)
+        # Whole regions are sampled, since nearby targets share their work.
+        lots = rng.random((regions.max() + 1, observed.shape[1])) * np.count_nonzero(usable)
+        scored = usable & (lots < effort * _MAX_SCORED)[regions]
+        draws += [HoldOut(hidden, scored)] if scored.any() else []
+        n_scored += np.count_nonzero(scored)
+        if n_scored >= effort * _MAX_SCORED / 2:
+            break
     return draws
 
 
@@ -75,26 +85,25 @@ def _clouds(
     hidden = np.zeros_like(observed)
     hidden[np.ix_(seen, dates)] = hide_patches(points[seen], observed[seen].T, rng)[dates].T
     keeps_history = (observed & ~hidden).sum(axis=1, keepdims=True) >= min_history
-    return HoldOut(hidden, _sample(points, hidden & keeps_history, rng))
+    return HoldOut(hidden, hidden & keeps_history)
 
 
-def _sites(points: NDArray, observed: NDArray[np.bool_], rng: np.random.Generator) -> HoldOut:
+def _sites(
+    points: NDArray, observed: NDArray[np.bool_], n_dates: int, rng: np.random.Generator
+) -> HoldOut:
     """Patches of sites on all their dates, to stand for sites that were seldom or never seen."""
     seen, busy = observed.any(axis=1), np.flatnonzero(observed.any(axis=0))
     hidden = np.zeros_like(observed)
     sites = hide_patches(points[seen], np.ones((1, seen.sum()), dtype=bool), rng).T
     if not sites.all():
         hidden[seen] = observed[seen] & sites
-    dates = np.isin(np.arange(observed.shape[1]), rng.permutation(busy)[: 3 * _MAX_DATES])
-    return HoldOut(hidden, _sample(points, hidden & dates, rng))
+    dates = np.isin(np.arange(observed.shape[1]), rng.permutation(busy)[:n_dates])
+    return HoldOut(hidden, hidden & dates)
 
 
-def _sample(
-    points: NDArray, cells: NDArray[np.bool_], rng: np.random.Generator
-) -> NDArray[np.bool_]:
-    """About `_MAX_SCORED` of the cells, by whole regions, since nearby targets share their work."""
-    regions = compact_blocks(points, _REGION_SIZE)
-    region = np.empty(len(points), dtype=np.intp)
-    region[regions[regions >= 0]] = np.nonzero(regions >= 0)[0]
-    chosen = rng.random((len(regions), cells.shape[1])) * cells.sum() < _MAX_SCORED
-    return cells & chosen[region]
+def _regions(points: NDArray) -> Indices:
+    """The number of each site's region, (N,)."""
+    members = compact_blocks(points, _REGION_SIZE)
+    regions = np.empty(len(points), dtype=np.intp)
+    regions[members[members >= 0]] = np.nonzero(members >= 0)[0]
+    return regions

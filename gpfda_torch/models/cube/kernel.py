@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from gpytorch.constraints import GreaterThan
@@ -17,6 +17,15 @@ from gpfda_torch.models.cube.matern import matern
 
 N_RANGES = 4
 _SHORTEST_RANGE = 1.5  # to start from, in typical steps between sites
+
+
+class DatePairs(NamedTuple):
+    """What the b_j need of n dates by m dates, and no parameter changes."""
+
+    eigenfunctions: Tensor  # (..., n, K)
+    other_eigenfunctions: Tensor  # (..., m, K)
+    log_std: Tensor  # (..., n, m): of the product of the two dates' standard deviations
+    lag: Tensor  # (..., n, m)
 
 
 class CubeKernel(Kernel):
@@ -73,29 +82,34 @@ class CubeKernel(Kernel):
         residual = torch.cat([same_site.unsqueeze(axis), in_space], dim=axis) * in_time
         return independent + to_dense(self.cpace(x1, x2, diag=diag)).sum(axis) + residual.sum(axis)
 
-    def in_space(
-        self, sites1: Tensor, sites2: Tensor | None = None, dtype: torch.dtype | None = None
-    ) -> list[Tensor]:
-        """Each a_j between (..., n, d) and (..., m, d) sites: J tensors of (..., n, m)."""
-        sites2, dtype = sites1 if sites2 is None else sites2, dtype or sites1.dtype
-        ranges = matern(sites1, sites2, self._roots, dtype)
-        return [self.white.forward(sites1, sites2).to(dtype), *ranges]
+    def in_space(self, sites1: Tensor, sites2: Tensor, dtype: torch.dtype) -> Tensor:
+        """The a_j, j > 0, between (..., n, d) and (..., m, d) sites: (J - 1, ..., n, m)."""
+        return matern(sites1, sites2, self.roots, dtype)
 
     def in_time(self, times1: Tensor, times2: Tensor | None = None) -> Tensor:
         """The b_j between (n,) and (m,) times: (J, n, m)."""
-        phi1, sigma1 = first = self._of_dates(times1)
-        phi2, sigma2 = first if times2 is None else self._of_dates(times2)
-        lag = (times1[:, None] - (times1 if times2 is None else times2)).abs()
+        return self.between(self.date_pairs(times1, times1 if times2 is None else times2))
+
+    def date_pairs(self, times1: Tensor, times2: Tensor) -> DatePairs:
+        """Look up (..., n) and (..., m) times."""
+        phi, variance = self.cpace.eigenfunctions, self._date_scale.date_variance
+        log_std = (variance(times1).log() + variance(times2).log().mT) / 2
+        lag = (times1[..., None] - times2[..., None, :]).abs()
+        return DatePairs(phi(times1), phi(times2), log_std, lag)
+
+    def between(self, dates: DatePairs) -> Tensor:
+        """`in_time` for dates that were looked up."""
         # Written out, since on so few dates calling the kernels costs far more than their sums.
-        white, exponential, gaussian = cast(Any, self.residual_in_time.base_kernel).kernels
-        shapes = (
-            (white, lag == 0),
-            (exponential, (-lag / exponential.base_kernel.lengthscale).exp()),
-            (gaussian, (lag.square() / (-2 * gaussian.base_kernel.lengthscale.square())).exp()),
+        # Every raw parameter here is a logarithm.
+        terms = cast(Any, self.residual_in_time.base_kernel).kernels
+        white, exponential, gaussian = (term.raw_outputscale.view(-1, 1, 1) for term in terms)
+        first, second = (
+            dates.lag * (-t.base_kernel.raw_lengthscale).exp() for t in list(terms)[1:]
         )
-        residual = sum(term.outputscale[:, None, None] * shape for term, shape in shapes)
-        scores = (phi1 * self.eigenvalues[:, None, :]) @ phi2.mT
-        return scores + sigma1[:, :, None] * sigma2[:, None, :] * residual
+        residual = (exponential - first).exp() + (gaussian - second.square() / 2).exp()
+        residual = residual + white.exp() * (dates.lag == 0)
+        scores = (dates.eigenfunctions * self.eigenvalues[:, None]) @ dates.other_eigenfunctions.mT
+        return scores + (self._date_scale.power[..., None] * dates.log_std).exp() * residual
 
     @torch.no_grad()
     def on_dates(self, eigenfunctions: Tabulated, date_variance: Tabulated) -> "CubeKernel":
@@ -103,7 +117,7 @@ class CubeKernel(Kernel):
         kernel, size = copy.deepcopy(self), eigenfunctions.values.size(1)
         for part in (kernel.pace, kernel.cpace):
             part.eigenfunctions, part.score_kernels = eigenfunctions, part.score_kernels[:size]
-        cast(_DateScale, kernel.residual_in_time.scale_fn).date_variance = date_variance
+        kernel._date_scale.date_variance = date_variance
         exponential = cast(Any, kernel.residual_in_time.base_kernel).kernels[1]
         exponential.outputscale = exponential.outputscale + self.eigenvalues[:, size:].sum(1)
         return kernel
@@ -122,24 +136,25 @@ class CubeKernel(Kernel):
     def eigenvalues(self) -> Tensor:
         """The λ_jk, (J, K)."""
         white, ranges = (
-            torch.stack([cast(Tensor, kernel.outputscale) for kernel in part.score_kernels], dim=-1)
+            torch.stack([cast(Tensor, k.raw_outputscale) for k in part.score_kernels], dim=-1)
             for part in (self.pace, self.cpace)
         )
-        return torch.vstack([white, ranges])
+        return torch.vstack([white, ranges]).exp()
 
     @property
     def metrics(self) -> Tensor:
         """The M_j, (J - 1, d, d): range j sees a step Δ as the distance √(Δ' M_j Δ)."""
-        roots = self._roots
+        roots = self.roots
         return roots @ roots.mT
 
     @property
-    def _roots(self) -> Tensor:
-        return self.ranges.stretch / self.ranges.base_kernel.lengthscale
+    def roots(self) -> Tensor:
+        """The R_j, (J - 1, d, d), with M_j = R_j R_j'."""
+        return self.ranges.stretch * (-self.ranges.base_kernel.raw_lengthscale).exp()
 
-    def _of_dates(self, times: Tensor) -> tuple[Tensor, Tensor]:
-        """The φ_k, (n, K), and the σ_j, (J, n)."""
-        return self.cpace.eigenfunctions(times), self.residual_in_time.scale_fn(times[:, None])
+    @property
+    def _date_scale(self) -> "_DateScale":
+        return cast(_DateScale, self.residual_in_time.scale_fn)
 
 
 class _DateScale(torch.nn.Module):

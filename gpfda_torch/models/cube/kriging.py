@@ -6,17 +6,18 @@ Conditioning on all its other dates would be too dear, so they are summed into o
 of the data, so its covariances are exact, and so is the variance of the resulting predictor.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from gpfda_torch.inference.gaussian import condition
-from gpfda_torch.models.cube.precision import least_share
+from gpfda_torch.inference.elimination import eliminate_
+from gpfda_torch.models.cube.precision import require_shares
 
 _TYPICAL_WEIGHT = 6.0  # the model's own variance counts as much as so many neighbours' errors
 _NEAR = 4.0  # typical steps between sites
+_UNSEEN = 1e18  # a noise variance that leaves padding no weight
 
 
 class Neighbours(NamedTuple):
@@ -25,69 +26,65 @@ class Neighbours(NamedTuple):
     values: Tensor  # (B, m): of the first m sites on the block's date, NaN for padding
     curves: Tensor  # (B, S, W), with zeros in the gaps
     history: Tensor  # (B, S, W): the weights that turn a curve into its history
+    offset_variance: Tensor  # (B,): of an error in the date's mean
 
 
 def krige(
-    in_space: Sequence[Tensor],
-    in_time: Tensor,
-    noise: Tensor,
-    date: Tensor,
-    offset_variance: Tensor,
-    neighbours: Neighbours,
+    in_space: Tensor, in_time: Tensor, noise: Tensor, date: Tensor, data: Neighbours, n_targets: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean and latent variance of b targets, (B, b), and the neighbours' innovations, (B, m).
+    """The mean and latent variance of the targets, (B, b), and the values' innovations, (B, m).
 
     In float32 it raises `LinAlgError` if the neighbours are too nearly redundant for that.
 
     Args:
-        in_space: The correlations a_j of the neighbours with themselves and then with the
-            targets, each (B, S, S + b).
+        in_space: The correlations a_j but the white one, (J - 1, B, S, C), of the neighbours with
+            C distinct sites. The first S are the neighbours and the last b the targets, so some
+            may be both.
         in_time: The covariances b_j of the window's dates, (J, W, W).
         noise: The variance of a measurement's error.
         date: Each block's date within the window, (B,).
-        offset_variance: The variance of an error in that date's mean, (B,).
-        neighbours: Their data.
+        data: What is known of the neighbours.
+        n_targets: b.
     """
-    values, curves, history = neighbours
-    (n_blocks, n_same_date), n_sites = values.shape, history.size(1)
-    n_histories = n_sites if in_time.size(-1) > 1 else 0
-    size, offset = n_histories + n_same_date, offset_variance[:, None, None]
-    same_date, targets = slice(n_same_date), slice(n_sites, None)
+    values, curves, history, offset = data
+    n_blocks, m = values.shape
+    n_histories = history.size(1) if in_time.size(-1) > 1 else 0
+    # Rows are the histories and then the values. Columns are the same, the targets and the data.
+    widths = [n_histories, m, n_targets, 1]
+    joint = values.new_empty(n_blocks, n_histories + m, sum(widths))
+    upper, lower = (rows.split(widths, dim=2) for rows in joint.split(widths[:2], dim=1))
 
-    # Rows are the histories and then the values. The columns are the same and then the targets.
-    joint = values.new_empty(n_blocks, size, size + in_space[0].size(2) - n_sites)
-    upper, lower = joint.split([n_histories, n_same_date], dim=1)
-    on_date = in_time[:, date, date, None, None]
-    present = values.isfinite().to(values.dtype)
-    of_values = _mix(on_date, (a[:, same_date] for a in in_space)).add_(offset)
-    of_values *= present[:, :, None]
-    torch.mul(of_values[..., same_date], present[:, None], out=lower[..., n_histories:size])
-    lower[..., size:] = of_values[..., targets]
-    # Padding is independent of everything, with unit variance.
-    nugget, values = torch.where(present > 0, noise, 1), values.nan_to_num()
+    on_date = in_time[:, date, date]
+    prior = (on_date.sum(0) + offset)[:, None]
+    mixed = _mix(on_date[1:, :, None, None], in_space[:, :, :m])
+    lower[0].zero_()  # below the diagonal
+    torch.add(mixed[..., :m], offset[:, None, None], out=lower[1])
+    _diagonal(lower[1]).copy_(torch.where(values.isnan(), _UNSEEN, prior + noise))
+    torch.add(mixed[..., -n_targets:], offset[:, None, None], out=lower[2])
+    lower[3].copy_(values.nan_to_num()[..., None])
 
     if n_histories:
-        weighted = history.flatten(0, 1) @ in_time
-        products = (w.view_as(history) @ history.mT for w in weighted)
-        upper[..., :n_sites] = _mix(products, (a[..., :n_sites] for a in in_space))
-        with_date = (history @ in_time[:, date].permute(1, 2, 0)).permute(2, 0, 1)[..., None]
-        mixed = _mix(with_date.contiguous(), in_space)
-        torch.mul(mixed[..., same_date], present[:, None], out=upper[..., n_sites:size])
-        upper[..., size:] = mixed[..., targets]
-        lower[..., :n_sites] = upper[..., n_sites:size].mT
-        squared_weights = history.square().sum(-1)
-        nugget = torch.cat(
-            [torch.where(squared_weights > 0, noise * squared_weights, 1), nugget], 1
+        # The white term and the noise join a site only to itself.
+        white = in_time[0] + noise * torch.eye(
+            len(in_time[0]), dtype=noise.dtype, device=noise.device
         )
-        values = torch.cat([(history * curves).sum(-1), values], 1)
+        own = (history @ white).mul_(history).sum(-1)
+        products = (history @ b @ history.mT for b in in_time[1:])
+        upper[0].copy_(_mix(products, in_space[..., :n_histories]))
+        _diagonal(upper[0]).add_(own.masked_fill_(own == 0, 1))  # one, if there is no history
+        with_date = (in_time[:, date].transpose(0, 1) @ history.mT).transpose(0, 1)
+        mixed = _mix(with_date[1:, ..., None], in_space)
+        _diagonal(mixed).add_(with_date[0])
+        upper[1].copy_(mixed[..., :m])
+        upper[2].copy_(mixed[..., -n_targets:])
+        upper[3].copy_((history * curves).sum(-1, keepdim=True))
 
-    joint.diagonal(dim1=1, dim2=2).add_(nugget)
-    # The covariance is symmetric, and its transpose has LAPACK's layout.
-    given = condition(
-        joint[..., :size].mT, joint[..., size:], values, None, least_share(joint.dtype)
-    )
-    prior = (on_date.sum(0) + offset)[..., 0]
-    return given.mean, (prior - given.explained).clamp(min=0), given.innovations[:, -n_same_date:]
+    variances = _diagonal(joint).clone()
+    whitened, pivots = eliminate_(joint)
+    require_shares(pivots.square() / variances)
+    gains, innovations = whitened[..., :-1], whitened[..., -1]
+    mean, explained = (innovations[:, None] @ gains)[:, 0], gains.square().sum(1)
+    return mean, (prior - explained).clamp(min=0), innovations[:, -m:]
 
 
 def local_roughness(innovations: Tensor, distances: Tensor) -> Tensor:
@@ -97,15 +94,19 @@ def local_roughness(innovations: Tensor, distances: Tensor) -> Tensor:
     to the targets, (B, b, m), which are infinite for padding, and shrunk towards one.
     """
     reach = 2 * distances.amin(-1, keepdim=True) + _NEAR
-    weights = (1 + (distances / reach).square()).square_().reciprocal_().nan_to_num_()
-    squares = (weights @ innovations.square()[..., None])[..., 0]
+    weights = (distances / reach).square_().add_(1).square_().reciprocal_().nan_to_num_()
+    squares = (innovations.square()[:, None] @ weights.mT)[:, 0]
     return (squares + _TYPICAL_WEIGHT) / (weights.sum(-1) + _TYPICAL_WEIGHT)
 
 
-def _mix(in_time: Iterable[Tensor], in_space: Iterable[Tensor]) -> Tensor:
+def _mix(in_time: Iterable[Tensor], in_space: Tensor) -> Tensor:
     """Σ_j b_j a_j, without a stack of all the terms."""
     terms = zip(in_time, in_space, strict=True)
     total = torch.mul(*next(terms))
     for b, a in terms:
         total.addcmul_(b, a)
     return total
+
+
+def _diagonal(matrices: Tensor) -> Tensor:
+    return matrices.diagonal(dim1=1, dim2=2)

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 from torch import Tensor
 
+from gpfda_torch.geometry import quick_tree
 from gpfda_torch.models.cube.anomalies import Baseline, find_baseline
 from gpfda_torch.models.cube.components import candidate_components, resolved_periods
 from gpfda_torch.models.cube.field import MIN_HISTORY, Field
@@ -18,9 +18,10 @@ from gpfda_torch.models.cube.network import is_network
 from gpfda_torch.models.cube.report import describe
 from gpfda_torch.progress import progress_bar
 
-_STEPS = 200
-_RIVAL_STEPS = 100  # for the model with learned components, which starts from that without
-_MINOR_STEPS = 40  # for a field that serves under a tenth of the sites, and starts from the other
+_STEPS = 120
+_RIVAL_STEPS = 50  # for the model with learned components, which starts from that without
+_MINOR_STEPS = 20  # for a field that serves under a tenth of the sites, and starts from the other
+_MINOR_EFFORT = 0.25  # the share of the usual check that it gets
 _HALO_LIMITS = 16, 64
 _MIN_SHARE = 0.9  # of the observations at such sites, for the others to be left out
 
@@ -202,11 +203,11 @@ class CubeModel:
             return [best]
 
         # Even if every site has a history here, some may lack one where the model is applied.
-        rest, steps = best.without_likeness(), _MINOR_STEPS
+        rest, steps, effort = best.without_likeness(), _MINOR_STEPS, _MINOR_EFFORT
         if sites.mean() < 0.9:
-            rest, steps = Field(best.baseline, points, by_likeness=False), _STEPS
+            rest, steps, effort = Field(best.baseline, points, by_likeness=False), _STEPS, 1.0
         anomalies = best.baseline.anomalies(points, values)
-        checks = hold_outs(points, observed, 0, rng)
+        checks = hold_outs(points, observed, 0, rng, effort)
         return [best, rest.fit(anomalies, checks, steps, rng, self.progress)]
 
     def _tensor(self, array: NDArray) -> Tensor:
@@ -218,7 +219,7 @@ def _halo(points: NDArray, observed: NDArray[np.bool_]) -> int:
     busy, depths = np.flatnonzero(observed.any(axis=1)), []
     sample = points[:: 1 + len(points) // 500]
     for date in busy[:: 1 + len(busy) // 8]:
-        depths.append(KDTree(points[observed[date]], balanced_tree=False).query(sample)[0])
+        depths.append(quick_tree(points[observed[date]]).query(sample)[0])
     return int(np.clip(2 * np.quantile(depths, 0.95), *_HALO_LIMITS))
 
 

@@ -62,11 +62,12 @@ def network_mean(
         if not (wanted[:, core].any() and seen.any()):
             continue
         in_time = torch.cat([kernel.in_time(times[window]), offset_variance[window].diag()[None]])
-        among = _in_space(kernel, sites[seen], sites[seen])
+        seen = seen.nonzero()[:, 0]
+        among = _in_space(kernel, sites, seen, seen)
         weights = _solve(among, in_time, noise, curves[seen, window], tolerance)
         smoothed = weights @ in_time[..., core.start - window.start : core.stop - window.start]
-        for rows, out in zip(sites.split(_SITES_AT_ONCE), mean.split(_SITES_AT_ONCE), strict=True):
-            out[:, core] = (_in_space(kernel, rows, sites[seen]) @ smoothed).sum(0)
+        for rows in torch.arange(len(sites), device=sites.device).split(_SITES_AT_ONCE):
+            mean[rows, core] = (_in_space(kernel, sites, rows, seen) @ smoothed).sum(0)
     return mean
 
 
@@ -78,10 +79,11 @@ def _windows(n_dates: int) -> Iterator[tuple[slice, slice]]:
         yield slice(first, min(first + step, n_dates)), slice(start, start + _WINDOW)
 
 
-def _in_space(kernel: CubeKernel, sites1: Tensor, sites2: Tensor) -> Tensor:
-    """The A_j, and last that of the offset, which all sites share."""
-    terms = kernel.in_space(sites1, sites2)
-    return torch.stack([*terms, torch.ones_like(terms[0])])
+def _in_space(kernel: CubeKernel, sites: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """The A_j between two sets of the `sites`, and last that of the offset, which all share."""
+    white = (rows[:, None] == columns)[None].to(sites.dtype)
+    ranges = kernel.in_space(sites[rows], sites[columns], sites.dtype)
+    return torch.cat([white, ranges, torch.ones_like(white)])
 
 
 def _solve(

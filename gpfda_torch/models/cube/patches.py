@@ -1,7 +1,7 @@
 """Learning the covariance from small patches of the cube, at a cost that does not grow with it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -16,21 +16,24 @@ from gpfda_torch.geometry import extent
 from gpfda_torch.inference.batches import minimise_in_batches
 from gpfda_torch.inference.gaussian import replicated_log_density
 from gpfda_torch.inference.neighbours import Indices
-from gpfda_torch.models.cube.kernel import CubeKernel
+from gpfda_torch.models.cube.indexing import rows_of
+from gpfda_torch.models.cube.kernel import CubeKernel, DatePairs
 from gpfda_torch.models.cube.precision import Precision, least_share
 
 _CELLS_PER_PATCH = 256
 _CELLS_PER_STEP = 512
+_CUT_AT_ONCE = 2**19  # entries of the curves from which patches are cut
 _MANY_CELLS = 20_000  # observed, from which float32 is tried
 _MAX_SITES = 96
 _MAX_DATES = 64
 _DATES_PER_PATCH = 12  # when every site is seen on every date; more as they are seen less often
 _DATES_PER_NETWORK_PATCH = 5
 _SPREADS, _NETWORK_SPREADS = (1, 3), (1, 3, 1, 30)  # of a patch's dates, step by step
-_LEARNING_RATE = 0.1
-_STRETCH_LEARNING_RATE = 0.03
+_LEARNING_RATE = 0.16
+_STRETCH_LEARNING_RATE = 0.05
 # The ranges start evenly spread. Left to move fast, they bunch and leave scales uncovered.
-_RANGE_LEARNING_RATE = 0.015
+_RANGE_LEARNING_RATE = 0.025
+_DECAYS = 0.7, 0.95  # shorter memories than are usual for Adam, as the run is short
 _PRIOR_STD = 3.0  # of every raw parameter, about its starting value
 _ANISOTROPY_STD = 0.35  # of the logarithms by which a range differs with direction
 
@@ -41,10 +44,25 @@ class PatchSource(NamedTuple):
     points: NDArray  # (N, d)
     times: Tensor  # (T,)
     curves: Tensor  # (N, T), of mean zero, NaN in the gaps
-    # From sites (P, S) and a patch's dates (W,) to the sites' inputs (P, S, d), NaN if unknown.
+    # From sites (n, P, S) and their dates (n, W) to the sites' inputs (n, P, S, d), NaN if unknown.
     site_inputs: Callable[[Tensor, Tensor], Tensor]
     most_dates: int  # in one patch
     network: bool  # whether the sites are few, so that a patch should hold many of them
+
+
+class Patches(NamedTuple):
+    """P patches of S sites on W common dates, as n cells each. Padding comes last."""
+
+    sites: Tensor  # (..., P, S, d)
+    cells: Tensor  # (..., P, n): site * W + date
+    values: Tensor  # (..., P, n), NaN for padding
+
+    @classmethod
+    def of(cls, sites: Tensor, values: Tensor) -> "Patches":
+        """The first `_CELLS_PER_PATCH` of the `values`, (..., P, S, W), that are not NaN."""
+        values = values.flatten(-2)
+        cells = values.isnan().argsort(dim=-1, stable=True)[..., :_CELLS_PER_PATCH]
+        return cls(sites, cells, values.gather(-1, cells))
 
 
 def fit_to_patches(
@@ -56,10 +74,11 @@ def fit_to_patches(
     progress: bool | None,
 ) -> None:
     """Maximise the exact likelihood of random patches: dozens of sites on a dozen dates."""
-    points, times, curves, site_inputs, most_dates, network = source
+    points, _, curves, _, most_dates, network = source
     observed = curves.isfinite().cpu().numpy()
     all_sites, all_dates = _sample_patches(points, observed, most_dates, network, steps, rng)
     sites, dates = (torch.as_tensor(a, device=curves.device) for a in (all_sites, all_dates))
+    batches = _cut(kernel, source, sites, dates)
     parameters = [*kernel.parameters(), *likelihood.parameters()]
     start = torch.nn.utils.parameters_to_vector(parameters).detach()
     n_cells = min(_CELLS_PER_STEP, int(observed.sum()))
@@ -70,12 +89,7 @@ def fit_to_patches(
     n_sites = int(observed.any(axis=1).sum())
 
     def loss(step: int) -> Tensor:
-        inputs = site_inputs(sites[step], dates[step])
-        values = curves[sites[step][..., None], dates[step]]
-        usable = (sites[step] >= 0) & inputs.isfinite().all(-1)
-        values = values.where(usable[..., None], torch.nan)
-        patches = inputs.nan_to_num(), times[dates[step]], values
-        fit = precision.run(partial(patch_log_density, kernel, likelihood.noise, *patches))
+        fit = precision.run(partial(patch_log_density, kernel, likelihood.noise, *next(batches)))
         drift = torch.nn.utils.parameters_to_vector(parameters) - start
         penalty = drift.square().sum() / (2 * _PRIOR_STD**2 * n_seen)
         if network:
@@ -85,44 +99,47 @@ def fit_to_patches(
     rates = dict.fromkeys(parameters, _LEARNING_RATE)
     rates[kernel.ranges.raw_stretch] = _STRETCH_LEARNING_RATE
     rates[kernel.ranges.base_kernel.raw_lengthscale] = _RANGE_LEARNING_RATE
-    minimise_in_batches(loss, rates, steps, progress)
+    minimise_in_batches(loss, rates, steps, progress, _DECAYS)
 
 
 def patch_log_density(
-    kernel: CubeKernel,
-    noise: Tensor,
-    sites: Tensor,
-    times: Tensor,
-    values: Tensor,
-    dtype: torch.dtype = torch.float64,
+    kernel: CubeKernel, noise: Tensor, patches: Patches, dates: DatePairs, dtype: torch.dtype
 ) -> Tensor:
-    """The log density, (P,), of `values`, (P, S, W), at `sites`, (P, S, d), and `times`, (W,).
-
-    NaN marks a gap. Only the first `_CELLS_PER_PATCH` observations of a patch count. The
-    cells' covariance is built and factorised in `dtype`.
-    """
-    n_dates = values.size(2)
-    cells = values.flatten(1).isnan().argsort(dim=1, stable=True)[:, :_CELLS_PER_PATCH]
-    values, site, date = values.flatten(1).gather(1, cells), cells // n_dates, cells % n_dates
-    first_site = torch.arange(len(sites), device=sites.device)[:, None] * sites.size(1)
-    present = values.isfinite()
-    between_sites = torch.stack(kernel.in_space(sites, dtype=dtype), dim=-1).flatten(0, 1)
-    in_space = _rows(between_sites, first_site + site)  # (P, n, S, J)
-    in_time = _rows(kernel.in_time(times).to(dtype).transpose(0, 1), date)  # (P, n, J, W)
+    """The log density of each patch, (P,). Its covariance is built and factorised in `dtype`."""
+    n_patches, n_sites, n_dates = *patches.sites.shape[:2], len(dates.lag)
+    count = int((~patches.values.isnan()).sum(1).max().clamp(min=1))
+    cells, values = patches.cells[:, :count], patches.values[:, :count]
+    padding, site, date = values.isnan(), cells // n_dates, cells % n_dates
+    ranges = kernel.in_space(patches.sites, patches.sites, dtype)
+    white = torch.eye(n_sites, dtype=dtype, device=site.device).expand_as(ranges[:1])
+    between_sites = torch.cat([white, ranges]).permute(1, 2, 0, 3).flatten(0, 1)
+    first_site = n_sites * torch.arange(n_patches, device=site.device)[:, None]
+    in_space = rows_of(between_sites, first_site + site)  # (P, n, J, S)
+    in_time = rows_of(kernel.between(dates).to(dtype).transpose(0, 1), date)  # (P, n, J, W)
     # Padding comes last and only the lower triangle is read, so zero rows make it independent.
-    in_time = in_time * present.to(dtype)[..., None, None]
-    with_every_cell = (in_space @ in_time).flatten(2)  # (P, n, S W)
-    covariance = with_every_cell.gather(2, cells[:, None, :].expand(-1, cells.size(1), -1))
+    in_time = in_time * (~padding).to(dtype)[..., None, None]
+    with_every_cell = (in_space.mT @ in_time).flatten(2)  # (P, n, S W)
+    covariance = with_every_cell.gather(2, cells[:, None, :].expand(-1, count, -1))
     # With this variance, a zero has a density of one.
-    nugget = torch.where(present, noise, 1 / (2 * math.pi))
+    nugget = torch.where(padding, 1 / (2 * math.pi), noise)
     covariance = covariance + torch.diag_embed(nugget.to(dtype))
     values = values.nan_to_num().to(dtype)[:, None]
     return replicated_log_density(covariance, values, least_share=least_share(dtype))
 
 
-def _rows(table: Tensor, index: Tensor) -> Tensor:
-    """`table[index]`, with a much faster backward pass."""
-    return table.contiguous().index_select(0, index.flatten()).unflatten(0, index.shape)
+def _cut(
+    kernel: CubeKernel, source: PatchSource, sites: Tensor, dates: Tensor
+) -> Iterator[tuple[Patches, DatePairs]]:
+    """The data of each step, from its `sites`, (steps, P, S), and `dates`, (steps, W)."""
+    at_once = -(-_CUT_AT_ONCE // (sites[0].numel() * len(source.times)))
+    for where, when in zip(sites.split(at_once), dates.split(at_once), strict=True):
+        inputs, times = source.site_inputs(where, when), source.times[when]
+        usable = (where >= 0) & ~inputs.isnan().any(-1)
+        values = source.curves[where[..., None], when[:, None, None]]
+        patches = Patches.of(inputs.nan_to_num(), values.where(usable[..., None], torch.nan))
+        pairs = kernel.date_pairs(times, times)
+        for step in range(len(when)):
+            yield Patches(*(x[step] for x in patches)), DatePairs(*(x[step] for x in pairs))
 
 
 def _anisotropy(kernel: CubeKernel) -> Tensor:

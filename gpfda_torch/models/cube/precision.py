@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import torch
+from torch import Tensor
 
 Result = TypeVar("Result")
 
@@ -28,6 +29,12 @@ class Precision:
             except torch.linalg.LinAlgError:
                 self.dtype = self.full
         return attempt(self.full)
+
+
+def require_shares(shares: Tensor) -> None:
+    """Raise `LinAlgError` unless data keep enough of their variances, given those before them."""
+    if not (least := shares.min()) > least_share(shares.dtype):
+        raise torch.linalg.LinAlgError(f"An observation keeps only {least:.2g} of its variance.")
 
 
 def least_share(dtype: torch.dtype) -> float:

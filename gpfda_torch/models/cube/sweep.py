@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,32 +11,22 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpfda_torch.inference.neighbours import Indices, NeighbourSearch
+from gpfda_torch.models.cube.blocks import BlockFinder, Blocks, Sizes, usual_sizes
 from gpfda_torch.models.cube.history import history_weights
+from gpfda_torch.models.cube.indexing import rows_of
 from gpfda_torch.models.cube.kernel import CubeKernel
 from gpfda_torch.models.cube.kriging import Neighbours, krige, local_roughness
+from gpfda_torch.models.cube.matern import matern
 from gpfda_torch.models.cube.precision import Precision
+from gpfda_torch.models.cube.workers import Map, workers
 
-BLOCK_SIZE = 48
-_MAX_BLOCK_SIZE = 256
-_SAME_DATE = 64  # neighbours; each also brings its history
-_SAME_DATE_IN_IMAGE = 512  # with no histories to compute, and in blocks of the largest size
-_HISTORY_ONLY = 56  # the targets' own sites, or the nearest that were ever observed
 _OBSERVATIONS_PER_HISTORY = 24
-_DENSE = 0.3  # share of the dates on which a site is seen
 _WINDOW_LIMITS = 32, 128
 _BLOCKS_PER_TILE = 2048
-_ENTRIES_AT_ONCE = 2**17  # of the neighbours' correlations; more would leave the cache
-_SITES_AT_ONCE = 256
+_ENTRIES_AT_ONCE = 2**18  # of the neighbours' correlations; more would leave the cache
+_WEIGHTS_AT_ONCE = 2**18
 _NEGLIGIBLE = 1e-9  # a weight whose products would be slow denormals in float32
-_MANY_GAPS = 4000  # from which float32 is tried
-
-
-class Blocks(NamedTuple):
-    """B blocks of targets with their neighbours, as sites padded with -1."""
-
-    date: Indices  # (B,)
-    targets: Indices  # (B, b)
-    neighbours: Indices  # (B, S): those observed on the date, then those with a history only
+_MANY_GAPS = 4000  # from which float32 and threads are tried
 
 
 class Predicted(NamedTuple):
@@ -47,12 +38,17 @@ class Predicted(NamedTuple):
     variance: Tensor  # of a measurement
 
 
-def neighbour_counts(n_dates: int, density: float) -> tuple[int, int]:
-    """How many neighbours of a block are seen on its date, and how many bring a history only."""
-    if n_dates == 1:
-        return _SAME_DATE_IN_IMAGE, 0
-    # Where few sites are seen on any one date, those at a distance have little to add.
-    return round(_SAME_DATE * np.clip(density / _DENSE, 0.4, 1)), _HISTORY_ONLY
+class _Tile(NamedTuple):
+    """What nearby blocks share: n sites, in a window of W dates of which D are predicted."""
+
+    sizes: Sizes
+    large: bool
+    roots: Tensor  # of the spatial ranges
+    in_time: Tensor  # (J, W, W)
+    curves: Tensor  # (n, W), NaN in the gaps
+    zero_filled: Tensor  # (n, W)
+    dates: Tensor  # (D,), within the window
+    weights: Tensor  # (n, D, W): of the histories
 
 
 @dataclass
@@ -70,32 +66,21 @@ class Sweep:
     # These describe the whole cube, of which the curves may be a tile.
     density: float  # the share of the dates on which a site is seen, if it ever is
     busy: NDArray[np.bool_]  # (T,): the dates with data
-
-    def __post_init__(self) -> None:
-        self._observed = self.curves.isfinite().cpu().numpy()
-        self._seen = np.flatnonzero(self._observed.any(axis=1))
-        self._n_same_date, self._n_history_only = (
-            min(count, max(len(self._seen), 1))
-            for count in neighbour_counts(len(self.times), self.density)
-        )
+    familiar: bool  # whether every target has a history
 
     def predict(self, wanted: NDArray[np.bool_]) -> Iterator[tuple[Predicted, Tensor]]:
         """Predict the `wanted` cells, (N, T): batches, each with its `local_roughness`."""
-        self._precision = Precision(self.curves.dtype, large=wanted.sum() >= _MANY_GAPS)
-        # Where targets outnumber the observed sites around them, more can share their neighbours.
-        crowding = wanted.sum(axis=0).max() / max(len(self._seen), 1)
-        size = int(np.clip(BLOCK_SIZE * crowding, BLOCK_SIZE, _MAX_BLOCK_SIZE))
-        size = min(size if self._n_history_only else _MAX_BLOCK_SIZE, wanted.sum(axis=0).max())
-        for dates, window in self._windows(np.flatnonzero(wanted.any(axis=0))):
-            each_date = [
-                self._blocks(date, np.flatnonzero(wanted[:, date]), size) for date in dates
-            ]
-            blocks = Blocks(*map(np.concatenate, zip(*each_date, strict=True)))
-            # Blocks at one place share sites from date to date, and so the work on their histories.
-            order = np.argsort(self.search.position[blocks.targets[:, 0]], kind="stable")
-            for tile in np.array_split(order, -(-len(order) // _BLOCKS_PER_TILE)):
-                some = Blocks(*(part[tile] for part in blocks))
-                yield from self._predict_tile(self._with_histories(some), window)
+        sizes = usual_sizes(len(self.times), self.density, self.familiar)
+        observed = ~self.curves.isnan().cpu().numpy()
+        finder = BlockFinder(self.search, observed, wanted, sizes, self.familiar)
+        large = np.count_nonzero(wanted) >= _MANY_GAPS
+        with workers(self.curves.device, large) as each:
+            for dates, window in self._windows(np.flatnonzero(wanted.any(axis=0))):
+                blocks = finder.on(dates, each)
+                # Blocks at one place share sites from date to date, and so their histories' work.
+                count = -(-len(blocks.date) // _BLOCKS_PER_TILE)
+                for some in map(Blocks, *(np.array_split(part, count) for part in blocks)):
+                    yield self._predict_tile(some, window, finder.sizes, large, each)
 
     def _windows(self, dates: Indices) -> Iterator[tuple[Indices, Indices]]:
         """Groups of `dates`, each with the window of the dates most correlated with it."""
@@ -111,80 +96,76 @@ class Sweep:
             closeness[group] = np.inf
             yield np.intersect1d(dates, group), np.sort(np.argsort(-closeness)[:width])
 
-    def _blocks(self, date: int, targets: Indices, size: int) -> Blocks:
-        blocks, clear = self.search.blocks(targets, size), np.flatnonzero(self._observed[:, date])
-        neighbours = self.search.at_all_scales(blocks, clear, self._n_same_date)
-        return Blocks(np.full(len(blocks), date), blocks, neighbours)
+    def _predict_tile(
+        self, blocks: Blocks, window: Indices, sizes: Sizes, large: bool, each: Map
+    ) -> tuple[Predicted, Tensor]:
+        used = np.zeros(len(self.curves) + 1, dtype=bool)  # the last stands for padding
+        neighbours = blocks.sites[:, : sizes.neighbours]
+        used[neighbours] = used[-1] = True
+        sites, rows = self._tensor(np.flatnonzero(used[:-1])), (used.cumsum() - 1)[neighbours]
+        curves = rows_of(self.curves, sites)[:, self._tensor(window)]
+        curves = torch.nn.functional.pad(curves, (0, 0, 0, 1), value=torch.nan)
+        in_window, date_rows = np.unique(np.searchsorted(window, blocks.date), return_inverse=True)
+        in_time, dates = self.kernel.in_time(self.times[window]), self._tensor(in_window)
+        weights = self._history_weights(in_time, ~curves.isnan(), dates, each)
+        roots = self.kernel.roots
+        tile = _Tile(sizes, large, roots, in_time, curves, curves.nan_to_num(), dates, weights)
 
-    def _with_histories(self, tile: Blocks) -> Blocks:
-        """Add the neighbours that bring a history only. All dates share one search for them."""
-        if not self._n_history_only:
-            return tile
-        _, targets, taken = tile
-        others = self.search.nearest(targets, self._seen, self._n_history_only, taken)
-        return tile._replace(neighbours=np.hstack([taken, others]))
+        at_once = -(-_ENTRIES_AT_ONCE // (sizes.neighbours * blocks.sites.shape[1]))
+        batches = (self._tensor(column).split(at_once) for column in (*blocks, date_rows, rows))
+        results = torch.cat(list(each(partial(self._predict_batch, tile), *batches)), dim=1)
+        targets = blocks.sites[:, -sizes.targets :]
+        real = targets >= 0
+        mean, variance, roughness = results[:, self._tensor(real)].to(curves)
+        cells = map(self._tensor, (targets[real], blocks.date.repeat(real.sum(axis=1))))
+        return Predicted(next(cells), next(cells), mean, variance + self.noise), roughness
 
-    def _predict_tile(self, tile: Blocks, window: Indices) -> Iterator[tuple[Predicted, Tensor]]:
-        sites, site_rows = np.unique(tile.neighbours, return_inverse=True)
-        dates, date_rows = np.unique(np.searchsorted(window, tile.date), return_inverse=True)
-        in_time = self.kernel.in_time(self.times[window])
-        curves = self.curves[self._tensor(sites)[:, None], self._tensor(window)]
-        curves[self._tensor(sites < 0)] = torch.nan
-        weights = self._history_weights(in_time, curves.isfinite(), self._tensor(dates))
-        zero_filled = curves.nan_to_num()
+    def _predict_batch(
+        self, tile: _Tile, date: Tensor, sites: Tensor, date_row: Tensor, rows: Tensor
+    ) -> Tensor:
+        """The mean, latent variance and roughness, (3, B, b). The rows are those of the tile."""
+        (m, _, n_targets, _), in_window = tile.sizes, tile.dates[date_row]
+        places = rows_of(self.points, sites.clamp(min=0))
+        inputs = torch.cat([places, self.covariate[sites, date[:, None], None]], dim=-1)
+        sources = inputs if rows.shape == sites.shape else inputs[:, : rows.size(1)]
+        neighbours = Neighbours(
+            values=tile.curves[rows[:, :m], in_window[:, None]],
+            curves=rows_of(tile.zero_filled, rows),
+            history=rows_of(tile.weights.flatten(0, 1), rows * len(tile.dates) + date_row[:, None]),
+            offset_variance=self.offset_variance[date],
+        )
 
-        columns = (*tile, site_rows, date_rows, dates[date_rows])
-        at_once = -(-_ENTRIES_AT_ONCE // tile.neighbours.shape[1] ** 2)
-        batches = (self._tensor(column).split(at_once) for column in columns)
-        for date, targets, neighbours, rows, date_row, in_window in zip(*batches, strict=True):
-            values = curves[rows[:, : self._n_same_date], in_window[:, None]]
-            data = Neighbours(values, zero_filled[rows], weights[rows, date_row[:, None]])
-            sources, goals = self._inputs(neighbours, date), self._inputs(targets, date)
-            mean, variance, innovations = self._krige(
-                sources, goals, in_time, in_window, self.offset_variance[date], data
+        def attempt(dtype: torch.dtype) -> Tensor:
+            in_space = matern(sources, inputs, tile.roots, dtype)
+            in_time, noise, *data = (x.to(dtype) for x in (tile.in_time, self.noise, *neighbours))
+            *results, innovations = krige(
+                in_space, in_time, noise, in_window, Neighbours(*data), n_targets
             )
-            distances = torch.cdist(goals[..., :-1], sources[:, : self._n_same_date, :-1])
-            distances.masked_fill_(values.isnan()[:, None], torch.inf)
-            results = targets, date[:, None].expand_as(targets), mean, variance + self.noise
-            real = targets >= 0
-            roughness = local_roughness(innovations, distances)
-            yield Predicted(*(result[real] for result in results)), roughness[real]
+            near = (places - places[:, -n_targets, None]).to(dtype)
+            distances = torch.cdist(near[:, -n_targets:], near[:, :m])
+            distances += torch.where(neighbours.values.isnan(), torch.inf, 0).to(dtype)[:, None]
+            return torch.stack([*results, local_roughness(innovations, distances)])
 
-    def _krige(
-        self,
-        sources: Tensor,
-        goals: Tensor,
-        in_time: Tensor,
-        date: Tensor,
-        offset_variance: Tensor,
-        data: Neighbours,
-    ) -> list[Tensor]:
-        """`krige` in the working precision, with results in that of the curves."""
+        return Precision(self.curves.dtype, tile.large).run(attempt)
 
-        def attempt(dtype: torch.dtype) -> list[Tensor]:
-            in_space = self.kernel.in_space(sources, torch.cat([sources, goals], dim=1), dtype)
-            b, noise, offset, *rest = (
-                x.to(dtype) for x in (in_time, self.noise, offset_variance, *data)
-            )
-            results = krige(in_space, b, noise, date, offset, Neighbours(*rest))
-            return [result.to(self.curves.dtype) for result in results]
-
-        return self._precision.run(attempt)
-
-    def _history_weights(self, in_time: Tensor, observed: Tensor, dates: Tensor) -> Tensor:
+    def _history_weights(
+        self, in_time: Tensor, observed: Tensor, dates: Tensor, each: Map
+    ) -> Tensor:
         covariance = in_time.sum(0)
         covariance.diagonal().add_(self.noise)
         # Any weights give a valid predictor with an exact variance, so float32 loses nothing.
-        weights = covariance.new_empty(
-            len(observed), len(dates), len(covariance), dtype=torch.float32
-        )
-        for rows in observed.sum(1).argsort(stable=True).split(_SITES_AT_ONCE):
-            some = history_weights(covariance, observed[rows], dates).float()
-            weights[rows] = torch.nn.functional.hardshrink(some, _NEGLIGIBLE)
-        return weights
+        shape = len(observed), len(dates), len(covariance)
+        if len(covariance) == 1:
+            return covariance.new_zeros(shape)
+        weights = covariance.new_empty(shape, dtype=torch.float32)
 
-    def _inputs(self, sites: Tensor, date: Tensor) -> Tensor:
-        return torch.cat([self.points[sites], self.covariate[sites, date[:, None], None]], dim=-1)
+        def find(rows: Tensor) -> None:
+            some = history_weights(covariance, observed[rows], dates).float()
+            weights.index_copy_(0, rows, torch.nn.functional.hardshrink(some, _NEGLIGIBLE))
+
+        at_once = -(-_WEIGHTS_AT_ONCE // (len(covariance) * max(len(dates), len(covariance) // 2)))
+        list(each(find, observed.sum(1).argsort(stable=True).split(at_once)))
+        return weights
 
     def _tensor(self, array: NDArray) -> Tensor:
         return torch.as_tensor(array, device=self.curves.device)

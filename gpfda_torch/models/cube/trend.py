@@ -1,10 +1,10 @@
 """The mean of each date, also where a date has few observations or none."""
 
 import torch
-from gpytorch.kernels import MaternKernel
 from torch import Tensor
 
 from gpfda_torch.inference.gaussian import condition
+from gpfda_torch.models.cube.matern import matern
 
 _N_NEAREST = 24
 _LENGTHSCALES = (1.0, 3.0, 10.0, 30.0)  # in typical steps between dates
@@ -35,11 +35,9 @@ def smooth_trend(
     others = seen[first[:, None] + dates[:count]]
     lags = torch.cat([times[others], times[:, None]], dim=1)[..., None]
 
-    with torch.device("cpu"):  # GPyTorch builds its modules on the default device
-        matern = MaternKernel(nu=1.5).initialize(lengthscale=1.0).to(times)
+    roots = 1 / times.new_tensor(_LENGTHSCALES)[:, None, None]
     candidates = []
-    for lengthscale in _LENGTHSCALES:
-        smooth = variance * matern(lags / lengthscale).to_dense().detach()
+    for smooth in variance * matern(lags, lags, roots, times.dtype):
         for white in _WHITE_SHARES:
             noise = torch.diag_embed(white * variance + errors[others])
             covariance, cross = (1 - white) * smooth[:, :-1, :-1], (1 - white) * smooth[:, :-1, -1:]

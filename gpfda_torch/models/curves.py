@@ -10,17 +10,11 @@ from numpy.typing import NDArray
 from ..inference.model import Replicates
 from .arrays import (
     as_array,
-    as_inputs,
-    as_result,
-    column_names,
     is_nested,
     padded,
     refuse,
     refuse_infinities,
-    result_kind,
 )
-
-__all__ = ["Curves", "as_curves", "as_inputs", "as_result", "column_names", "result_kind"]
 
 
 class Curves(NamedTuple):

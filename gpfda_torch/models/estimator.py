@@ -17,15 +17,16 @@ from ..inference.choice import choose
 from ..inference.dense import matrix
 from ..inference.memory import require_room
 from ..inference.method import GPModel, Method
-from ..inference.operator_method import OperatorMethod
 from ..inference.standard_errors import standard_errors
 from ..inference.training import train
 from ..storage import Saveable
-from .curves import Curves, as_inputs, as_result, result_kind
+from .arrays import as_inputs, as_result, result_kind
+from .bare_kernel import bare_kernel
+from .curves import Curves
 from .decomposition import Decomposition, decompose
 from .grids import default_grid
 from .prediction import Prediction
-from .summary import error_table, fitted_values
+from .summary import error_table, fitted_values, value_table
 
 
 class GPEstimator(Saveable, BaseEstimator):
@@ -53,7 +54,7 @@ class GPEstimator(Saveable, BaseEstimator):
         rows["converged"] = self.converged_
         rows["inference"] = repr(self.inference_)
         rows["accuracy"] = self.inference_note_
-        return pd.DataFrame({"value": pd.Series(rows, dtype=object)})
+        return value_table(rows)
 
     def standard_errors(self) -> pd.DataFrame:
         """A table of each hyperparameter's ``value``, ``std_error`` and ``note``, in its own units.
@@ -104,9 +105,7 @@ class GPEstimator(Saveable, BaseEstimator):
             latents = self.inference_._predict(model, curves.groups, x, seed)
             for rows, latent in zip(curves.rows, latents, strict=True):
                 means[rows] = latent.mean
-        kernel = model.covar_module
-        if isinstance(self.inference_, OperatorMethod):
-            kernel = kernel.base_kernel
+        kernel = bare_kernel(model, self.inference_)
         means = means.view(*curves.shape, len(x))
         return decompose(kernel, x, weights, n_components, means, self._like, seed)
 

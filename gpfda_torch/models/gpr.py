@@ -11,7 +11,9 @@ from torch import Tensor
 
 from ..inference.method import GPModel, Method
 from ..kernels import GeneralMaternKernel
-from .curves import as_curves, as_inputs, column_names
+from .arrays import as_inputs, column_names
+from .bare_kernel import bare_kernel
+from .curves import as_curves
 from .estimator import GPEstimator
 from .prediction import Prediction
 from .settings import checked_noise, copied_kernel, device_for
@@ -53,8 +55,9 @@ class GPR(GPEstimator):
         model_: The fitted ``ExactGP``, in the units of the data. It holds the training data if
             all curves share their inputs and there is no ``y_std``. Calling it uses GPyTorch's own
             solvers, not ``inference``.
-        kernel_: The fitted kernel, ``model_.covar_module``.
+        kernel_: The fitted kernel, without any approximation of ``inference``.
         noise_variance_: :math:`\sigma^2`.
+        n_features_in_: Q, the number of input columns.
         log_likelihood_: The log marginal likelihood of all observations, without priors, as
             ``inference_`` computes it.
         converged_: Whether the optimiser converged. If not, ``fit`` has warned.
@@ -110,7 +113,7 @@ class GPR(GPEstimator):
             raw.copy_(inv_softplus(raw.new_tensor(checked_noise(self.noise_variance))))
         self._fit(model, curves, y)
         self.n_features_in_, self._names = columns, column_names(x)
-        self.kernel_ = model.covar_module
+        self.kernel_ = bare_kernel(self.model_, self.inference_)
         self.noise_variance_ = model.likelihood.noise.item()
         return self
 

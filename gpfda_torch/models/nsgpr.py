@@ -14,7 +14,6 @@ from torch import Tensor
 from ..basis.interval import checked_count
 from ..inference.method import GPModel, Method
 from ..kernels import NonstationaryKernel
-from .bare_kernel import bare_kernel
 from .curves import Curves
 from .gpr import GPR
 from .settings import checked_flag, checked_penalties
@@ -134,7 +133,6 @@ class NSGPR(GPR):
         """Fit the model, to the same arguments as :meth:`GPR.fit` takes."""
         super().fit(x, y, y_std)
         model = self.model_
-        self.kernel_ = bare_kernel(model, self.inference_)
         strengths = Splines(self.kernel_).strengths.tolist()
         self.penalty_ = dict(zip(model.family.names, strengths, strict=True))
         if self.neighbourhood is not None:

@@ -118,8 +118,6 @@ PLACES = {
     "expansion_roughness": "fields.expansion:Expansion.roughness",
     "mlp_squared_weights": "fields.mlp:_squared_weights",
     "shrunken_roughness": "fields.shrunken:ShrunkenField.weighted_roughness",
-    "convolution_value": "kernels.convolution:_read",
-    "set_convolution_value": "kernels.convolution:_set",
     "varying_excess": "models.varying.limits:_excess",
     "task_covariance": "storage.priors:task_covariance",
 }

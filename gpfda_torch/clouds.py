@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from gpfda_torch.geometry import spacing
 
 _N_WAVES = 128
+_POINTS_AT_ONCE = 1024
 _N_DONORS = 64
 _SIMULATED_COVER = 0.2
 
@@ -54,5 +55,8 @@ def _smooth_fields(points: NDArray, count: int, rng: np.random.Generator) -> NDA
 
     frequencies = rng.normal(size=(points.shape[1], _N_WAVES)) / size
     phases = rng.uniform(0, 2 * np.pi, _N_WAVES)
-    waves = np.cos(points @ frequencies + phases, dtype=np.float32)
-    return rng.standard_normal((count, _N_WAVES), dtype=np.float32) @ waves.T
+    weights = rng.standard_normal((count, _N_WAVES), dtype=np.float32)
+    parts = np.array_split(points, 1 + len(points) // _POINTS_AT_ONCE)
+    return np.hstack(
+        [weights @ np.cos(p @ frequencies + phases, dtype=np.float32).T for p in parts]
+    )

@@ -11,7 +11,7 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-_BLOCK = 256
+from gpfda_torch.operators.cholesky import cholesky_inverse, cholesky_logdet
 
 
 class Conditional(NamedTuple):
@@ -27,30 +27,28 @@ def condition(
     cross: Tensor,
     values: Tensor,
     present: Tensor | None = None,
-    least_share: float = 0.0,
 ) -> Conditional:
     """Condition on zero-mean `values`, (..., n). `cross` is their covariance with the targets."""
     columns = torch.cat([cross.mT, values[..., None, :]], dim=-2).mT  # in LAPACK's layout
-    solved = whiten(covariance, present, least_share)(columns)
+    solved = whiten(covariance, present)(columns)
     gain, innovations = solved[..., :-1], solved[..., -1]
     mean = (innovations[..., None, :] @ gain)[..., 0, :]
     return Conditional(mean, gain.square().sum(-2), innovations)
 
 
 def replicated_log_density(
-    covariance: Tensor, values: Tensor, present: Tensor | None = None, least_share: float = 0.0
+    covariance: Tensor, values: Tensor, present: Tensor | None = None
 ) -> Tensor:
     """The log density of R zero-mean replicates, (..., R, n), summed, from one factorisation.
 
-    Only the lower triangle of `covariance`, (..., n, n), is read. `least_share` is as in
-    `_factorise`.
+    Only the lower triangle of `covariance`, (..., n, n), is read.
     """
     count: Tensor | int = values.size(-1)
     if present is not None:
         covariance = without_padding(covariance, present)
         values = values.where(present[..., None, :], 0)
         count = present.sum(-1).to(values.dtype)
-    cholesky = _factorise(covariance.detach(), least_share)
+    cholesky = torch.linalg.cholesky(covariance.detach())
     return factored_log_density(covariance, cholesky, values, count)
 
 
@@ -68,15 +66,10 @@ def operator_log_density(covariance: LinearOperator, values: Tensor) -> Tensor:
     return -(quadratic + len(values) * logdet + values.numel() * math.log(2 * math.pi)) / 2
 
 
-def whiten(
-    covariance: Tensor, present: Tensor | None = None, least_share: float = 0.0
-) -> Callable[[Tensor], Tensor]:
-    """Factorise `covariance` as L L', and return the map from B, (..., n, k), to L⁻¹ B.
-
-    `least_share` is as in `_factorise`.
-    """
+def whiten(covariance: Tensor, present: Tensor | None = None) -> Callable[[Tensor], Tensor]:
+    """Factorise `covariance` as L L', and return the map from B, (..., n, k), to L⁻¹ B."""
     padded = covariance if present is None else without_padding(covariance, present)
-    cholesky = _factorise(padded, least_share)
+    cholesky = torch.linalg.cholesky(padded)
 
     def solve(right: Tensor) -> Tensor:
         right = right if present is None else right.where(present[..., None], 0)
@@ -91,21 +84,6 @@ def without_padding(covariance: Tensor, present: Tensor) -> Tensor:
     return torch.where(present[..., :, None] & present[..., None, :], covariance, identity)
 
 
-def _factorise(covariance: Tensor, least_share: float) -> Tensor:
-    """The Cholesky factor, or `LinAlgError` if an entry keeps under `least_share` of its variance.
-
-    The less an entry keeps, given those before it, the more of the factor is rounding.
-    """
-    cholesky = torch.linalg.cholesky(covariance)
-    if least_share:
-        share = (cholesky.diagonal(0, -2, -1).square() / covariance.diagonal(0, -2, -1)).min()
-        if share < least_share:
-            raise torch.linalg.LinAlgError(
-                f"An entry keeps {share:.2g} of its variance, which is less than {least_share:g}."
-            )
-    return cholesky
-
-
 class _LogKernel(torch.autograd.Function):
     """-Σ (y' K⁻¹ y + log|K|) / 2 over the rows y. Its gradient is Σ (α α' - K⁻¹) / 2, α = K⁻¹ y."""
 
@@ -113,8 +91,7 @@ class _LogKernel(torch.autograd.Function):
     def forward(ctx: Any, covariance: Tensor, cholesky: Tensor, values: Tensor) -> Tensor:
         white = torch.linalg.solve_triangular(cholesky, values.mT, upper=False)
         ctx.save_for_backward(cholesky, white)
-        half_logdet = cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        return -white.square().sum((-2, -1)) / 2 - values.size(-2) * half_logdet
+        return -(white.square().sum((-2, -1)) + values.size(-2) * cholesky_logdet(cholesky)) / 2
 
     @staticmethod
     @torch.autograd.function.once_differentiable
@@ -124,28 +101,9 @@ class _LogKernel(torch.autograd.Function):
         grad = grad[..., None, None]
         if not ctx.needs_input_grad[0]:
             return None, None, -grad * alpha.mT
+        inverse = cholesky_inverse(cholesky)
         if cholesky.dim() == 2:  # in place, since fresh memory of this size is dear
-            of_covariance = _inverse(cholesky).addmm_(alpha, alpha.mT, beta=-alpha.size(-1))
-            return of_covariance.mul_(grad / 2), None, -grad * alpha.mT
-        of_covariance = (alpha * (grad / 2)) @ alpha.mT
-        of_covariance.addcmul_(_inverse(cholesky), grad, value=-alpha.size(-1) / 2)
-        return of_covariance, None, -grad * alpha.mT
-
-
-def _inverse(cholesky: Tensor) -> Tensor:
-    """(L L')⁻¹, laid out in rows.
-
-    For one large matrix on a CPU, Takahashi's recurrence from the last block to the first is nearly
-    all matrix products, which run faster than LAPACK's inverse.
-    """
-    if cholesky.dim() > 2 or len(cholesky) <= 2 * _BLOCK or not cholesky.is_cpu:
-        return torch.cholesky_inverse(cholesky).mT
-    inverse = cholesky.new_empty(cholesky.shape)
-    for first in reversed(range(0, len(cholesky), _BLOCK)):
-        own, later = slice(first, first + _BLOCK), slice(first + _BLOCK, None)
-        corner = cholesky[own, own]
-        gain = torch.linalg.solve_triangular(corner, cholesky[later, own], upper=False, left=False)
-        below = inverse[later, own].addmm_(inverse[later, later], gain, beta=0, alpha=-1)
-        inverse[own, later] = below.mT
-        inverse[own, own] = torch.cholesky_inverse(corner).addmm_(gain.mT, below, alpha=-1)
-    return inverse
+            slope = inverse.addmm_(alpha, alpha.mT, beta=-alpha.size(-1))
+        else:
+            slope = (alpha @ alpha.mT).sub_(inverse, alpha=alpha.size(-1))
+        return slope.mul_(grad / 2), None, -grad * alpha.mT

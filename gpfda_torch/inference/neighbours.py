@@ -35,7 +35,8 @@ def compact_blocks(points: NDArray, size: int) -> Indices:
         along -= low[longest, groups].repeat(counts)
         moves = np.argsort((groups * (2 * sides.max() + 1)).repeat(counts) + along)
         order, ordered = order[moves], ordered.take(moves, axis=1)
-        cuts = np.union1d(cuts, (cuts[:-1] + cuts[1:]) // 2)
+        wide = np.flatnonzero(np.diff(cuts) > 1)
+        cuts = np.insert(cuts, wide + 1, (cuts[wide] + cuts[wide + 1]) // 2)
     slots = bounds[:-1, None] + np.arange(size)
     return np.where(slots < bounds[1:, None], order[slots.clip(max=n_points - 1)], -1)
 

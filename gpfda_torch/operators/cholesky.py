@@ -52,6 +52,8 @@ def cholesky_in_place(matrix: Tensor) -> Tensor | None:
 @torch.no_grad()
 def cholesky_inverse(cholesky: Tensor) -> Tensor:
     """Return ``(L L')^-1``, growing it block by block from the bottom right corner."""
+    if cholesky.size(-1) <= 2 * _BLOCK_ROWS or not cholesky.is_cpu:
+        return torch.cholesky_inverse(cholesky).mT  # laid out in rows, as below
     inverse = cholesky.new_empty(cholesky.shape)
     for start in reversed(range(0, cholesky.size(-1), _BLOCK_ROWS)):
         new = slice(start, start + _BLOCK_ROWS)

@@ -78,7 +78,7 @@ def find_baseline(
     A date's mean is estimated together with the sites' scores, since a plain average would read
     as cold any date on which clouds hid the warm sites.
     """
-    observed = values.isfinite()
+    observed = ~values.isnan()
     centre = values.nanmean()
     values = values - centre
     spread = max(float(root_mean_square(values)) * bool(values.nan_to_num().any()), scale or 0)
@@ -129,7 +129,7 @@ def _sampling_error(residuals: Tensor) -> Tensor:
     Weather is correlated, so this far exceeds what the count of pixels suggests. It is measured
     by laying the date's clouds over the clearest other dates.
     """
-    observed = residuals.isfinite().to(residuals.dtype)
+    observed = (~residuals.isnan()).to(residuals.dtype)
     clear = observed.sum(0).argsort(descending=True, stable=True)[:_N_CLEAR_DATES]
     centred = (residuals[:, clear] - residuals[:, clear].nanmean(0)).nan_to_num()
     overlap = observed.mT @ observed[:, clear]

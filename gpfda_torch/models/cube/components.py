@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from gpfda_torch.fields.tabulated import Tabulated
+from gpfda_torch.geometry import quick_tree
 from gpfda_torch.inference.neighbours import compact_blocks
 from gpfda_torch.models.cube.factors import FactorModel, fit_factors, root_mean_square
 
@@ -57,7 +57,9 @@ def candidate_components(
     extrapolated under clouds. Small-scale variation repeats thousands of times in one cube.
     """
     known = torch.cat([torch.ones_like(times)[:, None], *(_waves(times, p) for p in periods)], 1)
-    seen = np.flatnonzero(curves.isfinite().any(1).cpu().numpy())
+    if len(times) == 1:
+        return [Components(known, periods, torch.ones_like(times))]
+    seen = np.flatnonzero(~curves.isnan().all(1).cpu().numpy())
     points, curves = points[seen], curves[seen]
     differences, held_out = _differences(points, curves, rng)
     enough = differences.isfinite().sum(0) >= _MIN_PAIRS
@@ -109,7 +111,7 @@ def _differences(
     """Differences of nearby curves, (n, T), and which of them lie in regions kept for testing."""
     first = rng.permutation(len(points))[:_N_PAIRS]
     reach = min(_PAIR_REACH, 1 + len(points) // 10, len(points) - 1)
-    nearest = KDTree(points).query(points[first], np.arange(reach + 1) + 1)[1]
+    nearest = quick_tree(points).query(points[first], np.arange(reach + 1) + 1)[1]
     ranks = np.ceil(reach * rng.random(len(first)) ** 2).astype(int)
     differences = curves[first] - curves[nearest[np.arange(len(first)), ranks]]
 

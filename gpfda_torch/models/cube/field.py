@@ -10,12 +10,11 @@ import torch
 from gpytorch.likelihoods import GaussianLikelihood
 from linear_operator import to_dense
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 from scipy.special import ndtri
 from torch import Tensor
 
 from gpfda_torch.fields.tabulated import Tabulated
-from gpfda_torch.geometry import extent
+from gpfda_torch.geometry import extent, quick_tree
 from gpfda_torch.inference.neighbours import NeighbourSearch
 from gpfda_torch.models.cube.anomalies import Anomalies, Baseline
 from gpfda_torch.models.cube.blocks import usual_sizes
@@ -145,7 +144,7 @@ class Field:
         tolerance: float = _TOLERANCE,
     ) -> Iterator[Predicted]:
         points, times, curves = anomalies
-        site_scale = self._site_scale(search.points, curves)
+        site_scale = self._site_scale(search.points, curves, np.flatnonzero(wanted.any(axis=1)))
         covariate = curves.new_zeros(()).expand_as(curves)
         if self.by_likeness:
             covariate = self.baseline.factors.leading_score_without_each_date(curves)
@@ -175,22 +174,23 @@ class Field:
         """Sites are compared by likeness only if they have a history."""
         if not self.by_likeness:
             return anomalies
-        known = anomalies.curves.isfinite().sum(1, keepdim=True) >= MIN_HISTORY
+        known = (~anomalies.curves.isnan()).sum(1, keepdim=True) >= MIN_HISTORY
         if known.all():
             return anomalies
         return anomalies._replace(curves=anomalies.curves.where(known, torch.nan))
 
     def _take_averages(self, anomalies: Anomalies) -> None:
         points, times, curves = anomalies
-        counts = curves.isfinite().sum(1).cpu().numpy()
+        counts = (~curves.isnan()).sum(1).cpu().numpy()
         seen = np.flatnonzero(counts)
         if seen.size:
             self.density = float(counts[seen].mean() / len(times))
         if self.by_likeness and seen.size > 1:
-            self.mean_square = max(float(self._squares(curves).nanmean()), 1e-100)
+            many = seen[:: 1 + len(seen) // 30_000]
+            self.mean_square = max(float(self._squares(curves[many]).nanmean()), 1e-100)
             # The scores of adjacent sites are put typically half a step apart.
             some = seen[:: 1 + len(seen) // 4000]
-            pairs = seen[KDTree(points[seen]).query(points[some], k=2)[1]]
+            pairs = seen[quick_tree(points[seen]).query(points[some], k=2)[1]]
             first, second = (self.baseline.factors.leading_score(curves[s]) for s in pairs.T)
             self.score_scale = 0.5 / max(float((first - second).square().mean().sqrt()), 1e-3)
 
@@ -198,16 +198,20 @@ class Field:
         factors = self.baseline.factors
         return factors.residuals(curves).square_().div_(factors.noise)
 
-    def _site_scale(self, points: NDArray, curves: Tensor) -> Tensor:
-        """How variable the sites around each one are over time, as a factor on its variance."""
-        if not self.by_likeness:
-            return curves.new_ones(len(curves))
-        squares = self._squares(curves)
-        near = KDTree(points).query(points, np.arange(min(_POOLED_SITES, len(points))) + 1)[1]
-        total = squares.nansum(1)[near].sum(1) / self.mean_square
-        return (
-            (total + _POOLED_PRIOR) / (squares.isfinite().sum(1)[near].sum(1) + _POOLED_PRIOR)
-        ).sqrt()
+    def _site_scale(self, points: NDArray, curves: Tensor, sites: NDArray) -> Tensor:
+        """How variable those around the `sites` are over time, as factors on variances, (N,)."""
+        scale = curves.new_ones(len(curves))
+        if self.by_likeness:
+            ranks = np.arange(min(_POOLED_SITES, len(points))) + 1
+            near = quick_tree(points).query(points[sites], ranks, workers=torch.get_num_threads())[
+                1
+            ]
+            used = np.flatnonzero(np.bincount(near.ravel()))
+            squares, (total, count) = self._squares(curves[used]), curves.new_zeros(2, len(curves))
+            total[used], count[used] = squares.nansum(1), (~squares.isnan()).sum(1).to(count)
+            pooled = total[near].sum(1) / self.mean_square + _POOLED_PRIOR
+            scale[sites] = (pooled / (count[near].sum(1) + _POOLED_PRIOR)).sqrt()
+        return scale
 
     def _patch_inputs(self, points: Tensor, curves: Tensor, sites: Tensor, dates: Tensor) -> Tensor:
         score = points.new_zeros(sites.numel())

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from gpfda_torch.inference.elimination import eliminate_
-from gpfda_torch.models.cube.precision import require_shares
+from gpfda_torch.models.cube.precision import require_digits
 
 _TYPICAL_WEIGHT = 6.0  # the model's own variance counts as much as so many neighbours' errors
 _NEAR = 4.0  # typical steps between sites
@@ -81,7 +81,7 @@ def krige(
 
     variances = _diagonal(joint).clone()
     whitened, pivots = eliminate_(joint)
-    require_shares(pivots.square() / variances)
+    require_digits(pivots, variances)
     gains, innovations = whitened[..., :-1], whitened[..., -1]
     mean, explained = (innovations[:, None] @ gains)[:, 0], gains.square().sum(1)
     return mean, (prior - explained).clamp(min=0), innovations[:, -m:]

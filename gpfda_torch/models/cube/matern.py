@@ -46,11 +46,13 @@ class _Matern(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
         rows, columns = ctx.saved_tensors
-        squares = rows @ columns
-        slope = torch.empty_like(squares)
-        _distance_(squares, slope)
-        slope.mul_(grad).div_(-2)
-        return slope @ columns.mT, rows.mT @ slope, None
+        of_rows, of_columns = torch.empty_like(rows), torch.empty_like(columns)
+        wide, (squares, slope) = rows.new_empty(grad.shape[1:]), grad.new_empty(2, *grad.shape[1:])
+        for j, (left, right) in enumerate(zip(rows, columns, strict=True)):
+            _distance_(squares.copy_(torch.matmul(left, right, out=wide)), slope)
+            wide.copy_(slope.mul_(grad[j]))
+            of_rows[j], of_columns[j] = wide @ right.mT, left.mT @ wide
+        return of_rows.div_(-2), of_columns.div_(-2), None
 
 
 def _distance_(squares: Tensor, decay: Tensor) -> Tensor:

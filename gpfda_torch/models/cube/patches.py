@@ -9,16 +9,15 @@ import numpy as np
 import torch
 from gpytorch.likelihoods import GaussianLikelihood
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 from torch import Tensor
 
-from gpfda_torch.geometry import extent
+from gpfda_torch.geometry import extent, quick_tree
 from gpfda_torch.inference.batches import minimise_in_batches
-from gpfda_torch.inference.gaussian import replicated_log_density
+from gpfda_torch.inference.gaussian import factored_log_density
 from gpfda_torch.inference.neighbours import Indices
-from gpfda_torch.models.cube.indexing import rows_of
+from gpfda_torch.models.cube.cells import between_cells
 from gpfda_torch.models.cube.kernel import CubeKernel, DatePairs
-from gpfda_torch.models.cube.precision import Precision, least_share
+from gpfda_torch.models.cube.precision import Precision, require_digits
 
 _CELLS_PER_PATCH = 256
 _CELLS_PER_STEP = 512
@@ -75,7 +74,7 @@ def fit_to_patches(
 ) -> None:
     """Maximise the exact likelihood of random patches: dozens of sites on a dozen dates."""
     points, _, curves, _, most_dates, network = source
-    observed = curves.isfinite().cpu().numpy()
+    observed = ~curves.isnan().cpu().numpy()
     all_sites, all_dates = _sample_patches(points, observed, most_dates, network, steps, rng)
     sites, dates = (torch.as_tensor(a, device=curves.device) for a in (all_sites, all_dates))
     batches = _cut(kernel, source, sites, dates)
@@ -112,19 +111,19 @@ def patch_log_density(
     padding, site, date = values.isnan(), cells // n_dates, cells % n_dates
     ranges = kernel.in_space(patches.sites, patches.sites, dtype)
     white = torch.eye(n_sites, dtype=dtype, device=site.device).expand_as(ranges[:1])
-    between_sites = torch.cat([white, ranges]).permute(1, 2, 0, 3).flatten(0, 1)
-    first_site = n_sites * torch.arange(n_patches, device=site.device)[:, None]
-    in_space = rows_of(between_sites, first_site + site)  # (P, n, J, S)
-    in_time = rows_of(kernel.between(dates).to(dtype).transpose(0, 1), date)  # (P, n, J, W)
-    # Padding comes last and only the lower triangle is read, so zero rows make it independent.
-    in_time = in_time * (~padding).to(dtype)[..., None, None]
-    with_every_cell = (in_space.mT @ in_time).flatten(2)  # (P, n, S W)
-    covariance = with_every_cell.gather(2, cells[:, None, :].expand(-1, count, -1))
-    # With this variance, a zero has a density of one.
-    nugget = torch.where(padding, 1 / (2 * math.pi), noise)
-    covariance = covariance + torch.diag_embed(nugget.to(dtype))
-    values = values.nan_to_num().to(dtype)[:, None]
-    return replicated_log_density(covariance, values, least_share=least_share(dtype))
+    in_time = kernel.between(dates).to(dtype)[:, None].expand(-1, n_patches, -1, -1)
+    # Padding gets a date that is independent of all, and a variance at which zero has density one.
+    in_time, date = (
+        torch.nn.functional.pad(in_time, (0, 1, 0, 1)),
+        date.masked_fill(padding, n_dates),
+    )
+    nugget = torch.where(padding, 1 / (2 * math.pi), noise).to(dtype)
+    covariance = (
+        between_cells(torch.cat([white, ranges]), in_time, site, date) + nugget.diag_embed()
+    )
+    cholesky = torch.linalg.cholesky(covariance.detach().mT)  # in LAPACK's layout
+    require_digits(cholesky.diagonal(0, 1, 2), covariance.detach().diagonal(0, 1, 2))
+    return factored_log_density(covariance, cholesky, values.nan_to_num().to(dtype)[:, None], count)
 
 
 def _cut(
@@ -189,7 +188,7 @@ def _grow_clusters(points: NDArray, roots: Indices, size: int, rng: np.random.Ge
     """
     if size == len(points):
         return np.tile(np.arange(size), (len(roots), 1))
-    tree, members = KDTree(points), roots[:, None]
+    tree, members = quick_tree(points), roots[:, None]
     log_reach = np.log(max(extent(points) / 3, 2))
     while (count := members.shape[1]) < size:
         parents = members[:, : size - count]

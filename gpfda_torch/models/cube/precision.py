@@ -31,12 +31,10 @@ class Precision:
         return attempt(self.full)
 
 
-def require_shares(shares: Tensor) -> None:
-    """Raise `LinAlgError` unless data keep enough of their variances, given those before them."""
-    if not (least := shares.min()) > least_share(shares.dtype):
-        raise torch.linalg.LinAlgError(f"An observation keeps only {least:.2g} of its variance.")
+def require_digits(pivots: Tensor, variances: Tensor) -> None:
+    """Raise `LinAlgError` if a float32 Cholesky factor with this diagonal is much rounded.
 
-
-def least_share(dtype: torch.dtype) -> float:
-    """The share of its variance that each observation must keep, given those before it."""
-    return _LEAST_SHARE if dtype == torch.float32 else 0.0
+    The less of its variance an entry keeps, given those before it, the more of it is rounding.
+    """
+    if pivots.dtype == torch.float32 and not (pivots.square() >= _LEAST_SHARE * variances).all():
+        raise torch.linalg.LinAlgError("The observations are too nearly redundant for float32.")

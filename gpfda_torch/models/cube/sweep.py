@@ -23,7 +23,8 @@ from gpfda_torch.models.cube.workers import Map, workers
 _OBSERVATIONS_PER_HISTORY = 24
 _WINDOW_LIMITS = 32, 128
 _BLOCKS_PER_TILE = 2048
-_ENTRIES_AT_ONCE = 2**18  # of the neighbours' correlations; more would leave the cache
+_ENTRIES_AT_ONCE = 2**19  # of the neighbours' correlations; more would leave the cache
+_FEWEST_AT_ONCE = 3  # blocks, however large
 _WEIGHTS_AT_ONCE = 2**18
 _NEGLIGIBLE = 1e-9  # a weight whose products would be slow denormals in float32
 _MANY_GAPS = 4000  # from which float32 and threads are tried
@@ -111,7 +112,9 @@ class Sweep:
         roots = self.kernel.roots
         tile = _Tile(sizes, large, roots, in_time, curves, curves.nan_to_num(), dates, weights)
 
-        at_once = -(-_ENTRIES_AT_ONCE // (sizes.neighbours * blocks.sites.shape[1]))
+        at_once = max(
+            _ENTRIES_AT_ONCE // (sizes.neighbours * blocks.sites.shape[1]), _FEWEST_AT_ONCE
+        )
         batches = (self._tensor(column).split(at_once) for column in (*blocks, date_rows, rows))
         results = torch.cat(list(each(partial(self._predict_batch, tile), *batches)), dim=1)
         targets = blocks.sites[:, -sizes.targets :]

@@ -1,7 +1,7 @@
-"""Score `fill` beside pyDINEOF and linear interpolation in time, as a Markdown table.
+"""Score `fill` beside pyDINEOF, GPBoost and linear interpolation in time, as a Markdown table.
 
     scripts/setup
-    .venv/bin/python -m pip install --constraint constraints.txt pyDINEOF
+    .venv/bin/python -m pip install --constraint constraints.txt pyDINEOF gpboost
     .venv/bin/python scripts/benchmark_fill.py
 
 The cubes are the NetCDF files of $GPFDA_DATA/data/cubes (by default, GPFDA_DATA is ../shared beside
@@ -9,7 +9,7 @@ the checkout). Each holds `observed`, to fit on, and `withheld`, to score on.
 
 Each method runs alone in a fresh process. Seconds leave out imports and reading; peak memory is the
 whole process's resident set, so it leaves out a GPU's. Cells that a peer leaves empty count as the
-overall mean. The peers give no uncertainty: their CRPS is their mean absolute error.
+overall mean. The CRPS of a method without uncertainty is its mean absolute error.
 """
 
 import argparse
@@ -58,6 +58,33 @@ def load_dineof(device: str | None) -> Filler:
     return run
 
 
+def load_gpboost(device: str | None) -> Filler:
+    from gpboost import GPModel
+
+    def run(observed, mask):
+        if observed.sizes["time"] > 1:
+            raise NotApplicable("run on one image only")
+        axes = [observed[name].broadcast_like(observed) for name in mask.dims]
+        places = np.column_stack([axis.values.ravel() for axis in axes])
+        places -= places.mean(axis=0)
+        plane = np.column_stack([np.ones(len(places)), places])
+        mean, std = observed.values.astype(float).ravel(), np.zeros(observed.size)
+        seen = ~np.isnan(mean)
+        gaps = ~seen & mask.broadcast_like(observed).values.ravel()
+        model = GPModel(
+            gp_coords=places[seen],
+            cov_function="exponential",
+            gp_approx="vecchia",
+            num_neighbors=20,
+        )
+        model.fit(y=mean[seen], X=plane[seen])
+        result = model.predict(gp_coords_pred=places[gaps], X_pred=plane[gaps], predict_var=True)
+        mean[gaps], std[gaps] = result["mu"], np.sqrt(result["var"])
+        return tuple(observed.copy(data=array.reshape(observed.shape)) for array in (mean, std))
+
+    return run
+
+
 def load_linear(device: str | None) -> Filler:
     def run(observed, mask):
         if observed.sizes["time"] < 2:
@@ -74,7 +101,12 @@ def load_linear(device: str | None) -> Filler:
     return run
 
 
-METHODS = {"gpfda": load_gpfda, "dineof": load_dineof, "linear": load_linear}
+METHODS = {
+    "gpfda": load_gpfda,
+    "dineof": load_dineof,
+    "gpboost": load_gpboost,
+    "linear": load_linear,
+}
 
 
 def in_days(cube: xr.DataArray) -> xr.DataArray:

@@ -12,6 +12,9 @@ import gpfda_torch as gf
 
 pytest.register_assert_rewrite("tests.kernels.contract")
 
+if worker := os.environ.get("PYTEST_XDIST_WORKER"):  # KeOps does not lock what it compiles
+    os.environ["KEOPS_CACHE_FOLDER"] = str(Path(__file__).parents[1] / "build" / "keops" / worker)
+
 
 @pytest.fixture(scope="session")
 def reference():

@@ -102,14 +102,6 @@ class NeighbourSearch:
         sites, rows = np.unique(_filled(blocks), return_inverse=True)
         return self._nearest(self.points[sites], rows.reshape(blocks.shape), pool, count, taken)
 
-    def spread(self, blocks: Indices, last: NDArray[np.bool_]) -> Indices:
-        """Reorder each block so that any first few points spread evenly over it.
-
-        Points for which `last`, (N,), is true come after the others, and then the padding.
-        """
-        keys = np.where(blocks >= 0, self._rank[blocks] + last[blocks], 2)
-        return np.take_along_axis(blocks, keys.argsort(axis=1), axis=1)
-
     def loosely_around(self, blocks: Indices, pool: Indices, count: int, taken: Indices) -> Indices:
         """`count` points of `pool` near each block's centre, a few steps apart and not `taken`."""
         thinned = next(self._thinnings(pool), pool)

@@ -42,15 +42,6 @@ def test_scattered_targets_each_get_their_nearest_point():
     assert sorted(chosen) == [0, 8099]
 
 
-def test_the_first_points_of_a_spread_block_cover_it():
-    points = np.indices((16, 16)).reshape(2, -1).T.astype(float)
-    block, last = np.r_[-1, np.arange(256)][None], np.arange(256) == 0
-    order = NeighbourSearch(points).spread(block, last)[0]
-    assert order[-2:].tolist() == [0, -1]
-    assert sorted(order) == sorted(block[0])
-    assert len(np.unique(points[order[:32]] // 4, axis=0)) == 16
-
-
 def test_loose_neighbours_surround_a_block():
     points = np.indices((40, 40)).reshape(2, -1).T.astype(float)
     block = np.flatnonzero(np.abs(points - 19.5).max(axis=1) < 3)[None]

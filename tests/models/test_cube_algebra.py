@@ -196,12 +196,13 @@ def exact(covariance, curves):
     return gain.T @ curves.flatten()[seen], variance
 
 
-@pytest.mark.parametrize("n_dates", [1, 2])
-def test_sweep_is_exact_when_histories_lose_nothing(n_dates):
+@pytest.mark.parametrize(("n_dates", "familiar"), [(1, False), (2, False), (2, True)])
+def test_sweep_is_exact_when_histories_lose_nothing(n_dates, familiar):
     times = torch.arange(n_dates).double()
     kernel, points, curves = make_kernel(times), 4 * normal(40, 2), gappy(40, n_dates)
     expected = exact(joint(kernel, points, times), curves)
-    torch.testing.assert_close(swept(kernel, points, times, curves), expected, rtol=1e-6, atol=1e-6)
+    ours = swept(kernel, points, times, curves, familiar=familiar)
+    torch.testing.assert_close(ours, expected, rtol=1e-6, atol=1e-6)
 
 
 @pytest.fixture
@@ -260,8 +261,8 @@ def test_threads_share_a_large_sweep_and_change_nothing(monkeypatch, precisions,
 @pytest.mark.parametrize("familiar", [False, True])
 def test_sweep_reports_the_true_variance_of_its_approximate_predictor(monkeypatch, familiar):
     """The predictor is linear, so its weights can be read off and its error found densely."""
-    monkeypatch.setattr(blocks, "_FAMILIAR", blocks.Sizes(5, 2, 3, 3))
-    monkeypatch.setattr(blocks, "_UNFAMILIAR", blocks.Sizes(5, 2, 3, 2))
+    monkeypatch.setattr(blocks, "_FAMILIAR", blocks.Sizes(5, 2, 3, True))
+    monkeypatch.setattr(blocks, "_UNFAMILIAR", blocks.Sizes(5, 4, 3, False))
     monkeypatch.setattr(sweep_module, "_WINDOW_LIMITS", (4, 4))
     monkeypatch.setattr(sweep_module, "_BLOCKS_PER_TILE", 2)
     times = torch.tensor([0.0, 1.0, 2.0, 4.0, 5.0]).double()

@@ -19,17 +19,17 @@ class Sizes(NamedTuple):
     same_date: int  # observed on the block's date
     other_dates: int  # near the block, and there for their histories alone
     targets: int
-    shared: int  # of the targets, that bring their histories
+    familiar: bool  # whether every target has a history, and so serves as a neighbour too
 
     @property
     def neighbours(self) -> int:
-        """The sites on which all targets are conditioned."""
-        return self.same_date + self.other_dates + self.shared
+        """The sites on which the targets are conditioned."""
+        return self.same_date + self.other_dates + self.familiar * self.targets
 
 
-_IMAGE = Sizes(512, 0, _MAX_BLOCK_SIZE, 0)
-_FAMILIAR = Sizes(48, 8, 40, 40)
-_UNFAMILIAR = Sizes(64, 16, 48, 48)  # such targets lean on the histories of other sites
+_IMAGE = Sizes(512, 0, _MAX_BLOCK_SIZE, False)
+_FAMILIAR = Sizes(64, 8, 48, True)
+_UNFAMILIAR = Sizes(64, 56, 48, False)  # the nearest sites ever seen, be they targets or not
 
 
 class Blocks(NamedTuple):
@@ -57,21 +57,17 @@ class BlockFinder:
         observed: NDArray[np.bool_],
         wanted: NDArray[np.bool_],
         sizes: Sizes,
-        familiar: bool,
     ) -> None:
-        self._search, self._familiar = search, familiar
-        self._observed, self._wanted = observed.T.copy(), wanted.T.copy()
-        self._unseen = ~self._observed.any(axis=0)
-        self._seen = np.flatnonzero(~self._unseen)
+        self._search, self._observed, self._wanted = search, observed.T.copy(), wanted.T.copy()
+        self._seen = np.flatnonzero(self._observed.any(axis=0))
         n_seen, most_wanted = max(len(self._seen), 1), int(self._wanted.sum(axis=1).max())
         # Where targets outnumber the observed sites around them, more can share their neighbours.
         targets = np.clip(sizes.targets * most_wanted // n_seen, sizes.targets, _MAX_BLOCK_SIZE)
-        targets = min(int(targets), most_wanted)
-        # Sites nearby make up for targets that were never seen.
-        cells = self._wanted.sum(axis=0)
-        shared = min(sizes.shared, -(-targets * int(cells[self._seen].sum()) // int(cells.sum())))
-        other_dates = sizes.other_dates + sizes.shared - shared
-        self.sizes = Sizes(min(sizes.same_date, n_seen), min(other_dates, n_seen), targets, shared)
+        self.sizes = sizes._replace(
+            same_date=min(sizes.same_date, n_seen),
+            other_dates=min(sizes.other_dates, n_seen),
+            targets=min(int(targets), most_wanted),
+        )
 
     def on(self, dates: Indices, each: Map) -> Blocks:
         """The blocks of some dates, in an order in which nearby ones follow each other."""
@@ -86,10 +82,11 @@ class BlockFinder:
     def _on(self, date: int) -> tuple[Indices, Indices, Indices]:
         search, clear = self._search, np.flatnonzero(self._observed[date])
         targets = search.blocks(np.flatnonzero(self._wanted[date]), self.sizes.targets)
-        targets = search.spread(targets, self._unseen)
         same_date = search.at_all_scales(targets, clear, self.sizes.same_date)
         return np.full(len(targets), date), targets, same_date
 
-    def _others(self, taken: Indices) -> Indices:
-        find = self._search.loosely_around if self._familiar else self._search.nearest
-        return find(taken[:, -self.sizes.targets :], self._seen, self.sizes.other_dates, taken)
+    def _others(self, sites: Indices) -> Indices:
+        same_date, targets = np.hsplit(sites, [self.sizes.same_date])
+        if self.sizes.familiar:
+            return self._search.loosely_around(targets, self._seen, self.sizes.other_dates, sites)
+        return self._search.nearest(targets, self._seen, self.sizes.other_dates, same_date)

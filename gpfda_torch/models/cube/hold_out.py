@@ -53,7 +53,7 @@ def hold_outs(
         lots = rng.random((regions.max() + 1, observed.shape[1])) * np.count_nonzero(usable)
         scored = usable & (lots < effort * _MAX_SCORED)[regions]
         draws += [HoldOut(hidden, scored)] if scored.any() else []
-        n_scored += np.count_nonzero(scored)
+        n_scored += int(np.count_nonzero(scored))
         if n_scored >= effort * _MAX_SCORED / 2:
             break
     return draws

@@ -26,11 +26,12 @@ class Neighbours(NamedTuple):
     values: Tensor  # (B, m): of the first m sites on the block's date, NaN for padding
     curves: Tensor  # (B, S, W), with zeros in the gaps
     history: Tensor  # (B, S, W): the weights that turn a curve into its history
+    is_target: Tensor  # (B, S - m, b): one where a later site is itself one of the b targets
     offset_variance: Tensor  # (B,): of an error in the date's mean
 
 
 def krige(
-    in_space: Tensor, in_time: Tensor, noise: Tensor, date: Tensor, data: Neighbours, n_targets: int
+    in_space: Tensor, in_time: Tensor, noise: Tensor, date: Tensor, data: Neighbours
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The mean and latent variance of the targets, (B, b), and the values' innovations, (B, m).
 
@@ -38,16 +39,14 @@ def krige(
 
     Args:
         in_space: The correlations a_j but the white one, (J - 1, B, S, C), of the neighbours with
-            C distinct sites. The first S are the neighbours and the last b the targets, so some
-            may be both.
+            C sites, of which the first S are the neighbours and the last b the targets.
         in_time: The covariances b_j of the window's dates, (J, W, W).
         noise: The variance of a measurement's error.
         date: Each block's date within the window, (B,).
         data: What is known of the neighbours.
-        n_targets: b.
     """
-    values, curves, history, offset = data
-    n_blocks, m = values.shape
+    values, curves, history, is_target, offset = data
+    (n_blocks, m), n_targets = values.shape, is_target.size(2)
     n_histories = history.size(1) if in_time.size(-1) > 1 else 0
     # Rows are the histories and then the values. Columns are the same, the targets and the data.
     widths = [n_histories, m, n_targets, 1]
@@ -74,9 +73,10 @@ def krige(
         _diagonal(upper[0]).add_(own.masked_fill_(own == 0, 1))  # one, if there is no history
         with_date = (in_time[:, date].transpose(0, 1) @ history.mT).transpose(0, 1)
         mixed = _mix(with_date[1:, ..., None], in_space)
-        _diagonal(mixed).add_(with_date[0])
-        upper[1].copy_(mixed[..., :m])
-        upper[2].copy_(mixed[..., -n_targets:])
+        _diagonal(upper[1].copy_(mixed[..., :m])).add_(with_date[0, :, :m])
+        upper[2].copy_(mixed[..., -n_targets:])[:, m:].addcmul_(
+            is_target, with_date[0, :, m:, None]
+        )
         upper[3].copy_((history * curves).sum(-1, keepdim=True))
 
     variances = _diagonal(joint).clone()

@@ -18,9 +18,9 @@ from gpfda_torch.models.cube.network import is_network
 from gpfda_torch.models.cube.report import describe
 from gpfda_torch.progress import progress_bar
 
-_STEPS = 120
-_RIVAL_STEPS = 50  # for the model with learned components, which starts from that without
-_MINOR_STEPS = 20  # for a field that serves under a tenth of the sites, and starts from the other
+_STEPS = 200
+_RIVAL_STEPS = 70  # for the model with learned components, which starts from that without
+_MINOR_STEPS = 40  # for a field that serves under a tenth of the sites, and starts from the other
 _MINOR_EFFORT = 0.25  # the share of the usual check that it gets
 _HALO_LIMITS = 16, 64
 _MIN_SHARE = 0.9  # of the observations at such sites, for the others to be left out

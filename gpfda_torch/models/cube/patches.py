@@ -28,11 +28,10 @@ _MAX_DATES = 64
 _DATES_PER_PATCH = 12  # when every site is seen on every date; more as they are seen less often
 _DATES_PER_NETWORK_PATCH = 5
 _SPREADS, _NETWORK_SPREADS = (1, 3), (1, 3, 1, 30)  # of a patch's dates, step by step
-_LEARNING_RATE = 0.16
-_STRETCH_LEARNING_RATE = 0.05
+_LEARNING_RATE = 0.1
+_STRETCH_LEARNING_RATE = 0.03
 # The ranges start evenly spread. Left to move fast, they bunch and leave scales uncovered.
-_RANGE_LEARNING_RATE = 0.025
-_DECAYS = 0.7, 0.95  # shorter memories than are usual for Adam, as the run is short
+_RANGE_LEARNING_RATE = 0.015
 _PRIOR_STD = 3.0  # of every raw parameter, about its starting value
 _ANISOTROPY_STD = 0.35  # of the logarithms by which a range differs with direction
 
@@ -98,7 +97,7 @@ def fit_to_patches(
     rates = dict.fromkeys(parameters, _LEARNING_RATE)
     rates[kernel.ranges.raw_stretch] = _STRETCH_LEARNING_RATE
     rates[kernel.ranges.base_kernel.raw_lengthscale] = _RANGE_LEARNING_RATE
-    minimise_in_batches(loss, rates, steps, progress, _DECAYS)
+    minimise_in_batches(loss, rates, steps, progress)
 
 
 def patch_log_density(

@@ -73,8 +73,8 @@ class Sweep:
         """Predict the `wanted` cells, (N, T): batches, each with its `local_roughness`."""
         sizes = usual_sizes(len(self.times), self.density, self.familiar)
         observed = ~self.curves.isnan().cpu().numpy()
-        finder = BlockFinder(self.search, observed, wanted, sizes, self.familiar)
-        large = np.count_nonzero(wanted) >= _MANY_GAPS
+        finder = BlockFinder(self.search, observed, wanted, sizes)
+        large = bool(np.count_nonzero(wanted) >= _MANY_GAPS)
         with workers(self.curves.device, large) as each:
             for dates, window in self._windows(np.flatnonzero(wanted.any(axis=0))):
                 blocks = finder.on(dates, each)
@@ -135,15 +135,14 @@ class Sweep:
             values=tile.curves[rows[:, :m], in_window[:, None]],
             curves=rows_of(tile.zero_filled, rows),
             history=rows_of(tile.weights.flatten(0, 1), rows * len(tile.dates) + date_row[:, None]),
+            is_target=sites[:, m : rows.size(1), None] == sites[:, None, -n_targets:],
             offset_variance=self.offset_variance[date],
         )
 
         def attempt(dtype: torch.dtype) -> Tensor:
             in_space = matern(sources, inputs, tile.roots, dtype)
             in_time, noise, *data = (x.to(dtype) for x in (tile.in_time, self.noise, *neighbours))
-            *results, innovations = krige(
-                in_space, in_time, noise, in_window, Neighbours(*data), n_targets
-            )
+            *results, innovations = krige(in_space, in_time, noise, in_window, Neighbours(*data))
             near = (places - places[:, -n_targets, None]).to(dtype)
             distances = torch.cdist(near[:, -n_targets:], near[:, :m])
             distances += torch.where(neighbours.values.isnan(), torch.inf, 0).to(dtype)[:, None]

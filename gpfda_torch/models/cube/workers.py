@@ -4,6 +4,7 @@ Torch would split each operation over its threads, which gains nothing on matric
 each thread takes whole batches instead. The results do not depend on how many threads there are.
 """
 
+import ctypes
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -46,6 +47,11 @@ def _work_alone(openmp: ThreadpoolController) -> None:
     """Keep this thread from starting a team. `torch.set_num_threads` would affect others too."""
     torch.get_num_threads()  # torch sets a new thread's count on first use
     openmp.limit(limits=1)
+    # Once the user has set a count, MKL keeps its own and ignores OpenMP's. Torch links it
+    # statically, where threadpoolctl does not find it.
+    limit_mkl = getattr(ctypes.CDLL(torch._C.__file__), "MKL_Set_Num_Threads_Local", None)
+    if limit_mkl is not None:
+        limit_mkl(1)
 
 
 @cache

@@ -15,11 +15,13 @@ _LEAST_SHARE = 1e-4
 class Precision:
     """Float32 if the job is `large`, until a factorisation fails, and from then on `full`.
 
-    A small job would save too little time to be worth the rounding.
+    A small job would save too little time to be worth the rounding. Float32 is also passed over
+    while torch is set to multiply it with fewer digits, which `require_digits` does not allow for.
     """
 
     def __init__(self, full: torch.dtype, large: bool) -> None:
-        self.full, self.dtype = full, torch.float32 if large else full
+        self.full = full
+        self.dtype = torch.float32 if large and _products_keep_float32() else full
 
     def run(self, attempt: Callable[[torch.dtype], Result]) -> Result:
         """Call `attempt` with the dtype to work in, and again if it raises `LinAlgError`."""
@@ -38,3 +40,13 @@ def require_digits(pivots: Tensor, variances: Tensor) -> None:
     """
     if pivots.dtype == torch.float32 and not (pivots.square() >= _LEAST_SHARE * variances).all():
         raise torch.linalg.LinAlgError("The observations are too nearly redundant for float32.")
+
+
+def _products_keep_float32() -> bool:
+    """Whether neither autocast nor TF32 nor bfloat16 products are switched on."""
+    if torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled("cuda"):
+        return False
+    try:
+        return torch.get_float32_matmul_precision() == "highest"
+    except RuntimeError:  # torch refuses to answer once one backend has been set apart
+        return False

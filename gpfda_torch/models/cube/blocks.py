@@ -10,7 +10,7 @@ from gpfda_torch.models.cube.workers import Map
 
 _MAX_BLOCK_SIZE = 256
 _DENSE = 0.3  # share of the dates on which a site is seen
-_BLOCKS_AT_ONCE = 2**14
+_TARGETS_AT_ONCE = 3 * 2**18  # in one search for neighbours from other dates
 
 
 class Sizes(NamedTuple):
@@ -74,7 +74,7 @@ class BlockFinder:
         date, targets, same_date = map(np.concatenate, zip(*each(self._on, dates), strict=True))
         sites = np.hstack([same_date, targets])
         if self.sizes.other_dates:
-            parts = np.array_split(sites, -(-len(sites) // _BLOCKS_AT_ONCE))
+            parts = np.array_split(sites, -(-targets.size // _TARGETS_AT_ONCE))
             sites = np.hstack([same_date, np.vstack(list(each(self._others, parts))), targets])
         order = np.argsort(self._search.position[targets[:, 0]], kind="stable")
         return Blocks(date[order], sites[order])

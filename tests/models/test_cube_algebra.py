@@ -1,5 +1,7 @@
 """The cube model's fast paths against dense float64 computations."""
 
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -12,10 +14,12 @@ from gpfda_torch.fields.tabulated import Tabulated
 from gpfda_torch.inference.neighbours import NeighbourSearch
 from gpfda_torch.models.cube import blocks, network, patches
 from gpfda_torch.models.cube import sweep as sweep_module
+from gpfda_torch.models.cube.cells import between_cells
 from gpfda_torch.models.cube.factors import FactorModel, fit_factors
 from gpfda_torch.models.cube.history import history_weights
 from gpfda_torch.models.cube.kernel import CubeKernel, on_log_scale
 from gpfda_torch.models.cube.kriging import local_roughness
+from gpfda_torch.models.cube.matern import matern
 from gpfda_torch.models.cube.patches import Patches, patch_log_density
 from gpfda_torch.models.cube.sweep import Sweep
 from gpfda_torch.models.cube.trend import smooth_trend
@@ -95,6 +99,31 @@ def test_blocks_equal_dense_on_far_and_wide_sites(monkeypatch, dtype, error):
     torch.testing.assert_close(ours, expected, rtol=0, atol=error * expected.max().item())
 
 
+def assert_same_with_gradients(ours, expected, inputs):
+    torch.testing.assert_close(ours, expected)
+    weights = normal(*ours.shape, seed=9)
+    torch.testing.assert_close(*(torch.autograd.grad(v, inputs, weights) for v in (ours, expected)))
+
+
+def test_matern_and_its_gradients_equal_dense_on_coincident_and_remote_sites():
+    first, second, roots = normal(2, 4, 3), normal(2, 5, 3, seed=1), normal(3, 3, 3, seed=2)
+    second[:, 0], second[:, 1] = first[:, 2], 1e3
+    inputs = [x.requires_grad_() for x in (first, second, roots)]
+    steps = torch.einsum("pnmd,jde->jpnme", first[:, :, None] - second[:, None], roots)
+    r = (3 * steps.square().sum(-1) + 1e-300).sqrt()
+    assert_same_with_gradients(matern(*inputs, torch.float64), (1 + r) * (-r).exp(), inputs)
+
+
+def test_covariance_between_cells_and_its_gradients_equal_dense():
+    inputs = a, b = normal(3, 2, 4, 4).requires_grad_(), normal(3, 2, 5, 5, seed=1).requires_grad_()
+    site, date = (torch.tensor(np.random.default_rng(n).integers(n, size=(2, 9))) for n in (4, 5))
+    expected = [
+        (a[:, p, s[:, None], s] * b[:, p, t[:, None], t]).sum(0)
+        for p, (s, t) in enumerate(zip(site, date, strict=True))
+    ]
+    assert_same_with_gradients(between_cells(a, b, site, date), torch.stack(expected), inputs)
+
+
 @pytest.mark.parametrize(("dtype", "error"), [(torch.float64, 1e-7), (torch.float32, 1e-4)])
 def test_patch_likelihood_and_gradients_equal_dense(monkeypatch, dtype, error):
     times = torch.tensor([0.0, 1.0, 2.5, 6.0]).double()
@@ -160,10 +189,12 @@ def test_history_is_the_conditional_mean_given_the_other_dates(monkeypatch, shar
             covariance[others][:, others], covariance[others, date]
         )
         torch.testing.assert_close(weights[site, date], expected)
+    some = torch.tensor([1, 4])
+    torch.testing.assert_close(history_weights(covariance, observed, some), weights[:, some])
 
 
 @torch.no_grad()
-def swept(kernel, points, times, curves, noise=NOISE, familiar=False):
+def swept(kernel, points, times, curves, noise=NOISE, familiar=False, covariate=0, offset=0):
     search, zeros = NeighbourSearch(points.numpy()), torch.zeros_like(curves)
     sweep = Sweep(
         kernel,
@@ -172,8 +203,8 @@ def swept(kernel, points, times, curves, noise=NOISE, familiar=False):
         points,
         times,
         curves,
-        zeros,
-        zeros[0],
+        zeros + covariate,
+        zeros[0] + offset,
         0.6,
         np.ones(len(times), bool),
         familiar,
@@ -205,6 +236,26 @@ def test_sweep_is_exact_when_histories_lose_nothing(n_dates, familiar):
     torch.testing.assert_close(ours, expected, rtol=1e-6, atol=1e-6)
 
 
+def test_sweep_uses_the_likeness_of_sites_and_the_error_of_the_mean():
+    times, sites, curves = torch.zeros(1).double(), 4 * normal(40, 3), gappy(40, 1)
+    kernel = make_kernel(times)
+    covariance = dense(kernel, cells(sites, times)).detach() + NOISE * torch.eye(40) + 0.7
+    ours = swept(kernel, sites[:, :2], times, curves, covariate=sites[:, 2:], offset=0.7)
+    torch.testing.assert_close(ours, exact(covariance, curves), rtol=1e-6, atol=1e-6)
+
+
+def test_searching_in_parts_finds_the_same_neighbours(monkeypatch):
+    times, parts, others = torch.arange(3).double(), [], blocks.BlockFinder._others
+    data = make_kernel(times), 4 * normal(300, 2), times, gappy(300, 3)
+    expected = swept(*data)
+    monkeypatch.setattr(blocks, "_TARGETS_AT_ONCE", 100)
+    monkeypatch.setattr(
+        blocks.BlockFinder, "_others", lambda *a: parts.append(len(a[1])) or others(*a)
+    )
+    torch.testing.assert_close(swept(*data), expected)
+    assert max(parts) <= 3 < sum(parts)
+
+
 @pytest.fixture
 def precisions(monkeypatch):
     """The dtype of each call to `krige`, in sweeps that all count as large."""
@@ -221,6 +272,22 @@ def test_large_sweeps_run_in_float32_and_equal_dense(precisions, n_dates):
     expected = exact(joint(kernel, points, times), curves)
     torch.testing.assert_close(swept(kernel, points, times, curves), expected, rtol=0, atol=1e-4)
     assert set(precisions) == {torch.float32}
+
+
+@pytest.mark.parametrize("setting", ["autocast", "high", "medium"])
+def test_sweeps_avoid_float32_while_its_products_are_coarse(precisions, setting):
+    times = torch.arange(2).double()
+    kernel, points, curves = make_kernel(times), 4 * normal(40, 2), gappy(40, 2)
+    expected = exact(joint(kernel, points, times), curves)
+    try:
+        if setting != "autocast":
+            torch.set_float32_matmul_precision(setting)
+        with torch.autocast("cpu", enabled=setting == "autocast"):
+            ours = swept(kernel, points, times, curves)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    torch.testing.assert_close(ours, expected, rtol=1e-6, atol=1e-6)
+    assert set(precisions) == {torch.float64}
 
 
 @pytest.mark.parametrize("nugget", [1e-5, 1e-8])  # float32 factorises the first, but badly
@@ -256,6 +323,39 @@ def test_threads_share_a_large_sweep_and_change_nothing(monkeypatch, precisions,
         assert (threading.get_ident() in seen) == (threads == 1)
     torch.testing.assert_close(*results, rtol=0, atol=1e-5)
     assert count() == before
+
+
+def test_an_interrupted_sweep_leaves_no_threads(monkeypatch, precisions):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    times, before = torch.arange(2).double(), set(threading.enumerate())
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    monkeypatch.setattr(sweep_module, "krige", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        swept(make_kernel(times), 4 * normal(300, 2), times, gappy(300, 2))
+    assert set(threading.enumerate()) <= before
+
+
+COUNT_THREADS = """
+import re, torch
+from gpfda_torch.models.cube.workers import workers
+
+def counts(_=None):
+    return set(re.findall(r"_get_max_threads\\(\\) : (\\d+)", torch.__config__.parallel_info()))
+
+torch.set_num_threads(2)
+before = counts()
+with workers(torch.device("cpu"), True) as each:
+    assert list(each(counts, [0])) == [{"1"}]
+assert counts() == before
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere torch's libraries are linked apart")
+def test_workers_start_no_teams_after_the_user_sets_a_count():
+    """In a process of its own, since torch cannot unset the count."""
+    subprocess.run([sys.executable, "-c", COUNT_THREADS], check=True)
 
 
 @pytest.mark.parametrize("familiar", [False, True])

@@ -33,7 +33,7 @@ _POOLED_PRIOR = 8  # residuals of average size that are added to them
 # Of a network's solve. A looser check lets rounding, and so the units, show in the calibration.
 _TOLERANCE, _CHECK_TOLERANCE = 1e-6, 1e-4
 _LEAST_NUGGET = 1e-4
-_TRUST = 500  # hidden values at which they earn half of the belief that they can
+_TRUST = 500  # hidden values, at which a check gets half of the most belief that it can earn
 
 
 class Field:
@@ -203,9 +203,8 @@ class Field:
         scale = curves.new_ones(len(curves))
         if self.by_likeness:
             ranks = np.arange(min(_POOLED_SITES, len(points))) + 1
-            near = quick_tree(points).query(points[sites], ranks, workers=torch.get_num_threads())[
-                1
-            ]
+            tree = quick_tree(points)
+            _, near = tree.query(points[sites], ranks, workers=torch.get_num_threads())
             used = np.flatnonzero(np.bincount(near.ravel()))
             squares, (total, count) = self._squares(curves[used]), curves.new_zeros(2, len(curves))
             total[used], count[used] = squares.nansum(1), (~squares.isnan()).sum(1).to(count)

@@ -10,9 +10,9 @@ from gpfda_torch.models.cube.indexing import rows_of
 def history_weights(covariance: Tensor, observed: Tensor, dates: Tensor) -> Tensor:
     """Weights, (n, D, W), that predict each of D `dates` from a site's other observed dates.
 
-    `covariance`, (W, W), is that of one site's observations, and `observed` is (n, W). The systems
-    span the observed dates or the gaps, whichever are fewer, so sites with like counts should
-    share a call.
+    `covariance`, (W, W), is that of one site's observations, `observed` is (n, W), and the `dates`
+    increase. The systems span the observed dates or the gaps, whichever are fewer, so sites with
+    like counts should share a call.
     """
     on_date = observed[:, dates, None]
     if observed.sum(1).max() <= (~observed).sum(1).max():

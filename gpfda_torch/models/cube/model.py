@@ -23,7 +23,7 @@ _RIVAL_STEPS = 70  # for the model with learned components, which starts from th
 _MINOR_STEPS = 40  # for a field that serves under a tenth of the sites, and starts from the other
 _MINOR_EFFORT = 0.25  # the share of the usual check that it gets
 _HALO_LIMITS = 16, 64
-_MIN_SHARE = 0.9  # of the observations at such sites, for the others to be left out
+_MIN_SHARE = 0.9  # of the observations, which sites with a history must hold to be fitted apart
 
 
 class CubeModel:

@@ -78,6 +78,13 @@ def whiten(covariance: Tensor, present: Tensor | None = None) -> Callable[[Tenso
     return solve
 
 
+def colour(covariance: Tensor, white: Tensor) -> Tensor:
+    """Turn standard normal rows, (..., n), into draws with this `covariance`, (n, n)."""
+    # A posterior covariance is often singular, so Cholesky would need jitter.
+    variances, vectors = torch.linalg.eigh(covariance)
+    return (white * variances.clamp_min(0).sqrt()) @ vectors.mT
+
+
 def without_padding(covariance: Tensor, present: Tensor) -> Tensor:
     """Make the padding independent of everything, with unit variance."""
     identity = torch.eye(present.size(-1), dtype=covariance.dtype, device=covariance.device)

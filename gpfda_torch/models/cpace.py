@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..basis.interval import checked_count
 from ..inference import structured
+from ..inference.convergence import warn_of
 from ..inference.exact import Exact
 from ..inference.fitting import Outcome
 from ..inference.low_rank import Nystrom
@@ -18,7 +19,6 @@ from ..inference.site_vecchia import SiteVecchia, are_white
 from ..inference.vecchia import Vecchia
 from ..kernels import CPACEKernel
 from .components.fitting import fit_components
-from .convergence import warn_of
 from .correlated.reconstruction import SitedEstimator, affordable_method, eigenvalues
 from .correlated.residual import WithResidual, add_residual
 from .correlated.score_kernels import ScoreKernels

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..basis.interval import checked_count
 from ..inference.choice import choose
 from ..inference.dense import matrix
+from ..inference.gaussian import colour
 from ..inference.memory import require_room
 from ..inference.method import GPModel, Method
 from ..inference.standard_errors import standard_errors
@@ -150,18 +151,13 @@ class GPEstimator(Saveable, BaseEstimator):
         checked_count("n_samples", draws)
         require_room("A joint draw", len(x), 5, x.device, "Ask for fewer points.")
         model, count = self.model_, int(np.prod(curves.shape))
-        random = np.random.default_rng(seed)
+        random = np.random.default_rng(checked_count("seed", seed, least=0))
         values = x.new_tensor(random.standard_normal((draws, count, len(x))))
-
-        def colour(rows: list[int], mean: Tensor | float, covariance: Tensor) -> None:
-            # A posterior covariance is often singular, so Cholesky would need jitter.
-            variances, vectors = torch.linalg.eigh(covariance)
-            values[:, rows] = mean + (values[:, rows] * variances.clamp_min(0).sqrt()) @ vectors.mT
-
         for rows, data in zip(curves.rows, curves.groups, strict=True):
-            colour(rows, *self.inference_._joint(model, data, x, self._fitted_seed))
+            mean, covariance = self.inference_._joint(model, data, x, self._fitted_seed)
+            values[:, rows] = mean + colour(covariance, values[:, rows])
         if unseen := sorted(set(range(count)).difference(*curves.rows)):
-            colour(unseen, 0.0, matrix(model.covar_module, x))
+            values[:, unseen] = colour(matrix(model.covar_module, x), values[:, unseen])
         values += model.mean_module(x)
         if noisy:
             values += x.new_tensor(random.standard_normal(values.shape)) * model.noise_at(x).sqrt()

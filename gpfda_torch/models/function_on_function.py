@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..basis.interval import checked_count
 from ..inference import sampling
+from ..inference.convergence import warn_of
 from ..inference.coordinates import Coordinates
 from ..inference.memory import MATRICES_TO_FIT, require_room
 from ..kernels.nystrom import CORRECTIONS
@@ -22,7 +23,6 @@ from .arrays import (
     as_result,
     result_kind,
 )
-from .convergence import warn_of
 from .prediction import Prediction, checked_level
 from .responses.bands import critical_values
 from .responses.covariance import Covariance, Moments

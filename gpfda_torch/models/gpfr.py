@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from ..basis.interval import Basis, checked_count
+from ..inference.convergence import warn_of
 from ..inference.linear_mean import Layout, krige
 from ..inference.method import GPModel, Method
 from ..kernels.learned_exponent import LearnedExponentKernel
@@ -21,7 +22,6 @@ from .arrays import (
     check_columns,
 )
 from .bare_kernel import bare_kernel
-from .convergence import warn_of
 from .curves import as_curves
 from .estimator import GPEstimator
 from .functional_mean.alternation import Regression

@@ -324,3 +324,9 @@ def test_exact_request_that_cannot_fit_is_refused(monkeypatch):
 def test_bad_input_is_named(settings, data, message):
     with pytest.raises(ValueError, match=message):
         gf.GPR(**settings).fit(*data)
+
+
+@pytest.mark.parametrize("seed", [-1, 0.5, None])
+def test_a_draw_refuses_a_bad_seed(seed):
+    with pytest.raises(ValueError, match="seed must be an integer"):
+        gf.GPR().fit(*waves()).sample([1.0], seed=seed)

@@ -12,6 +12,7 @@ from torch import Tensor
 from ...basis.interval import checked_count
 from ...inference import structured
 from ...inference.exact import Exact
+from ...inference.gaussian import colour
 from ...inference.memory import require_room
 from ...inference.method import GPModel, Method, Replicates
 from ...inference.site_vecchia import SiteVecchia, are_white, readings_near
@@ -192,10 +193,7 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
         if isinstance(method, Vecchia):  # which has no joint law, but the nearby sites do
             data, method = readings_near(score_part(self.model_), data, points, method.m), Exact()
         mean, covariance = method._joint(self.model_, data, x, self._fitted_seed)
-        # A posterior covariance is often singular, so Cholesky would need jitter.
-        variances, vectors = torch.linalg.eigh(covariance)
-        white = x.new_tensor(random.standard_normal((draws, len(x))))
-        values = mean + (white * variances.clamp_min(0).sqrt()) @ vectors.mT
+        values = mean + colour(covariance, x.new_tensor(random.standard_normal((draws, len(x)))))
         return mean.reshape(len(points), len(t)), values.view(draws, len(points), len(t))
 
 

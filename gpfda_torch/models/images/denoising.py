@@ -2,16 +2,13 @@
 
 import math
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from scipy.ndimage import distance_transform_edt
-from scipy.optimize import minimize
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, one_hot
 
+from ...lbfgs import descend
 from ...operators.conjugate_gradients import conjugate_gradients
-from ...threads import serial_scipy
 
 _BANDS_IN_AN_OCTAVE = 4
 _ROUNDS = 3
@@ -85,20 +82,19 @@ class Denoiser:
             c, v, a, b, p = logs.exp()
             return c + v / (1 + a * omega[:, None] + b * nu) ** p
 
-        def deviance(at: NDArray) -> tuple[float, NDArray]:
-            logs = image.new_tensor(at).requires_grad_()
+        def deviance(at: Tensor) -> tuple[Tensor, Tensor]:
+            logs = at.detach().requires_grad_()
             with torch.enable_grad():
                 total = 1 + spectrum(logs, down.band_squares, across.band_squares)
                 value = (counts * (total.log() + power / total)).sum() / counts.sum().sqrt()
-            return value.item(), torch.autograd.grad(value, logs)[0].cpu().numpy()
+            return value.detach()[None], torch.autograd.grad(value, logs)[0]
 
         top, tail = math.log1p(power.max().item()), math.log1p(power[-1, -1].item())
-        starts = [np.array([tail - 2, top, reach, reach, 1.0]) for reach in range(0, 12, 2)]
-        bounds = [(-12, top + 2), (-12, top + 10), (-5, 20), (-5, 20), (-1, 2)]
-        start = min(starts, key=lambda at: deviance(at)[0])
-        with serial_scipy():
-            best = minimize(deviance, start, jac=True, method="L-BFGS-B", bounds=bounds).x
-        return spectrum(image.new_tensor(best), down.squares, across.squares)
+        starts = image.new_tensor([[tail - 2, top, reach, reach, 1] for reach in range(0, 12, 2)])
+        low, high = image.new_tensor([[-12, -12, -5, -5, -1], [top + 2, top + 10, 20, 20, 2]])
+        start = min(starts, key=lambda at: deviance(at)[0].item())
+        best = descend(deviance, start, (low, high), 1e-7, 1e-5, iterations=500).point
+        return spectrum(best, down.squares, across.squares)
 
 
 class _Axis:

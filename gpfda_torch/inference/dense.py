@@ -14,6 +14,7 @@ from . import strips
 from .gaussian import replicated_log_density, whiten
 from .method import Latent
 from .model import GPModel, Replicates
+from .radial import as_radial
 
 SHORT = 128  # groups up to this size are batched
 BATCH_ENTRIES = 2**21  # of the matrices that are held at once
@@ -124,8 +125,12 @@ def layout_for(kernel: Kernel, size: int) -> list[strips.Place]:
 
 def blocks(kernel: Kernel, x: Tensor, layout: Sequence[strips.Place]) -> Iterator[Tensor]:
     """The kernel's values at `x`, (..., n, d), in each block."""
+    radial = as_radial(kernel, x)  # rounds as the fit did, so what it could factorise, this can
     for rows, columns in layout:
-        yield matrix(kernel, x[..., rows, :], None if rows == columns else x[..., columns, :])
+        if radial:
+            yield from radial.values([radial.squared_steps(x[rows], x[columns])])
+        else:
+            yield matrix(kernel, x[..., rows, :], None if rows == columns else x[..., columns, :])
 
 
 def _lower_covariance(model: GPModel, data: Replicates) -> Tensor:

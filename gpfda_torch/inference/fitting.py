@@ -73,9 +73,11 @@ def minimise(
 
 def _rounding(loss: Callable[[], Tensor], coordinates: Coordinates, point: Tensor) -> float:
     """How much the loss jumps about between points that are all but the same."""
-    values = [loss_at(loss, coordinates, point + step * 1e-10) for step in range(4, -1, -1)]
+    values = [loss_at(loss, coordinates, point + step * 1e-10) for step in range(-4, 5)]
     coordinates.move_to(point)
-    return float(np.ptp(values)) if math.inf not in values else 0.0
+    # A true edge leaves a smooth loss on one side. Rounding can fail a factorisation on both.
+    finite = [value for value in values if value < math.inf]
+    return float(np.ptp(finite)) if len(finite) > 1 else math.inf
 
 
 def minimise_from_best(

@@ -44,7 +44,7 @@ def minimise_by_newton(
         for _ in range(_MOST_STEPS):
             if radius < _LEAST_RADIUS or not np.isfinite(hessian).all():
                 break
-            box = np.maximum(low - point, -radius), np.minimum(high - point, radius)
+            box = _box(point, low, high, radius)
             step = _best_step(slope, hessian, box, ridge=least_gain / 100)
             promised, length = -step @ (slope + hessian @ step / 2), np.abs(step).max()
             # In a shrunken region, little may be promised only because the step is short.
@@ -71,6 +71,12 @@ def minimise_by_newton(
                 point, value, slope = point + step, new_value, new_slope
     coordinates.move_to(start.new_tensor(point))
     return reached
+
+
+def _box(point: NDArray, low: NDArray, high: NDArray, radius: float) -> tuple[NDArray, NDArray]:
+    """The least and greatest steps. They always allow a coordinate to stay where it is."""
+    with np.errstate(invalid="ignore"):  # a value on the end of its `Interval` is infinite here
+        return np.fmax(low - point, -radius).clip(max=0), np.fmin(high - point, radius).clip(min=0)
 
 
 def _best_step(

@@ -1,7 +1,6 @@
 """From a model at its defaults to a fitted one, by any inference method."""
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -9,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
+from .convergence import warn_of
 from .coordinates import Coordinates
 from .exact import Exact
 from .fitting import Outcome, minimise, minimise_estimate
@@ -27,6 +26,7 @@ from .whitened import Curvature, WhitenedCoordinates
 NOISE_FLOOR = 1e-10  # times the variance of the data: below it, rounding swamps the likelihood
 
 _START_SIZE = 600
+_ROUNDING_MARGIN = 10  # Cholesky fails at a noise of about 2 √n ε times the kernel's variance
 _WHITENED_GAIN = 1e-3  # in the log likelihood of all the data
 _NEWTON_GAIN = 1e-4  # likewise, but what is left to gain
 _MOST_FOR_NEWTON = 30  # parameters, each of which costs the information a pass of the kernel
@@ -73,6 +73,10 @@ def train(
     if isinstance(method, Exact):
         method.check_room(model.covar_module, groups, MATRICES_TO_FIT)
     model.train()
+    noise = model.likelihood.noise_covar
+    may_add_noise = isinstance(method, Exact) and (
+        noise.raw_noise.requires_grad or not noise.noise.any()
+    )
     random = np.random.default_rng(seed)
     if isinstance(model, SelfStartingModel):
         search = model.search(groups, random, progress)
@@ -82,6 +86,8 @@ def train(
     model.covar_module = method._wrap(model.covar_module, groups, seed)
     search.start.inducing_points(model.covar_module)
     _absorb_in_noise(model, method._omitted_variance(model.covar_module, search.start.x))
+    if may_add_noise:  # all the data round more than the pilot did
+        _keep_clear_of_rounding(model, groups)
     objective = method._objective(model, groups, seed)
     outcome = search.final or _maximise(model, objective, _count(groups), search, progress)
     if outcome.loss == math.inf:
@@ -90,12 +96,11 @@ def train(
             f"values, with a noise variance of {model.likelihood.noise.min():.3g}. Allow "
             "more noise, and check that the kernel is valid and its values inside their priors."
         )
-    if outcome.problem:
-        message = f"The fit did not converge: {outcome.problem}. Its results may be poor."
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    warn_of(outcome.problem, stacklevel=4)
     with torch.no_grad():
+        is_moved = may_add_noise and _keep_clear_of_rounding(model, groups)
         # Those losses are of part of the data, and an added term belongs to the last point tried.
-        if search.final or objective.estimate or any(model.added_loss_terms()):
+        if is_moved or search.final or objective.estimate or any(model.added_loss_terms()):
             return Fit(objective.log_likelihood().item(), outcome.problem is None)
         total = -outcome.loss * (objective.count or _count(groups))
         return Fit(total - float(log_penalties(model)), outcome.problem is None)
@@ -224,6 +229,22 @@ def _absorb_in_noise(model: GPModel, variance: float) -> None:
     noise = model.likelihood.noise_covar
     if variance > 0 and noise.raw_noise.requires_grad:
         noise.noise = noise.noise.detach() + variance
+
+
+@torch.no_grad()
+def _keep_clear_of_rounding(model: GPModel, groups: Sequence[Replicates]) -> bool:
+    """Raise the noise to where any machine can factorise the covariance, and say if it was below.
+
+    On smooth data without noise, the likelihood rises until the factorisation succeeds by luck.
+    """
+    x, size = torch.cat([data.x for data in groups]), max(data.size for data in groups)
+    share = _ROUNDING_MARGIN * size**0.5 * torch.finfo(x.dtype).eps
+    present = torch.cat([model.noise(data) for data in groups])
+    lacking = (share * model.covar_module(x, diag=True) - present).max().item()
+    if lacking > 0:
+        noise = model.likelihood.noise_covar
+        noise.noise = noise.noise + lacking
+    return lacking > 0
 
 
 def _raise_noise(model: GPModel, start: Start) -> bool:

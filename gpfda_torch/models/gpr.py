@@ -46,7 +46,8 @@ class GPR(GPEstimator):
             Otherwise it is ``Vecchia(30)``, or ``Nystrom(200)`` above ten columns. An exact
             request that cannot fit raises ``MemoryError`` before it allocates.
         noise_variance: A fixed :math:`\sigma^2`. By default it is learned, down to 1e-10 of the
-            variance of the data, which is also what zero stands for.
+            variance of the data, which is also what zero stands for. An exact fit raises either
+            one if rounding could otherwise fail the factorisation.
         device: Where to compute, by default where ``y`` is. Computation is in float64.
         seed: For restarts, subsets and mini-batches.
         progress: Whether to show a bar. By default, on a terminal or in a notebook.

@@ -118,3 +118,39 @@ def test_newton_stops_at_a_floor():
     hessian = torch.tensor([[4.0, -2.0], [-2.0, 2.0]], dtype=torch.float64)
     assert minimise_by_newton(loss, lambda: hessian, coordinates, 1e-9) is not None
     assert kernel.lengthscale[0].tolist() == pytest.approx([0.1, 0.1])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_value_may_start_on_the_end_of_its_interval():
+    kernel = rbf(lengthscale_constraint=Interval(1, 8))
+    kernel.base_kernel.lengthscale = 8.0
+    fixed = rbf().double()
+    fixed.base_kernel.initialize(lengthscale=8.0).requires_grad_(False)
+    found, wanted = (gf.GPR(k).fit(*surface()).log_likelihood_ for k in (kernel, fixed))
+    assert found == pytest.approx(wanted, abs=1e-2)
+
+
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("noise", [None, 0])
+@pytest.mark.parametrize(("n", "end"), [(300, 10), (320, 3), (600, 1)])
+def test_a_fit_without_noise_converges_and_survives_other_rounding(n, end, noise):
+    x = np.linspace(0, end, n)
+    fitted, between = gf.GPR(noise_variance=noise).fit(x, np.sin(x)), (x[1:] + x[:-1]) / 2
+    np.testing.assert_allclose(fitted.predict(between).mean, np.sin(between), atol=2e-5)
+
+    order = np.random.default_rng(0).permutation(n)
+    inputs, y = torch.tensor(x[order, None]), torch.tensor(np.sin(x[order]))
+    covariance = fitted.kernel_(inputs).to_dense() + fitted.model_.noise_at(inputs).diag()
+    normal = torch.distributions.MultivariateNormal(fitted.model_.mean_module(inputs), covariance)
+    assert fitted.log_likelihood_ == pytest.approx(normal.log_prob(y).item(), rel=2e-3)
+
+
+def test_a_stall_at_a_true_edge_is_not_put_down_to_rounding():
+    module = torch.nn.ParameterList([torch.full((1,), 0.4, dtype=torch.float64)])
+
+    def loss():
+        if module[0] > 0.4:
+            torch.linalg.cholesky(-torch.eye(1))
+        return -module[0].sum()
+
+    assert "slope was still" in minimise(loss, Coordinates(module)).problem

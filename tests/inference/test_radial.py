@@ -80,3 +80,22 @@ def test_other_kernels_speak_for_themselves():
         assert as_radial(gk.ScaleKernel(base), x) is None
     assert as_radial(gk.RBFKernel(), x) is None
     assert as_radial(gk.ScaleKernel(gk.RBFKernel()), x.requires_grad_()) is None
+
+
+def test_rounding_does_not_grow_with_the_scale():
+    kernel = gk.ScaleKernel(GeneralMaternKernel(2.5)).double()
+    x = torch.linspace(0, 0.1, 50, dtype=torch.float64)[:, None]
+    kernel.outputscale = x.new_tensor(1e30)
+    radial = as_radial(kernel, x)
+    (values,) = radial.values([radial.squared_steps(x, x)])
+    assert_close(values, kernel(x).to_dense(), rtol=2e-15, atol=0)
+
+
+def test_predictions_factorise_the_very_matrix_that_the_fit_did(monkeypatch):
+    model, data = problem(BASES["matern 5/2"](), 560)
+    seen, cholesky = [], torch.linalg.cholesky
+    monkeypatch.setattr(torch.linalg, "cholesky", lambda a: seen.append(a) or cholesky(a))
+    Exact()._objective(model, [data], 0).log_likelihood()
+    with torch.no_grad():
+        Exact()._latent(model, data, data.x[:2], 0)
+    assert torch.equal(*seen)

@@ -3,14 +3,11 @@
 import math
 import uuid
 from collections.abc import Mapping, Sequence
-from functools import cache
 from types import ModuleType
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from threadpoolctl import ThreadpoolController
 
 from gpfda_torch.eo.cube import Cube, read_values, working_dtype
 from gpfda_torch.eo.level_model import LevelModel
@@ -18,6 +15,7 @@ from gpfda_torch.eo.levels import Level
 from gpfda_torch.eo.results import needs_stored_type, suffixes
 from gpfda_torch.eo.tiles import Cut, Tile, all_tiles, cut_up, even_sizes, take
 from gpfda_torch.extras import require
+from gpfda_torch.threads import serial_torch
 
 _TILE_CELLS, _TILE_SITES = 2**21, 2**17  # at most, with the halo
 _MIN_TILE_SIDE = 32
@@ -107,10 +105,7 @@ def _fill_tile(stored: NDArray, tiles: NDArray[np.object_], job: _Job) -> NDArra
         values, sites, wanted, inner = values[:, *inner], sites[inner], wanted[inner], ()
     cube = Cube.from_block(values, job.times, job.cycles, sites, tile.space.lonlat, wanted)
 
-    # Dask gives each core a tile. OpenMP's limit holds for this thread only, and torch would
-    # overwrite it when it first runs in a thread, so torch is woken first.
-    torch.get_num_threads()
-    with _openmp().limit(limits=1):
+    with serial_torch():  # Dask gives each core a tile
         blocks = job.model.fill(cube)
     records = np.empty(values[:, *inner].shape, job.record)
     for suffix, block in blocks.items():
@@ -120,8 +115,3 @@ def _fill_tile(stored: NDArray, tiles: NDArray[np.object_], job: _Job) -> NDArra
 
 def _dask(module: str) -> ModuleType:
     return require(module, "dask", "Filling a chunked array")
-
-
-@cache
-def _openmp() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="openmp")

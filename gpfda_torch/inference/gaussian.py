@@ -19,7 +19,6 @@ class Conditional(NamedTuple):
 
     mean: Tensor  # (..., m)
     explained: Tensor  # (..., m): what to subtract from the targets' prior variance
-    innovations: Tensor  # (..., n): each observation's standardised error, given those before it
 
 
 def condition(
@@ -33,7 +32,7 @@ def condition(
     solved = whiten(covariance, present)(columns)
     gain, innovations = solved[..., :-1], solved[..., -1]
     mean = (innovations[..., None, :] @ gain)[..., 0, :]
-    return Conditional(mean, gain.square().sum(-2), innovations)
+    return Conditional(mean, gain.square().sum(-2))
 
 
 def replicated_log_density(

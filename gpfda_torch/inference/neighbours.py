@@ -61,20 +61,20 @@ class NeighbourSearch:
         rows = compact_blocks(self.points[targets], size)
         return np.where(rows >= 0, targets[rows], -1)
 
-    def at_all_scales(self, blocks: Indices, pool: Indices, count: int) -> Indices:
+    def at_all_scales(
+        self, blocks: Indices, pool: Indices, count: int, reserved: int = 0
+    ) -> Indices:
         """`count` neighbours in `pool` for each block, (B, count), from far to near.
 
         The nearest points alone would all lie on one edge of a large gap. So some come from ever
         coarser grids, on which each cell has one point, if it has any. That keeps the lone clear
         pixels inside a cloud, which tell most and which thinning at random would lose.
-        """
-        return self.around(self.points[_filled(blocks)], pool, count)
-
-    def around(self, targets: NDArray, pool: Indices, count: int, reserved: int = 0) -> Indices:
-        """`at_all_scales` for blocks at any places, (B, size, d).
-
         The nearest points get `reserved` of the `count`, besides their share of the rest.
         """
+        return self.around(self.points[_filled(blocks)], pool, count, reserved)
+
+    def around(self, targets: NDArray, pool: Indices, count: int, reserved: int = 0) -> Indices:
+        """`at_all_scales` for blocks at any places, (B, size, d)."""
         pools: list[Indices] = []
         share, shared = count, count - reserved
         for thinned in self._thinnings(pool):

@@ -11,7 +11,8 @@ from numpy.testing import assert_array_equal
 from scipy.ndimage import gaussian_filter
 
 import gpfda_torch as gf
-from gpfda_torch.eo import chunked, sampling
+from gpfda_torch import threads
+from gpfda_torch.eo import sampling
 from gpfda_torch.eo.level_model import LevelModel
 from gpfda_torch.eo.levels import split_levels
 from tests.eo.short_fits import fits_of
@@ -226,7 +227,7 @@ def test_a_tile_takes_one_thread_and_gives_the_others_back(globe, filler, monkey
 
     def run():
         torch.get_num_threads()
-        with chunked._openmp().limit(limits=3):
+        with threads._openmp().limit(limits=3):
             lazy.compute(scheduler="synchronous")
             return torch.get_num_threads()
 

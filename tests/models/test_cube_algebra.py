@@ -403,6 +403,21 @@ def test_network_mean_equals_dense_in_each_window(monkeypatch, window):
         torch.testing.assert_close(ours[:, core][gaps[:, core]], expected[:, core][gaps[:, core]])
 
 
+@pytest.mark.parametrize("n_dates", [1, 2])
+def test_isolated_gaps_get_their_nearest_neighbours(monkeypatch, n_dates):
+    monkeypatch.setattr(blocks, "_IMAGE", blocks.Sizes(64, 0, 32, False))
+    times, points = torch.arange(n_dates).double(), torch.cartesian_prod(*[torch.arange(24.0)] * 2)
+    kernel, curves = make_kernel(times), gappy(576, n_dates, share=-0.1)
+    best = exact(joint(kernel, points.double(), times), curves)[1]
+    data = kernel, points.double(), times, curves
+    ours = swept(*data, familiar=n_dates > 1)[1] / best
+    monkeypatch.setattr(blocks, "_CLEAR", 2)
+    in_large_blocks = swept(*data, familiar=n_dates > 1)[1] / best
+    assert ours.min() > 1 - 1e-9
+    assert ours.mean() < 1.05
+    assert in_large_blocks.mean() > 1.1
+
+
 def test_roughness_follows_the_nearby_innovations():
     innovations = torch.tensor([[3.0] * 10 + [0.1] * 10])
     near_first = torch.tensor([1.0] * 10 + [99.0] * 10)

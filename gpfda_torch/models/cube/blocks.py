@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter1d
 
 from gpfda_torch.inference.neighbours import Indices, NeighbourSearch
 from gpfda_torch.models.cube.workers import Map
@@ -20,6 +21,7 @@ class Sizes(NamedTuple):
     other_dates: int  # near the block, and there for their histories alone
     targets: int
     familiar: bool  # whether every target has a history, and so serves as a neighbour too
+    nearest: int = 0  # of `same_date`, that are kept for the very nearest sites
 
     @property
     def neighbours(self) -> int:
@@ -28,8 +30,10 @@ class Sizes(NamedTuple):
 
 
 _IMAGE = Sizes(512, 0, _MAX_BLOCK_SIZE, False)
-_FAMILIAR = Sizes(64, 8, 48, True)
+_FAMILIAR = Sizes(64, 8, 48, True, nearest=16)
 _UNFAMILIAR = Sizes(64, 56, 48, False)  # the nearest sites ever seen, be they targets or not
+_ISOLATED = Sizes(32, 0, 4, True, nearest=28)
+_SURROUNDINGS, _CLEAR = 32, 0.6  # a gap is isolated if this share of so many sites is observed
 
 
 class Blocks(NamedTuple):
@@ -46,6 +50,23 @@ def usual_sizes(n_dates: int, density: float, familiar: bool) -> Sizes:
     sizes = _FAMILIAR if familiar else _UNFAMILIAR
     # Where few sites are seen on any one date, those at a distance have little to add.
     return sizes._replace(same_date=round(sizes.same_date * np.clip(density / _DENSE, 0.4, 1)))
+
+
+def by_surroundings(
+    search: NeighbourSearch, observed: NDArray[np.bool_], wanted: NDArray[np.bool_], sizes: Sizes
+) -> list[tuple[NDArray[np.bool_], Sizes]]:
+    """The `wanted` cells, (N, T), as those under clouds and those that are isolated, if any are.
+
+    Isolated gaps lie too far apart to share neighbours, so they get small blocks.
+    """
+    in_image = observed.shape[1] == 1
+    if not (sizes.familiar or in_image) or observed.any(axis=1).sum() <= sizes.same_date:
+        return [(wanted, sizes)]
+    along_path = observed[np.argsort(search.position)].astype(np.float32)
+    clear = uniform_filter1d(along_path, _SURROUNDINGS, axis=0, output=along_path) >= _CLEAR
+    isolated = wanted & clear[search.position]
+    kinds = (wanted & ~isolated, sizes), (isolated, _ISOLATED._replace(familiar=sizes.familiar))
+    return [kind for kind in kinds if kind[0].any()]
 
 
 class BlockFinder:
@@ -82,7 +103,7 @@ class BlockFinder:
     def _on(self, date: int) -> tuple[Indices, Indices, Indices]:
         search, clear = self._search, np.flatnonzero(self._observed[date])
         targets = search.blocks(np.flatnonzero(self._wanted[date]), self.sizes.targets)
-        same_date = search.at_all_scales(targets, clear, self.sizes.same_date)
+        same_date = search.at_all_scales(targets, clear, self.sizes.same_date, self.sizes.nearest)
         return np.full(len(targets), date), targets, same_date
 
     def _others(self, sites: Indices) -> Indices:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpfda_torch.inference.neighbours import Indices, NeighbourSearch
-from gpfda_torch.models.cube.blocks import BlockFinder, Blocks, Sizes, usual_sizes
+from gpfda_torch.models.cube.blocks import BlockFinder, Blocks, Sizes, by_surroundings, usual_sizes
 from gpfda_torch.models.cube.history import history_weights
 from gpfda_torch.models.cube.indexing import rows_of
 from gpfda_torch.models.cube.kernel import CubeKernel
@@ -73,15 +73,13 @@ class Sweep:
         """Predict the `wanted` cells, (N, T): batches, each with its `local_roughness`."""
         sizes = usual_sizes(len(self.times), self.density, self.familiar)
         observed = ~self.curves.isnan().cpu().numpy()
-        finder = BlockFinder(self.search, observed, wanted, sizes)
         large = bool(np.count_nonzero(wanted) >= _MANY_GAPS)
         with workers(self.curves.device, large) as each:
-            for dates, window in self._windows(np.flatnonzero(wanted.any(axis=0))):
-                blocks = finder.on(dates, each)
-                # Blocks at one place share sites from date to date, and so their histories' work.
-                count = -(-len(blocks.date) // _BLOCKS_PER_TILE)
-                for some in map(Blocks, *(np.array_split(part, count) for part in blocks)):
-                    yield self._predict_tile(some, window, finder.sizes, large, each)
+            for cells, own_sizes in by_surroundings(self.search, observed, wanted, sizes):
+                finder = BlockFinder(self.search, observed, cells, own_sizes)
+                for dates, window in self._windows(np.flatnonzero(cells.any(axis=0))):
+                    for blocks in _tiles(finder.on(dates, each)):
+                        yield self._predict_tile(blocks, window, finder.sizes, large, each)
 
     def _windows(self, dates: Indices) -> Iterator[tuple[Indices, Indices]]:
         """Groups of `dates`, each with the window of the dates most correlated with it."""
@@ -127,7 +125,7 @@ class Sweep:
         self, tile: _Tile, date: Tensor, sites: Tensor, date_row: Tensor, rows: Tensor
     ) -> Tensor:
         """The mean, latent variance and roughness, (3, B, b). The rows are those of the tile."""
-        (m, _, n_targets, _), in_window = tile.sizes, tile.dates[date_row]
+        m, n_targets, in_window = tile.sizes.same_date, tile.sizes.targets, tile.dates[date_row]
         places = rows_of(self.points, sites.clamp(min=0))
         inputs = torch.cat([places, self.covariate[sites, date[:, None], None]], dim=-1)
         sources = inputs if rows.shape == sites.shape else inputs[:, : rows.size(1)]
@@ -171,3 +169,9 @@ class Sweep:
 
     def _tensor(self, array: NDArray) -> Tensor:
         return torch.as_tensor(array, device=self.curves.device)
+
+
+def _tiles(blocks: Blocks) -> Iterator[Blocks]:
+    """Blocks at one place share sites from date to date, and so the work on their histories."""
+    count = -(-len(blocks.date) // _BLOCKS_PER_TILE)
+    return map(Blocks, *(np.array_split(part, count) for part in blocks))

@@ -4,15 +4,15 @@ Torch would split each operation over its threads, which gains nothing on matric
 each thread takes whole batches instead. The results do not depend on how many threads there are.
 """
 
-import ctypes
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import torch
-from threadpoolctl import ThreadpoolController
+
+from gpfda_torch.threads import serial_torch
 
 Map = Callable[..., Iterator[Any]]  # as the built-in one
 
@@ -33,27 +33,11 @@ def workers(device: torch.device, large: bool) -> Iterator[Map]:
     mode = torch.inference_mode if torch.is_inference_mode_enabled() else torch.no_grad
 
     def run(function: Callable[..., Any], *arguments: Any) -> Any:
-        with mode():
+        with serial_torch(), mode():
             return function(*arguments)
 
-    pool = ThreadPoolExecutor(count, initializer=_work_alone, initargs=(_openmp(),))
+    pool = ThreadPoolExecutor(count)
     try:
         yield lambda function, *columns: pool.map(partial(run, function), *columns)
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def _work_alone(openmp: ThreadpoolController) -> None:
-    """Keep this thread from starting a team. `torch.set_num_threads` would affect others too."""
-    torch.get_num_threads()  # torch sets a new thread's count on first use
-    openmp.limit(limits=1)
-    # Once the user has set a count, MKL keeps its own and ignores OpenMP's. Torch links it
-    # statically, where threadpoolctl does not find it.
-    limit_mkl = getattr(ctypes.CDLL(torch._C.__file__), "MKL_Set_Num_Threads_Local", None)
-    if limit_mkl is not None:
-        limit_mkl(1)
-
-
-@cache
-def _openmp() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="openmp")

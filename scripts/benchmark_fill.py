@@ -150,6 +150,7 @@ def main() -> int:
     )
     parser.add_argument("--cubes", nargs="+", choices=cubes, default=cubes, metavar="NAME")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--repeats", type=int, default=1, help="to show the run of median time")
     parser.add_argument("--device", help="the torch device for gpfda, such as cuda")
     args = parser.parse_args()
     if not cubes:
@@ -158,12 +159,16 @@ def main() -> int:
     table = Table(["Cube", "Method"], FIGURES)
     failed = False
     for cube in args.cubes:
-        for method in args.methods:
+        runs: dict[str, list[list[str]]] = {method: [] for method in args.methods}
+        for method in args.methods * args.repeats:  # in turn, so that all meet the same noise
             try:
                 figures = apart(partial(measure, CUBES / f"{cube}.nc", method, args.device))
             except Failed as reason:
                 figures, failed = [str(reason)], True
-            table.add(cube, method, *figures)
+            runs[method].append(figures)
+        for method, rows in runs.items():
+            rows.sort(key=lambda row: float(row[FIGURES.index("Seconds")]) if row[1:] else 0)
+            table.add(cube, method, *rows[len(rows) // 2])
     return int(failed)
 
 

@@ -29,6 +29,8 @@ class ArrayModel:
     `fill` and the command use it as it is, since scikit-learn takes a second to import.
     """
 
+    _reusable = False  # they fill only the data that were fitted, which can spare part of the fit
+
     def __init__(
         self,
         transform: TransformName = None,
@@ -49,8 +51,9 @@ class ArrayModel:
         options = check_options(self.transform, self.bounds, self.seed, self.device)
         levels = split_levels(data, mask)
         result_name(data, options)
+        reusable = self._reusable or levels[0].is_lazy
         self._models = [
-            LevelModel.fit(cube, options, int(self.seed), self.device, self.progress)
+            LevelModel.fit(cube, options, int(self.seed), self.device, self.progress, reusable)
             for cube in training_cubes(levels, options, self.seed)
         ]
         first = levels[0]

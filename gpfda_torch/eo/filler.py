@@ -35,6 +35,8 @@ class Filler(ArrayModel, Saveable, BaseEstimator):
         ['ice', 'ice_std', 'ice_filled', 'ice_lower', 'ice_upper']
     """
 
+    _reusable = True
+
     def fill(self, data: xr.DataArray, mask: Mask = None) -> xr.Dataset:
         """Fill the gaps of `data`. The arguments and the result are as in `gpfda_torch.fill`.
 

@@ -31,13 +31,14 @@ class LevelModel:
         seed: int,
         device: str | torch.device | None,
         progress: bool | None,
+        reusable: bool = True,
     ) -> "LevelModel":
         if cube.is_empty:
             return cls(None, transform)
         transform = transform.fitted_to(cube.values)
         model = CubeModel(seed=seed, device=device, progress=progress)
         merged = Repeats(cube.times, transform.forward(cube.values))
-        model.fit(cube.sites, merged.times, merged.means, cube.lonlat, cube.cycles)
+        model.fit(cube.sites, merged.times, merged.means, cube.lonlat, cube.cycles, reusable)
         return cls(model, transform)
 
     def on_dates(self, cube: Cube) -> "LevelModel":

@@ -10,6 +10,7 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 import gpfda_torch as gf
+from gpfda_torch.models.cube.field import Field
 from tests.conftest import make_cloudy
 
 
@@ -155,3 +156,14 @@ def test_an_array_too_large_for_memory_is_refused_unread(function):
     data = xr.DataArray(values, {"time": axis[:1000], "y": axis, "x": axis})
     with pytest.raises(MemoryError, match=r"10,000,000,000,000 cells \(40,000.0 GB\).*chunk"):
         function(data)
+
+
+def test_only_a_filler_prepares_for_sites_without_a_history(cloudy, truth, monkeypatch):
+    data, fitted, fit = cloudy.combine_first(truth.where(truth.time < truth.time[3])), [], Field.fit
+    monkeypatch.setattr(Field, "fit", lambda *a: fitted.append(a[0].by_likeness) or fit(*a))
+    result = gf.fill(data)
+    assert all(fitted)
+    filler = gf.Filler().fit(data)
+    assert not all(fitted)
+    xr.testing.assert_equal(filler.fill(data), result)
+    assert filler.fill(cloudy, mask="all").sst.notnull().all()

@@ -32,8 +32,8 @@ class Sizes(NamedTuple):
 _IMAGE = Sizes(512, 0, _MAX_BLOCK_SIZE, False)
 _FAMILIAR = Sizes(64, 8, 48, True, nearest=16)
 _UNFAMILIAR = Sizes(64, 56, 48, False)  # the nearest sites ever seen, be they targets or not
-_ISOLATED = Sizes(32, 0, 4, True, nearest=28)
-_SURROUNDINGS, _CLEAR = 32, 0.6  # a gap is isolated if this share of so many sites is observed
+_ISOLATED = Sizes(24, 0, 4, True, nearest=21)
+_SURROUNDINGS, _CLEAR = 32, 0.7  # a gap is isolated if this share of so many sites is observed
 
 
 class Blocks(NamedTuple):

@@ -57,6 +57,7 @@ class CubeModel:
         values: NDArray,
         lonlat: bool = False,
         cycles: Sequence[float] = (),
+        reusable: bool = True,
     ) -> "CubeModel":
         """Fit to `values`, (T, N), with NaN in the gaps: a cube, or some blocks of its sites.
 
@@ -66,6 +67,7 @@ class CubeModel:
             values: At least one is finite, and none is infinite.
             lonlat: Whether the sites are on the globe.
             cycles: The lengths of any natural cycles, such as the year, in the unit of `times`.
+            reusable: Whether the model may be applied to any other values than these.
         """
         observed = np.isfinite(values)
         self.frame_ = frame = Frame.of(sites, times, observed.any(axis=0), lonlat)
@@ -78,7 +80,7 @@ class CubeModel:
             steps, curves = self._tensor(frame.steps(times)), self._tensor(values.T)
             periods = resolved_periods(steps, [cycle / frame.time_step for cycle in cycles])
             network = is_network(np.asarray(sites), observed.T)
-            self.fields_ = self._fit_fields(points, steps, curves, periods, network)
+            self.fields_ = self._fit_fields(points, steps, curves, periods, network, reusable)
             self.noise_std_ = self.fields_[0].noise_std
             self.report_ = describe(
                 self.fields_[0], self._baseline.anomalies(points, curves), frame
@@ -172,6 +174,7 @@ class CubeModel:
         values: Tensor,
         periods: tuple[float, ...],
         network: bool,
+        reusable: bool,
     ) -> list[Field]:
         """One field for a network. Else one for any sites with a history, and one for the rest."""
         rng, observed = np.random.default_rng(self.seed), values.isfinite().cpu().numpy()
@@ -199,7 +202,7 @@ class CubeModel:
         best, *rivals = fields
         if rivals and checks and _clearly_better(rivals[0], best, checks[0]):
             best = rivals[0]
-        if not by_likeness:
+        if not by_likeness or (sites.all() and not reusable):
             return [best]
 
         # Even if every site has a history here, some may lack one where the model is applied.

@@ -18,6 +18,7 @@ from gpfda_torch.inference.neighbours import Indices
 from gpfda_torch.models.cube.cells import between_cells
 from gpfda_torch.models.cube.kernel import CubeKernel, DatePairs
 from gpfda_torch.models.cube.precision import Precision, require_digits
+from gpfda_torch.threads import serial_torch
 
 _CELLS_PER_PATCH = 256
 _CELLS_PER_STEP = 512
@@ -97,7 +98,8 @@ def fit_to_patches(
     rates = dict.fromkeys(parameters, _LEARNING_RATE)
     rates[kernel.ranges.raw_stretch] = _STRETCH_LEARNING_RATE
     rates[kernel.ranges.base_kernel.raw_lengthscale] = _RANGE_LEARNING_RATE
-    minimise_in_batches(loss, rates, steps, progress)
+    with serial_torch():  # threads would mostly wait for each other on matrices this small
+        minimise_in_batches(loss, rates, steps, progress)
 
 
 def patch_log_density(

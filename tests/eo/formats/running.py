@@ -20,7 +20,7 @@ class ConstantModel:
     def __init__(self, **settings):
         pass
 
-    def fit(self, sites, times, values, lonlat, cycles):
+    def fit(self, sites, times, values, lonlat, cycles, reusable):
         self.fits.append({"sites": sites, "times": times, "lonlat": lonlat, "cycles": cycles})
 
     def knows(self, *args):

@@ -29,7 +29,7 @@ _START_SIZE = 600
 _ROUNDING_MARGIN = 10  # Cholesky fails at a noise of about 2 √n ε times the kernel's variance
 _WHITENED_GAIN = 1e-3  # in the log likelihood of all the data
 _NEWTON_GAIN = 1e-4  # likewise, but what is left to gain
-_MOST_FOR_NEWTON = 30  # parameters, each of which costs the information a pass of the kernel
+_MOST_FOR_NEWTON = 12  # parameters, each of which costs the information a pass of the kernel
 
 
 class Fit(NamedTuple):

@@ -24,29 +24,29 @@ if TYPE_CHECKING:
     from gpfda_torch.eo.filler import Filler
     from gpfda_torch.eo.filling import fill
     from gpfda_torch.eo.validation import validate
-    from gpfda_torch.inference.inducing import choose_inducing_points
-    from gpfda_torch.inference.low_rank import Nystrom, SubsetOfRegressors
-    from gpfda_torch.inference.matrix_free import KeOps
-    from gpfda_torch.inference.subset import SubsetOfData
-    from gpfda_torch.inference.vecchia import Vecchia
-    from gpfda_torch.inference.vecchia_gp import VecchiaGP
-    from gpfda_torch.models.cpace import CPACE
-    from gpfda_torch.models.decomposition import Decomposition
-    from gpfda_torch.models.ftsm import FTSM
-    from gpfda_torch.models.function_on_function import FunctionOnFunctionGP
-    from gpfda_torch.models.gpfr import GPFR
-    from gpfda_torch.models.gpr import GPR
-    from gpfda_torch.models.mgpr import MGPR
-    from gpfda_torch.models.nsgpr import NSGPR
-    from gpfda_torch.models.pace import PACE
-    from gpfda_torch.models.prediction import Prediction
-    from gpfda_torch.models.scalar_on_function import FPCR, FPLS
-    from gpfda_torch.models.separable_fpca import MarginalFPCA, ProductFPCA
-    from gpfda_torch.models.space import SPACE
-    from gpfda_torch.models.stpde import STPDE
+    from gpfda_torch.inference.methods.inducing import choose_inducing_points
+    from gpfda_torch.inference.methods.low_rank import Nystrom, SubsetOfRegressors
+    from gpfda_torch.inference.methods.matrix_free import KeOps
+    from gpfda_torch.inference.methods.subset import SubsetOfData
+    from gpfda_torch.inference.methods.vecchia.method import Vecchia
+    from gpfda_torch.inference.methods.vecchia.module import VecchiaGP
+    from gpfda_torch.models.common.decomposition import Decomposition
+    from gpfda_torch.models.common.prediction import Prediction
+    from gpfda_torch.models.ftsm.estimator import FTSM
+    from gpfda_torch.models.function_on_function.estimator import FunctionOnFunctionGP
+    from gpfda_torch.models.gpfr.estimator import GPFR
+    from gpfda_torch.models.gpr.estimator import GPR
+    from gpfda_torch.models.mgpr.estimator import MGPR
+    from gpfda_torch.models.nsgpr.estimator import NSGPR
+    from gpfda_torch.models.pace.estimator import PACE
+    from gpfda_torch.models.scalar_on_function.estimators import FPCR, FPLS
+    from gpfda_torch.models.separable_fpca.estimators import MarginalFPCA, ProductFPCA
+    from gpfda_torch.models.spatial_pace.cpace.estimator import CPACE
+    from gpfda_torch.models.spatial_pace.space.estimator import SPACE
+    from gpfda_torch.models.stpde.estimator import STPDE
     from gpfda_torch.storage import load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0.dev0"
 __all__ = [
     "CPACE",
     "FPCR",
@@ -88,30 +88,30 @@ __all__ = [
 # needs neither.
 _SUBPACKAGES = {"basis", "fields", "kernels", "means", "metrics", "plot", "simulate"}
 _MODULE_OF = {
-    "CPACE": "models.cpace",
-    "Decomposition": "models.decomposition",
-    "FPCR": "models.scalar_on_function",
-    "FPLS": "models.scalar_on_function",
-    "FTSM": "models.ftsm",
+    "CPACE": "models.spatial_pace.cpace.estimator",
+    "Decomposition": "models.common.decomposition",
+    "FPCR": "models.scalar_on_function.estimators",
+    "FPLS": "models.scalar_on_function.estimators",
+    "FTSM": "models.ftsm.estimator",
     "Filler": "eo.filler",
-    "FunctionOnFunctionGP": "models.function_on_function",
-    "GPFR": "models.gpfr",
-    "GPR": "models.gpr",
-    "KeOps": "inference.matrix_free",
-    "MGPR": "models.mgpr",
-    "MarginalFPCA": "models.separable_fpca",
-    "NSGPR": "models.nsgpr",
-    "Nystrom": "inference.low_rank",
-    "PACE": "models.pace",
-    "Prediction": "models.prediction",
-    "ProductFPCA": "models.separable_fpca",
-    "SPACE": "models.space",
-    "STPDE": "models.stpde",
-    "SubsetOfData": "inference.subset",
-    "SubsetOfRegressors": "inference.low_rank",
-    "Vecchia": "inference.vecchia",
-    "VecchiaGP": "inference.vecchia_gp",
-    "choose_inducing_points": "inference.inducing",
+    "FunctionOnFunctionGP": "models.function_on_function.estimator",
+    "GPFR": "models.gpfr.estimator",
+    "GPR": "models.gpr.estimator",
+    "KeOps": "inference.methods.matrix_free",
+    "MGPR": "models.mgpr.estimator",
+    "MarginalFPCA": "models.separable_fpca.estimators",
+    "NSGPR": "models.nsgpr.estimator",
+    "Nystrom": "inference.methods.low_rank",
+    "PACE": "models.pace.estimator",
+    "Prediction": "models.common.prediction",
+    "ProductFPCA": "models.separable_fpca.estimators",
+    "SPACE": "models.spatial_pace.space.estimator",
+    "STPDE": "models.stpde.estimator",
+    "SubsetOfData": "inference.methods.subset",
+    "SubsetOfRegressors": "inference.methods.low_rank",
+    "Vecchia": "inference.methods.vecchia.method",
+    "VecchiaGP": "inference.methods.vecchia.module",
+    "choose_inducing_points": "inference.methods.inducing",
     "fill": "eo.filling",
     "load": "storage",
     "validate": "eo.validation",

@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
+from gpfda_torch.support.checks import checked_level
+
 __all__ = ["coverage", "crps", "mae", "rmse", "score"]
 
 
@@ -54,8 +56,7 @@ def coverage(truth: Any, mean: Any, std: Any, level: float = 0.95) -> float:
     >>> coverage([1.0, 5.0], [1.0, 1.0], std=1.0)
     0.5
     """
-    if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level}.")
+    checked_level(level)
     error, std = _errors(truth, mean, std)
     return float(np.mean(np.heaviside(ndtri((1 + level) / 2) * std - np.abs(error), 1)))
 

@@ -82,4 +82,4 @@ def no_fit(monkeypatch):
     def refuse(*args, **kwargs):
         pytest.fail("the model was fitted")
 
-    monkeypatch.setattr("gpfda_torch.eo.level_model.CubeModel", refuse)
+    monkeypatch.setattr("gpfda_torch.eo.arrays.level_model.CubeModel", refuse)

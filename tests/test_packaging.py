@@ -13,7 +13,7 @@ import torch
 
 import gpfda_torch as gf
 from gpfda_torch import cli
-from gpfda_torch.operators.keops_reductions import missing_requirement
+from gpfda_torch.operators.keops.reductions import missing_requirement
 
 ROOT = Path(__file__).parents[1]
 
@@ -51,7 +51,9 @@ def test_the_demo_says_what_to_install(tmp_path, monkeypatch, capsys):
 def test_tiles_say_what_to_install(cloudy, monkeypatch):
     pytest.importorskip("dask")
     chunked = (0 * cloudy).chunk()  # a constant needs no fit
-    monkeypatch.setattr("gpfda_torch.extras.import_module", lambda name: import_module("absent"))
+    monkeypatch.setattr(
+        "gpfda_torch.support.extras.import_module", lambda name: import_module("absent")
+    )
     with pytest.raises(ImportError, match=r'pip install "gpfda-torch\[dask\]"'):
         gf.fill(chunked)
 

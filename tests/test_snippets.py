@@ -27,7 +27,7 @@ def snippets(page, language="python"):
 
 
 def commands(page):
-    """The lines of its shell blocks that fill or validate. tests/test_cli.py runs the demo."""
+    """The lines of its shell blocks that fill or validate. tests/cli/test_cli.py runs the demo."""
     return re.findall(r"^gpfda (?:fill|validate) .*", "".join(snippets(page, "sh")), re.MULTILINE)
 
 

@@ -1,6 +1,6 @@
 """Bases of functions with exact roughness penalties, for `fields` and `means` to expand in."""
 
-from .bspline import BSplineBasis
-from .fourier import FourierBasis
+from gpfda_torch.basis.bspline import BSplineBasis
+from gpfda_torch.basis.fourier import FourierBasis
 
 __all__ = ["BSplineBasis", "FourierBasis"]

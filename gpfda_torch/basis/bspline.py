@@ -8,7 +8,8 @@ from numpy.polynomial.legendre import leggauss
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .interval import Basis, checked_count, checked_interval
+from gpfda_torch.basis.interval import Basis
+from gpfda_torch.support.checks import checked_count, checked_interval
 
 
 class BSplineBasis(Basis):

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .bspline import BSplineBasis
-from .smoothing import NormalEquations, smooth
-from .tensor_product import TensorProductBasis
+from gpfda_torch.basis.bspline import BSplineBasis
+from gpfda_torch.basis.smoothing import NormalEquations, smooth
+from gpfda_torch.basis.tensor_product import TensorProductBasis
 
 _ROWS_AT_ONCE = 4096
 _RIDGE = 1e-9  # decides what neither data nor penalty do, as when there are only two times

@@ -8,8 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..extras import require
-from .polygon import TOLERANCE, Polygon
+from gpfda_torch.basis.polygon import TOLERANCE, Polygon
+from gpfda_torch.support.extras import require
 
 # Even triangles of side h have eigenvalues up to about 25 / h². Far higher ones belong to tiny
 # triangles on a detailed boundary, and their squares would swamp all others in rounding error.

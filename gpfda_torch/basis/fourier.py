@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .interval import Basis
+from gpfda_torch.basis.interval import Basis
 
 
 class FourierBasis(Basis):

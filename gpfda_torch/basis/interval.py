@@ -1,12 +1,12 @@
 """What all bases on an interval share: the domain, and penalties by exact quadrature."""
 
-import math
 from abc import ABC, abstractmethod
-from numbers import Integral
-from typing import Any
 
 import torch
 from torch import Tensor
+
+from gpfda_torch.support.checks import checked_count, checked_interval
+from gpfda_torch.support.tensors import check_floating
 
 
 class Basis(ABC):
@@ -68,26 +68,3 @@ class Basis(ABC):
     @abstractmethod
     def _coefficients_of_one(self) -> Tensor:
         """Return the ``(size,)`` coefficients of the constant function 1."""
-
-
-def checked_interval(domain: Any) -> tuple[float, float]:
-    try:
-        lower, upper = map(float, domain)
-    except (TypeError, ValueError):
-        raise ValueError(f"domain must be a pair (lower, upper), not {domain!r}.") from None
-    if not -math.inf < lower < upper < math.inf:
-        raise ValueError(f"domain must be finite with lower < upper, not {(lower, upper)}.")
-    return lower, upper
-
-
-def checked_count(name: str, value: Any, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
-    return int(value)
-
-
-def check_floating(x: Tensor) -> None:
-    if not isinstance(x, Tensor):
-        raise TypeError(f"The inputs must be a floating point tensor, not {type(x).__name__}.")
-    if not x.is_floating_point():
-        raise TypeError(f"The inputs must be floating point, not {x.dtype}.")

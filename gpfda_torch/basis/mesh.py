@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import Delaunay, KDTree
 
-from .polygon import Polygon
+from gpfda_torch.basis.polygon import Polygon
 
 _MOST_ROUNDS, _MOST_ADDED = 40, 20_000
 

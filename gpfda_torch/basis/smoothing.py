@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpfda_torch.lbfgs import descend
+from gpfda_torch.support.lbfgs import descend
 
 REACH = 15.0  # how far the logarithm of a penalty's weight may go from `balance`
 

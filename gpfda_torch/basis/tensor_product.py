@@ -6,7 +6,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from .interval import Basis
+from gpfda_torch.basis.interval import Basis
 
 
 class TensorProductBasis:

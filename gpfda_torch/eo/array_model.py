@@ -10,17 +10,17 @@ import numpy as np
 import torch
 import xarray as xr
 
-from gpfda_torch.basis.interval import checked_count
-from gpfda_torch.eo import chunked
-from gpfda_torch.eo.cube import Cube
-from gpfda_torch.eo.level_model import LevelModel
-from gpfda_torch.eo.levels import Level, join_levels, label, spell, split_levels
-from gpfda_torch.eo.masks import Mask
+from gpfda_torch.eo.arrays.cube import Cube
+from gpfda_torch.eo.arrays.level_model import LevelModel
+from gpfda_torch.eo.arrays.levels import Level, join_levels, label, spell, split_levels
+from gpfda_torch.eo.arrays.masks import Mask
+from gpfda_torch.eo.arrays.results import result_name, suffixes, to_dataset
+from gpfda_torch.eo.arrays.transforms import Bounds, Transform, TransformName
+from gpfda_torch.eo.dask import chunked
+from gpfda_torch.eo.dask.sampling import is_sampled, sample
 from gpfda_torch.eo.memory import require_room
-from gpfda_torch.eo.results import result_name, suffixes, to_dataset
-from gpfda_torch.eo.sampling import is_sampled, sample
-from gpfda_torch.eo.transforms import Bounds, Transform, TransformName
-from gpfda_torch.models.settings import device_for
+from gpfda_torch.support.checks import checked_count
+from gpfda_torch.support.tensors import checked_device
 
 
 class ArrayModel:
@@ -66,7 +66,7 @@ class ArrayModel:
 
     def fill(self, data: xr.DataArray, mask: Mask = None) -> xr.Dataset:
         """The result of `gpfda_torch.fill`, for data that are like the fitted ones."""
-        device_for(self.device, None)
+        checked_device(self.device or "cpu")
         levels, options = split_levels(data, mask), self._models[0].transform
         result_name(data, options)
         self._check_alike(levels[0])
@@ -162,7 +162,7 @@ def check_options(
 ) -> Transform:
     """Refuse options that would fail later, and less clearly."""
     checked_count("seed", seed, least=0)
-    device_for(device, None)
+    checked_device(device or "cpu")
     return Transform.from_options(transform, bounds)
 
 

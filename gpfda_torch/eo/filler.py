@@ -5,7 +5,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from gpfda_torch.eo.array_model import ArrayModel
-from gpfda_torch.eo.masks import Mask
+from gpfda_torch.eo.arrays.masks import Mask
 from gpfda_torch.storage import Saveable
 
 

@@ -4,8 +4,8 @@ import torch
 import xarray as xr
 
 from gpfda_torch.eo.array_model import ArrayModel
-from gpfda_torch.eo.masks import Mask
-from gpfda_torch.eo.transforms import Bounds, TransformName
+from gpfda_torch.eo.arrays.masks import Mask
+from gpfda_torch.eo.arrays.transforms import Bounds, TransformName
 
 
 def fill(

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import torch
 import xarray as xr
 
-from gpfda_torch.eo.dates import find_time
-from gpfda_torch.eo.formats.variables import read_coordinates
-from gpfda_torch.eo.levels import Level
-from gpfda_torch.eo.space import find_space
-from gpfda_torch.extras import require
-from gpfda_torch.inference.memory import capacity
+from gpfda_torch.eo.arrays.dates import find_time
+from gpfda_torch.eo.arrays.levels import Level
+from gpfda_torch.eo.arrays.space import find_space
+from gpfda_torch.eo.files.formats.variables import read_coordinates
+from gpfda_torch.support.extras import require
+from gpfda_torch.support.memory import capacity
 
 # Peak bytes for each site and cell of the level in hand, and each cell of the input and result.
 _SITE_BYTES, _WORKING_BYTES, _KEPT_BYTES = 2500, 100, 50

@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from gpfda_torch import metrics
-from gpfda_torch.clouds import hide_patches
 from gpfda_torch.eo.array_model import check_options, training_cubes
-from gpfda_torch.eo.cube import Cube
-from gpfda_torch.eo.level_model import LevelModel
-from gpfda_torch.eo.levels import split_levels
-from gpfda_torch.eo.masks import Mask
-from gpfda_torch.eo.transforms import Bounds, Transform, TransformName
-from gpfda_torch.geometry import euclidean
+from gpfda_torch.eo.arrays.cube import Cube
+from gpfda_torch.eo.arrays.level_model import LevelModel
+from gpfda_torch.eo.arrays.levels import split_levels
+from gpfda_torch.eo.arrays.masks import Mask
+from gpfda_torch.eo.arrays.transforms import Bounds, Transform, TransformName
+from gpfda_torch.support.clouds import hide_patches
+from gpfda_torch.support.geometry import euclidean
 
 _MIN_OBSERVED = 5
 _N_QUANTILES = 200

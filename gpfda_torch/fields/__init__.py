@@ -1,7 +1,7 @@
 """Trainable functions of the inputs: length scales, scales, anisotropy and eigenfunctions."""
 
-from .mlp import MLPField
-from .spherical import SphericalAnisotropy
-from .spline import SplineField
+from gpfda_torch.fields.mlp import MLPField
+from gpfda_torch.fields.spherical import SphericalAnisotropy
+from gpfda_torch.fields.spline import SplineField
 
 __all__ = ["MLPField", "SphericalAnisotropy", "SplineField"]

@@ -3,7 +3,7 @@
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .spherical import SphericalAnisotropy
+from gpfda_torch.fields.spherical import SphericalAnisotropy
 
 
 class AxisAlignedAnisotropy(SphericalAnisotropy):

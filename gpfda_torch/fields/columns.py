@@ -7,7 +7,7 @@ import torch
 from gpytorch import settings
 from torch import Tensor
 
-from ..basis.interval import check_floating
+from gpfda_torch.support.tensors import check_floating
 
 Dims = int | Iterable[int]
 

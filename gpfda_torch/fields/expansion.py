@@ -7,9 +7,10 @@ import torch
 from gpytorch import Module
 from torch import Tensor
 
-from ..basis.interval import Basis, checked_count
-from ..basis.tensor_product import TensorProductBasis
-from .penalty import penalise
+from gpfda_torch.basis.interval import Basis
+from gpfda_torch.basis.tensor_product import TensorProductBasis
+from gpfda_torch.fields.penalty import penalise
+from gpfda_torch.support.checks import checked_count
 
 Bases = Basis | Sequence[Basis]
 

@@ -6,8 +6,9 @@ import torch
 from gpytorch import Module
 from torch import Tensor
 
-from ..basis.interval import check_floating, checked_count
-from .columns import Columns
+from gpfda_torch.fields.columns import Columns
+from gpfda_torch.support.checks import checked_count
+from gpfda_torch.support.tensors import check_floating
 
 Constants = float | Sequence[float] | Tensor
 

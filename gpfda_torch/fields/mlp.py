@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
-from ..basis.interval import checked_count, checked_interval
-from .columns import Columns, Dims
-from .field import Constants, Field
-from .penalty import penalise
+from gpfda_torch.fields.columns import Columns, Dims
+from gpfda_torch.fields.field import Constants, Field
+from gpfda_torch.fields.penalty import penalise
+from gpfda_torch.support.checks import checked_count, checked_interval
 
 
 class MLPField(Field):

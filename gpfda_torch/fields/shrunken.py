@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..basis.bspline import BSplineBasis
-from .columns import Dims
-from .penalty import penalise
-from .spline import SplineField
+from gpfda_torch.basis.bspline import BSplineBasis
+from gpfda_torch.fields.columns import Dims
+from gpfda_torch.fields.penalty import penalise
+from gpfda_torch.fields.spline import SplineField
 
 
 class ShrunkenField(SplineField):

@@ -7,8 +7,8 @@ from gpytorch import Module
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..basis.interval import checked_count
-from .field import Constants, Field, checked_constants
+from gpfda_torch.fields.field import Constants, Field, checked_constants
+from gpfda_torch.support.checks import checked_count
 
 
 class SphericalAnisotropy(Module):

@@ -5,10 +5,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..basis.tensor_product import TensorProductBasis
-from .columns import Columns, Dims
-from .expansion import Bases, Expansion
-from .field import Constants, Field, check_values
+from gpfda_torch.basis.tensor_product import TensorProductBasis
+from gpfda_torch.fields.columns import Columns, Dims
+from gpfda_torch.fields.expansion import Bases, Expansion
+from gpfda_torch.fields.field import Constants, Field, check_values
 
 
 class SplineField(Field):

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 from gpytorch.kernels import Kernel
 
-from ..kernels import SeparableKernel
-from . import structured
-from .exact import Exact
-from .low_rank import Nystrom
-from .method import Method, Replicates
-from .vecchia import Vecchia
+from gpfda_torch.inference.likelihood import structured
+from gpfda_torch.inference.likelihood.method import Method, Replicates
+from gpfda_torch.inference.methods.exact import Exact
+from gpfda_torch.inference.methods.low_rank import Nystrom
+from gpfda_torch.inference.methods.vecchia.method import Vecchia
+from gpfda_torch.kernels import SeparableKernel
 
 _LARGEST_EXACT = 4000
 _MOST_COLUMNS_FOR_NEIGHBOURS = 10  # beyond this, the nearest points are hardly nearer than others

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .coordinates import Coordinates
-from .fitting import loss_at, minimise_from_best
-from .model import GPModel, Replicates
-from .starting import Start
+from gpfda_torch.inference.likelihood.model import GPModel, Replicates
+from gpfda_torch.inference.optim.coordinates import Coordinates
+from gpfda_torch.inference.optim.minimise import loss_at, minimise_from_best
+from gpfda_torch.inference.starting import Start
 
 _PILOT_SIZE = 256
 _PILOT_CLUSTERS = 8

@@ -11,13 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from gpfda_torch.lbfgs import FACTORISATION_ERRORS
-from gpfda_torch.progress import progress_bar
-
-from .coordinates import Coordinates, constraint_on
-from .fitting import loss_at
-from .method import GPModel, Method, Replicates
-from .training import penalised_loss
+from gpfda_torch.inference.likelihood.method import GPModel, Method, Replicates
+from gpfda_torch.inference.optim.coordinates import Coordinates, constraint_on
+from gpfda_torch.inference.optim.minimise import loss_at
+from gpfda_torch.inference.training import penalised_loss
+from gpfda_torch.support.lbfgs import FACTORISATION_ERRORS
+from gpfda_torch.support.progress import progress_bar
 
 AT_BOUND, NOT_IDENTIFIED = "at a bound", "not identified"
 

@@ -17,11 +17,11 @@ from gpytorch.means import LinearMean, Mean
 from scipy.signal import lombscargle
 from torch import Tensor, nn
 
-from ..kernels import ConvolutionKernel, SeparableKernel
-from ..kernels.convolution import has_output_index
-from .coordinates import Coordinates, constraint_on
-from .dense import matrix
-from .fitting import minimise
+from gpfda_torch.inference.likelihood.dense import matrix
+from gpfda_torch.inference.optim.coordinates import Coordinates, constraint_on
+from gpfda_torch.inference.optim.minimise import minimise
+from gpfda_torch.kernels import ConvolutionKernel, SeparableKernel
+from gpfda_torch.kernels.convolution import has_output_index
 
 # The ranges of the logarithm of the factors by which restarts vary a starting value.
 LENGTH, AMPLITUDE, NOISE = (-4.5, 1.0), (-2.0, 2.0), (-4.0, 1.5)

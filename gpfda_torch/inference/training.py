@@ -10,18 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .convergence import warn_of
-from .coordinates import Coordinates
-from .exact import Exact
-from .fitting import Outcome, minimise, minimise_estimate
-from .laplace import hessian_of
-from .memory import MATRICES_TO_FIT
-from .method import GPModel, Method, Objective, Replicates
-from .newton import minimise_by_newton
-from .pilot import pilot_sample, screen
-from .priors import log_penalties
-from .starting import NOISE, Start
-from .whitened import Curvature, WhitenedCoordinates
+from gpfda_torch.inference.convergence import warn_of
+from gpfda_torch.inference.likelihood.method import GPModel, Method, Objective, Replicates
+from gpfda_torch.inference.likelihood.priors import log_penalties
+from gpfda_torch.inference.methods.exact import Exact
+from gpfda_torch.inference.optim.coordinates import Coordinates
+from gpfda_torch.inference.optim.hessian import hessian_of
+from gpfda_torch.inference.optim.minimise import Outcome, minimise, minimise_estimate
+from gpfda_torch.inference.optim.newton import minimise_by_newton
+from gpfda_torch.inference.optim.whitened import Curvature, WhitenedCoordinates
+from gpfda_torch.inference.pilot import pilot_sample, screen
+from gpfda_torch.inference.starting import NOISE, Start
+from gpfda_torch.support.memory import MATRICES_TO_FIT
 
 NOISE_FLOOR = 1e-10  # times the variance of the data: below it, rounding swamps the likelihood
 

@@ -1,20 +1,20 @@
 """Covariance functions, each usable alone in a stock GPyTorch model."""
 
-from .anisotropic import AnisotropicKernel
-from .convolution import ConvolutionKernel
-from .cpace import CPACEKernel
-from .functional import FunctionalKernel
-from .geocentric import GeocentricKernel
-from .gibbs import GibbsKernel
-from .keops import KeOpsKernel
-from .matern import GeneralMaternKernel
-from .nonstationary import NonstationaryKernel
-from .nystrom import NystromKernel
-from .powered_exponential import PoweredExponentialKernel
-from .separable import SeparableKernel
-from .taper import TaperKernel
-from .varying_scale import VaryingScaleKernel
-from .white import WhiteKernel
+from gpfda_torch.kernels.anisotropic import AnisotropicKernel
+from gpfda_torch.kernels.convolution import ConvolutionKernel
+from gpfda_torch.kernels.cpace import CPACEKernel
+from gpfda_torch.kernels.functional import FunctionalKernel
+from gpfda_torch.kernels.geocentric import GeocentricKernel
+from gpfda_torch.kernels.gibbs import GibbsKernel
+from gpfda_torch.kernels.keops import KeOpsKernel
+from gpfda_torch.kernels.matern import GeneralMaternKernel
+from gpfda_torch.kernels.nonstationary import NonstationaryKernel
+from gpfda_torch.kernels.nystrom import NystromKernel
+from gpfda_torch.kernels.powered_exponential import PoweredExponentialKernel
+from gpfda_torch.kernels.separable import SeparableKernel
+from gpfda_torch.kernels.taper import TaperKernel
+from gpfda_torch.kernels.varying_scale import VaryingScaleKernel
+from gpfda_torch.kernels.white import WhiteKernel
 
 __all__ = [
     "AnisotropicKernel",

@@ -7,8 +7,9 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from ..basis.interval import check_floating, checked_count
-from .warped import WarpedKernel
+from gpfda_torch.kernels.warped import WarpedKernel
+from gpfda_torch.support.checks import checked_count
+from gpfda_torch.support.tensors import check_floating
 
 # A stretch this small changes no covariance, but remembers an angle that is set before the ratio.
 _IMPERCEPTIBLE = 1e-18

@@ -11,10 +11,11 @@ from gpytorch.priors import Prior
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..basis.interval import check_floating, checked_count
-from .gibbs import gibbs
-from .input_functions import require
-from .pairwise import Column, PairwiseKernel, Point
+from gpfda_torch.kernels.gibbs import gibbs
+from gpfda_torch.kernels.input_functions import require
+from gpfda_torch.kernels.pairwise import Column, PairwiseKernel, Point
+from gpfda_torch.support.checks import checked_count
+from gpfda_torch.support.tensors import check_floating
 
 _OPTIONS = ("prior", "constraint")
 

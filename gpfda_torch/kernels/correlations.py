@@ -8,7 +8,7 @@ import math
 
 from torch import Tensor
 
-from .bessel import general_matern
+from gpfda_torch.kernels.bessel import general_matern
 
 # Distances are kept above the root of this, so that their gradients stay finite in float32 too.
 _TINY = 1e-30

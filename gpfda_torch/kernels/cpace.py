@@ -10,13 +10,16 @@ from gpytorch.likelihoods import Likelihood
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ..basis.interval import check_floating
-from ..operators.cpace import CPACELinearOperator
-from ..operators.cpace_prediction import CPACEPredictionStrategy, NystromCPACEPredictionStrategy
-from ..operators.deferred import evaluate_or_defer, is_low_rank
-from ..operators.design import distinct_sites
-from ..operators.prediction import StructuredPredictionStrategy
-from .base import BaseKernel, both_with_batch, check_one_output, checked_kernel
+from gpfda_torch.kernels.base import BaseKernel, both_with_batch, check_one_output, checked_kernel
+from gpfda_torch.operators.base.deferred import evaluate_or_defer, is_low_rank
+from gpfda_torch.operators.base.design import distinct_sites
+from gpfda_torch.operators.base.prediction import StructuredPredictionStrategy
+from gpfda_torch.operators.cpace.operator import CPACELinearOperator
+from gpfda_torch.operators.cpace.prediction import (
+    CPACEPredictionStrategy,
+    NystromCPACEPredictionStrategy,
+)
+from gpfda_torch.support.tensors import check_floating
 
 
 class CPACEKernel(BaseKernel):

@@ -9,9 +9,9 @@ from gpytorch.kernels import Kernel
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..basis.interval import check_floating
-from ..basis.quadrature import trapezoid_weights
-from .warped import WarpedKernel
+from gpfda_torch.basis.quadrature import trapezoid_weights
+from gpfda_torch.kernels.warped import WarpedKernel
+from gpfda_torch.support.tensors import check_floating
 
 
 class FunctionalKernel(WarpedKernel):

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..basis.interval import check_floating
-from ..geometry import geocentric
-from .warped import WarpedKernel
+from gpfda_torch.kernels.warped import WarpedKernel
+from gpfda_torch.support.geometry import geocentric
+from gpfda_torch.support.tensors import check_floating
 
 
 class GeocentricKernel(WarpedKernel):

@@ -7,9 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..basis.interval import checked_count
-from .input_functions import InputFunction, checked_function, coordinates, evaluate, require
-from .pairwise import Column, PairwiseKernel, Point
+from gpfda_torch.kernels.input_functions import (
+    InputFunction,
+    checked_function,
+    coordinates,
+    evaluate,
+    require,
+)
+from gpfda_torch.kernels.pairwise import Column, PairwiseKernel, Point
+from gpfda_torch.support.checks import checked_count
 
 
 class GibbsKernel(PairwiseKernel):

@@ -14,12 +14,12 @@ from linear_operator import to_dense
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ..operators.keops import KeOpsLinearOperator
-from ..operators.keops_prediction import MatrixFreePredictionStrategy
-from ..operators.keops_products import Entries
-from ..operators.keops_reductions import missing_requirement
-from .base import BaseKernel, both_with_batch, check_one_output, checked_kernel
-from .keops_formulas import NoFormulaError, formula_of
+from gpfda_torch.kernels.base import BaseKernel, both_with_batch, check_one_output, checked_kernel
+from gpfda_torch.kernels.keops_formulas import NoFormulaError, formula_of
+from gpfda_torch.operators.keops.operator import KeOpsLinearOperator
+from gpfda_torch.operators.keops.prediction import MatrixFreePredictionStrategy
+from gpfda_torch.operators.keops.products import Entries
+from gpfda_torch.operators.keops.reductions import missing_requirement
 
 Backend = Literal["auto", "keops", "torch"]
 

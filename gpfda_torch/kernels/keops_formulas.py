@@ -12,17 +12,17 @@ from gpytorch import kernels
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..operators.keops_reductions import Elementwise
-from .correlations import has_closed_form, matern, powered_exponential
-from .cpace import CPACEKernel
-from .input_functions import coordinates
-from .matern import GeneralMaternKernel
-from .nonstationary import NonstationaryKernel
-from .pairwise import Column, PairwiseKernel, Point
-from .separable import SeparableKernel
-from .stationary import StationaryKernel
-from .varying_scale import VaryingScaleKernel
-from .white import WhiteKernel
+from gpfda_torch.kernels.correlations import has_closed_form, matern, powered_exponential
+from gpfda_torch.kernels.cpace import CPACEKernel
+from gpfda_torch.kernels.input_functions import coordinates
+from gpfda_torch.kernels.matern import GeneralMaternKernel
+from gpfda_torch.kernels.nonstationary import NonstationaryKernel
+from gpfda_torch.kernels.pairwise import Column, PairwiseKernel, Point
+from gpfda_torch.kernels.separable import SeparableKernel
+from gpfda_torch.kernels.stationary import StationaryKernel
+from gpfda_torch.kernels.varying_scale import VaryingScaleKernel
+from gpfda_torch.kernels.white import WhiteKernel
+from gpfda_torch.operators.keops.reductions import Elementwise
 
 # KeOps writes a shared term out at each use, so the factorisation's formula grows exponentially.
 _MOST_NONSTATIONARY_DIMS = 3

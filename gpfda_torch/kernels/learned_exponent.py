@@ -6,9 +6,9 @@ import torch
 from gpytorch.constraints import Interval
 from torch import Tensor
 
-from .correlations import any_distance_power
-from .pairwise import Column
-from .stationary import RadialKernel
+from gpfda_torch.kernels.correlations import any_distance_power
+from gpfda_torch.kernels.pairwise import Column
+from gpfda_torch.kernels.stationary import RadialKernel
 
 _LEAST_EXPONENT = 0.5  # below this, the process is hard to tell from noise
 

@@ -7,10 +7,10 @@ from gpytorch.constraints import Interval, Positive
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from .base import positive
-from .correlations import checked_nu, matern
-from .pairwise import Column
-from .stationary import RadialKernel
+from gpfda_torch.kernels.base import positive
+from gpfda_torch.kernels.correlations import checked_nu, matern
+from gpfda_torch.kernels.pairwise import Column
+from gpfda_torch.kernels.stationary import RadialKernel
 
 
 class GeneralMaternKernel(RadialKernel):

@@ -7,10 +7,16 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from ..basis.interval import checked_count
-from .correlations import checked_gamma, checked_nu, matern, powered_exponential
-from .input_functions import InputFunction, checked_function, coordinates, evaluate, require
-from .pairwise import Column, PairwiseKernel, Point
+from gpfda_torch.kernels.correlations import checked_gamma, checked_nu, matern, powered_exponential
+from gpfda_torch.kernels.input_functions import (
+    InputFunction,
+    checked_function,
+    coordinates,
+    evaluate,
+    require,
+)
+from gpfda_torch.kernels.pairwise import Column, PairwiseKernel, Point
+from gpfda_torch.support.checks import checked_count
 
 _CORRELATIONS = ("matern", "powered_exponential")
 

@@ -11,15 +11,21 @@ from linear_operator import to_linear_operator
 from linear_operator.operators import DenseLinearOperator, LinearOperator, MatmulLinearOperator
 from torch import Tensor
 
-from ..basis.interval import check_floating
-from ..operators.deferred import snapshot
-from ..operators.design import distinct_sites
-from ..operators.low_rank import whitener
-from ..operators.nystrom import PointwiseNystromLinearOperator
-from ..operators.nystrom_prediction import NystromPredictionStrategy
-from ..operators.root_blocks import row_products
-from .base import BaseKernel, both_with_batch, check_one_output, checked_kernel, with_batch
-from .keops import KeOpsKernel
+from gpfda_torch.kernels.base import (
+    BaseKernel,
+    both_with_batch,
+    check_one_output,
+    checked_kernel,
+    with_batch,
+)
+from gpfda_torch.kernels.keops import KeOpsKernel
+from gpfda_torch.operators.base.deferred import snapshot
+from gpfda_torch.operators.base.design import distinct_sites
+from gpfda_torch.operators.nystrom.noisy import PointwiseNystromLinearOperator
+from gpfda_torch.operators.nystrom.operator import whitener
+from gpfda_torch.operators.nystrom.prediction import NystromPredictionStrategy
+from gpfda_torch.operators.nystrom.root_chunks import row_products
+from gpfda_torch.support.tensors import check_floating
 
 CORRECTIONS = (None, "variance", "diagonal")
 _MAX_STORED_ENTRIES = 2**22

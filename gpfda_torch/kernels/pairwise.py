@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .base import BaseKernel
+from gpfda_torch.kernels.base import BaseKernel
 
 # A formula makes a temporary at each step. Those of a tile stay in a CPU's cache, where those of a
 # whole matrix come fresh from the operating system.

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from .correlations import checked_gamma, distance_power
-from .pairwise import Column, Point
-from .stationary import StationaryKernel
+from gpfda_torch.kernels.correlations import checked_gamma, distance_power
+from gpfda_torch.kernels.pairwise import Column, Point
+from gpfda_torch.kernels.stationary import StationaryKernel
 
 
 class PoweredExponentialKernel(StationaryKernel):

@@ -13,12 +13,12 @@ from gpytorch.likelihoods import Likelihood
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ..basis.interval import check_floating
-from ..operators.deferred import evaluate_or_defer
-from ..operators.design import distinct_sites
-from ..operators.separable import SeparableLinearOperator
-from ..operators.separable_prediction import SeparablePredictionStrategy
-from .base import BaseKernel, both_with_batch, check_one_output, checked_kernel
+from gpfda_torch.kernels.base import BaseKernel, both_with_batch, check_one_output, checked_kernel
+from gpfda_torch.operators.base.deferred import evaluate_or_defer
+from gpfda_torch.operators.base.design import distinct_sites
+from gpfda_torch.operators.separable.operator import SeparableLinearOperator
+from gpfda_torch.operators.separable.prediction import SeparablePredictionStrategy
+from gpfda_torch.support.tensors import check_floating
 
 
 class SeparableKernel(BaseKernel):

@@ -7,8 +7,8 @@ import torch
 from gpytorch.kernels.kernel import sq_dist
 from torch import Tensor
 
-from .base import both_with_batch
-from .pairwise import Column, PairwiseKernel, Point
+from gpfda_torch.kernels.base import both_with_batch
+from gpfda_torch.kernels.pairwise import Column, PairwiseKernel, Point
 
 # Going column by column keeps matrices for each, which is too much for inputs such as curves.
 _MOST_COLUMNS_ONE_BY_ONE = 8

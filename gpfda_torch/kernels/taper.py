@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from .correlations import wendland
-from .pairwise import Column
-from .stationary import RadialKernel
+from gpfda_torch.kernels.correlations import wendland
+from gpfda_torch.kernels.pairwise import Column
+from gpfda_torch.kernels.stationary import RadialKernel
 
 
 class TaperKernel(RadialKernel):

@@ -6,8 +6,8 @@ from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor
 
-from .base import BaseKernel, both_with_batch, checked_kernel
-from .input_functions import InputFunction, checked_function, evaluate
+from gpfda_torch.kernels.base import BaseKernel, both_with_batch, checked_kernel
+from gpfda_torch.kernels.input_functions import InputFunction, checked_function, evaluate
 
 
 class VaryingScaleKernel(BaseKernel):

@@ -7,8 +7,8 @@ from gpytorch.kernels import Kernel
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from .base import BaseKernel, both_with_batch, checked_kernel
-from .stationary import recentred
+from gpfda_torch.kernels.base import BaseKernel, both_with_batch, checked_kernel
+from gpfda_torch.kernels.stationary import recentred
 
 
 class WarpedKernel(BaseKernel):

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .base import BaseKernel
-from .input_functions import require
+from gpfda_torch.kernels.base import BaseKernel
+from gpfda_torch.kernels.input_functions import require
 
 
 class WhiteKernel(BaseKernel):

@@ -1,8 +1,8 @@
 """GPyTorch means for functional data. They add up with ``+``, also with GPyTorch's own."""
 
-from .basis import BasisMean, ConcurrentMean, FunctionOnScalarMean
-from .fixed import FixedMean, TabulatedMean
-from .per_output import PerOutputMean
+from gpfda_torch.means.basis import BasisMean, ConcurrentMean, FunctionOnScalarMean
+from gpfda_torch.means.fixed import FixedMean, TabulatedMean
+from gpfda_torch.means.per_output import PerOutputMean
 
 __all__ = [
     "BasisMean",

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..basis.interval import check_floating
-from ..basis.tensor_product import TensorProductBasis
-from ..fields.columns import Columns, Dims
-from ..fields.expansion import Bases, Expansion
-from ..fields.field import checked_constants
-from .additive import AdditiveMean
+from gpfda_torch.basis.tensor_product import TensorProductBasis
+from gpfda_torch.fields.columns import Columns, Dims
+from gpfda_torch.fields.expansion import Bases, Expansion
+from gpfda_torch.fields.field import checked_constants
+from gpfda_torch.means.additive import AdditiveMean
+from gpfda_torch.support.tensors import check_floating
 
 
 class ExpandedMean(AdditiveMean):

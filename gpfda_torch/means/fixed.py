@@ -7,11 +7,11 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from ..basis.interval import check_floating
-from ..fields.columns import Columns, Dims
-from ..fields.field import check_values, checked_constants
-from ..fields.tabulated import Tabulated
-from .additive import AdditiveMean
+from gpfda_torch.fields.columns import Columns, Dims
+from gpfda_torch.fields.field import check_values, checked_constants
+from gpfda_torch.fields.tabulated import Tabulated
+from gpfda_torch.means.additive import AdditiveMean
+from gpfda_torch.support.tensors import check_floating
 
 
 class FixedMean(AdditiveMean):

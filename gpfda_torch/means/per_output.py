@@ -7,7 +7,7 @@ from gpytorch import settings
 from gpytorch.means import Mean
 from torch import Tensor
 
-from .additive import AdditiveMean, checked_means, evaluate_each
+from gpfda_torch.means.additive import AdditiveMean, checked_means, evaluate_each
 
 
 class PerOutputMean(AdditiveMean):

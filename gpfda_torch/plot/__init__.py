@@ -1,11 +1,11 @@
 """Pictures of fitted models. Each function takes `ax=` and returns the axes that it drew on."""
 
-from .bands import coefficients, fit
-from .components import eigenfunctions, eigensurface, explained_variance
-from .covariance import cross_covariance
-from .maps import lengthscale_map, score_map
-from .mesh import surface
-from .varying import dependence, varying_parameter
+from gpfda_torch.plot.bands import coefficients, fit
+from gpfda_torch.plot.components import eigenfunctions, eigensurface, explained_variance
+from gpfda_torch.plot.covariance import cross_covariance
+from gpfda_torch.plot.maps import lengthscale_map, score_map
+from gpfda_torch.plot.mesh import surface
+from gpfda_torch.plot.varying import dependence, varying_parameter
 
 __all__ = [
     "coefficients",

@@ -10,16 +10,13 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
-from ..models.arrays import (
-    as_array,
-    column_names,
-)
-from ..models.curves import as_curves
-from ..models.gpfr import GPFR
-from ..models.prediction import Prediction
-from ..models.scalar_on_function import FPCR, FPLS
-from .canvas import array, axes
-from .image import paint
+from gpfda_torch.models.common.arrays import as_array, column_names
+from gpfda_torch.models.common.curves import as_curves
+from gpfda_torch.models.common.prediction import Prediction
+from gpfda_torch.models.gpfr.estimator import GPFR
+from gpfda_torch.models.scalar_on_function.estimators import FPCR, FPLS
+from gpfda_torch.plot.canvas import array, axes
+from gpfda_torch.plot.image import paint
 
 _Line = tuple[str, NDArray, NDArray, tuple[NDArray, NDArray] | None]  # label, t, values and band
 

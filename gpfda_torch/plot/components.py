@@ -12,13 +12,13 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
-from ..basis.interval import checked_count
-from ..basis.quadrature import trapezoid_weights
-from ..inference.outputs import convolutions
-from ..models.components.attributes import ComponentAttributes
-from ..models.decomposition import Decomposition, KernelDecomposition
-from .canvas import array, axes, check_component
-from .image import paint
+from gpfda_torch.basis.quadrature import trapezoid_weights
+from gpfda_torch.models.common.decomposition import Decomposition, KernelDecomposition
+from gpfda_torch.models.mgpr.units import convolutions
+from gpfda_torch.models.pace.attributes import ComponentAttributes
+from gpfda_torch.plot.canvas import array, axes, check_component
+from gpfda_torch.plot.image import paint
+from gpfda_torch.support.checks import checked_count
 
 _TIMES = 201
 _DASHES = ("-", "--", ":", "-.")

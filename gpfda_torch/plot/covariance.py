@@ -8,11 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from sklearn.utils.validation import check_is_fitted
 
-from ..models.arrays import (
-    as_array,
-)
-from ..models.mgpr import MGPR
-from .canvas import array, axes
+from gpfda_torch.models.common.arrays import as_array
+from gpfda_torch.models.mgpr.estimator import MGPR
+from gpfda_torch.plot.canvas import array, axes
 
 
 def cross_covariance(

@@ -11,9 +11,9 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from ..atomic import replacing
-from ..eo.dates import date_label, find_time
-from ..eo.space import Space, find_space
+from gpfda_torch.eo.arrays.dates import date_label, find_time
+from gpfda_torch.eo.arrays.space import Space, find_space
+from gpfda_torch.support.atomic import replacing
 
 _BACKGROUND = "0.72"  # where there is no value, which is usually land
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 from numpy.typing import NDArray
 
-from ..models.grids import Lattice
+from gpfda_torch.models.common.grids import Lattice
 
 
 def paint(ax: Axes, x: NDArray, values: NDArray, label: str, **colours: Any) -> Collection:

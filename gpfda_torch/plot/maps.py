@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from torch import Tensor
 
-from ..geometry import extent, geocentric, spacing
-from ..models.correlated.reconstruction import SitedEstimator
-from .canvas import array, axes, check_component
-from .image import paint
+from gpfda_torch.models.spatial_pace.base import SitedEstimator
+from gpfda_torch.plot.canvas import array, axes, check_component
+from gpfda_torch.plot.image import paint
+from gpfda_torch.support.geometry import extent, geocentric, spacing
 
 _LEVEL = math.exp(-0.5)  # the correlation of an RBF kernel at one length scale
 _HALVINGS = 24

@@ -8,8 +8,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.tri import Triangulation
 from sklearn.utils.validation import check_is_fitted
 
-from ..models.stpde import STPDE
-from .canvas import array, axes
+from gpfda_torch.models.stpde.estimator import STPDE
+from gpfda_torch.plot.canvas import array, axes
 
 
 def surface(

@@ -10,10 +10,10 @@ from matplotlib.collections import PolyCollection
 from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
-from ..basis.interval import checked_count
-from ..models.arrays import as_array
-from ..models.nsgpr import NSGPR
-from .canvas import array, axes
+from gpfda_torch.models.common.arrays import as_array
+from gpfda_torch.models.nsgpr.estimator import NSGPR
+from gpfda_torch.plot.canvas import array, axes
+from gpfda_torch.support.checks import checked_count
 
 _ON_A_LINE, _ON_A_SIDE = 200, 60
 

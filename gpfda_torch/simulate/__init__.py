@@ -1,10 +1,10 @@
 """Seeded data with a known truth, from the studies in the papers."""
 
-from .curves import sparse_curves
-from .domains import horseshoe, recordings
-from .images import image_series
-from .responses import curve_responses
-from .spatial import spatial_curves
+from gpfda_torch.simulate.curves import sparse_curves
+from gpfda_torch.simulate.domains import horseshoe, recordings
+from gpfda_torch.simulate.images import image_series
+from gpfda_torch.simulate.responses import curve_responses
+from gpfda_torch.simulate.spatial import spatial_curves
 
 __all__ = [
     "curve_responses",

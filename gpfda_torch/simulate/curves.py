@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..basis.interval import checked_count
+from gpfda_torch.support.checks import checked_count
 
 _FEWEST, _MOST = 6, 12
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..basis.interval import checked_count
-from ..basis.polygon import encloses
+from gpfda_torch.basis.polygon import encloses
+from gpfda_torch.support.checks import checked_count
 
 _RADIUS, _HALF_WIDTH, _ARM = 0.5, 0.4, 3.0  # of the horseshoe's centre line, its band and its arms
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.fft import irfft2, rfft2
 
-from ..basis.interval import checked_count
+from gpfda_torch.support.checks import checked_count
 
 _COMPONENT_LENGTHS = (0.5, 0.4, 0.2)
 _SCORE_VARIANCES, _SCORE_LENGTHS = (1.0, 0.8, 0.5), (0.5, 0.3, 0.1)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
-from ..basis.interval import checked_count
+from gpfda_torch.support.checks import checked_count
 
 _NOISE = {"gp": 0.05, "regression": 0.2}
 _VARIANCE, _TIME_RANGE = 2.0, 0.2

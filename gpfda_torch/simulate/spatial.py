@@ -9,11 +9,11 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..basis.interval import checked_count
-from ..inference.dense import matrix
-from ..kernels import CPACEKernel, GeneralMaternKernel, WhiteKernel
-from ..kernels.gibbs import GibbsMixtureKernel
-from .curves import SparseCurves
+from gpfda_torch.inference.likelihood.dense import matrix
+from gpfda_torch.kernels import CPACEKernel, GeneralMaternKernel, WhiteKernel
+from gpfda_torch.kernels.gibbs import GibbsMixtureKernel
+from gpfda_torch.simulate.curves import SparseCurves
+from gpfda_torch.support.checks import checked_count
 
 _EIGENVALUES = (4.0, 1.0)
 _NOISE_VARIANCE = 0.25

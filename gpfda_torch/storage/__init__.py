@@ -7,6 +7,6 @@ record may be. `recipes` and `modules` describe other libraries' objects in thei
 The estimators import this package, so it imports none of them until a file asks for one.
 """
 
-from .saving import Saveable, load
+from gpfda_torch.storage.saving import Saveable, load
 
 __all__ = ["Saveable", "load"]

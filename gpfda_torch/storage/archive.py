@@ -9,10 +9,10 @@ from typing import IO, Any
 
 import numpy as np
 
-from .. import __version__
-from ..atomic import replacing
-from .contents import Contents
-from .migrations import current_version, migrate
+from gpfda_torch import __version__
+from gpfda_torch.storage.contents import Contents
+from gpfda_torch.storage.migrations import current_version, migrate
+from gpfda_torch.support.atomic import replacing
 
 _MANIFEST = "gpfda_torch.json"
 _ZIP = b"PK\x03\x04"

@@ -13,7 +13,7 @@ docs/contributing.md has the rules.
 
 from collections.abc import Callable
 
-from .contents import Contents
+from gpfda_torch.storage.contents import Contents
 
 # The first step takes version 1 to version 2, and so on. A released step never changes.
 STEPS: list[Callable[[Contents], None]] = []

@@ -15,8 +15,8 @@ from gpytorch.models import ExactGP
 from torch.nn import Module
 from torch.nn.utils.parametrize import is_parametrized
 
-from .attributes import own_attributes, set_attributes
-from .priors import place_prior, placed_priors
+from gpfda_torch.storage.attributes import own_attributes, set_attributes
+from gpfda_torch.storage.priors import place_prior, placed_priors
 
 # Each base class, with the attributes of its own that are state: {public name: where it is kept}.
 _BASES: dict[type, dict[str, str]] = {

@@ -14,7 +14,7 @@ from typing import Any
 import gpytorch
 import torch
 
-from .catalogue import PLACES
+from gpfda_torch.storage.catalogue import PLACES
 
 CUSTOM = "custom."
 _PACKAGE = __name__.partition(".")[0]

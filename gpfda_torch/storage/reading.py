@@ -5,12 +5,12 @@ from typing import Any
 
 import torch
 
-from .attributes import is_named_tuple, set_attributes
-from .contents import Contents
-from .modules import blank_module, restore_module
-from .names import named
-from .priors import construct, is_constructed
-from .recipes import RECIPES
+from gpfda_torch.storage.attributes import is_named_tuple, set_attributes
+from gpfda_torch.storage.contents import Contents
+from gpfda_torch.storage.modules import blank_module, restore_module
+from gpfda_torch.storage.names import named
+from gpfda_torch.storage.priors import construct, is_constructed
+from gpfda_torch.storage.recipes import RECIPES
 
 
 def assemble(contents: Contents, custom: Mapping[str, Any], device: torch.device | None) -> Any:

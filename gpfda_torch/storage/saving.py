@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from sklearn.utils.validation import check_is_fitted
 
-from . import archive
-from .reading import assemble
-from .writing import take_apart
+from gpfda_torch.storage import archive
+from gpfda_torch.storage.reading import assemble
+from gpfda_torch.storage.writing import take_apart
+from gpfda_torch.support.tensors import checked_device
 
 
 class Saveable:
@@ -58,7 +59,7 @@ def load(
         >>> loaded.predict([2.5]).mean == model.predict([2.5]).mean
         array([ True])
     """
-    supplied, target = _by_name(custom), _checked_device(device)
+    supplied, target = _by_name(custom), None if device is None else checked_device(device)
     contents = archive.read(Path(path))
     if missing := [name for name in contents.custom if name not in supplied]:
         names = ", ".join(missing)
@@ -81,12 +82,3 @@ def _by_name(custom: Any) -> dict[str, Any]:
         if not (callable(own) and hasattr(own, "__name__")):
             raise TypeError(f"custom must list classes and functions, not {own!r}.")
     return {own.__name__: own for own in given}
-
-
-def _checked_device(device: str | torch.device | None) -> torch.device | None:
-    if device is None:
-        return None
-    try:
-        return torch.empty(0, device=device).device
-    except (AssertionError, ImportError, RuntimeError) as error:  # each backend fails its own way
-        raise ValueError(f"device={device!r} cannot be used here: {error}") from error

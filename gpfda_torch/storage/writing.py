@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from .attributes import own_attributes
-from .contents import Contents
-from .modules import describe_module
-from .names import CUSTOM, known_base, name_of
-from .priors import arguments, is_constructed
-from .recipes import RECIPES, recipe_for
+from gpfda_torch.storage.attributes import own_attributes
+from gpfda_torch.storage.contents import Contents
+from gpfda_torch.storage.modules import describe_module
+from gpfda_torch.storage.names import CUSTOM, known_base, name_of
+from gpfda_torch.storage.priors import arguments, is_constructed
+from gpfda_torch.storage.recipes import RECIPES, recipe_for
 
 
 def take_apart(value: Any) -> Contents:

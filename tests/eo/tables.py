@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from gpfda_torch.eo.cube import Cube
-from gpfda_torch.eo.levels import join_levels, split_levels
+from gpfda_torch.eo.arrays.cube import Cube
+from gpfda_torch.eo.arrays.levels import join_levels, split_levels
 
 
 def cube_of(data, mask=None):

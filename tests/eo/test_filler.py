@@ -10,7 +10,7 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 import gpfda_torch as gf
-from gpfda_torch.models.cube.field import Field
+from gpfda_torch.cube.anomaly_gp import AnomalyGP
 from tests.conftest import make_cloudy
 
 
@@ -159,8 +159,12 @@ def test_an_array_too_large_for_memory_is_refused_unread(function):
 
 
 def test_only_a_filler_prepares_for_sites_without_a_history(cloudy, truth, monkeypatch):
-    data, fitted, fit = cloudy.combine_first(truth.where(truth.time < truth.time[3])), [], Field.fit
-    monkeypatch.setattr(Field, "fit", lambda *a: fitted.append(a[0].by_likeness) or fit(*a))
+    data, fitted, fit = (
+        cloudy.combine_first(truth.where(truth.time < truth.time[3])),
+        [],
+        AnomalyGP.fit,
+    )
+    monkeypatch.setattr(AnomalyGP, "fit", lambda *a: fitted.append(a[0].by_likeness) or fit(*a))
     result = gf.fill(data)
     assert all(fitted)
     filler = gf.Filler().fit(data)

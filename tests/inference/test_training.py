@@ -13,10 +13,10 @@ from gpytorch.mlls import AddedLossTerm
 from sklearn.exceptions import ConvergenceWarning
 
 import gpfda_torch as gf
-from gpfda_torch.inference.coordinates import Coordinates
-from gpfda_torch.inference.exact import Exact
-from gpfda_torch.inference.fitting import minimise
-from gpfda_torch.inference.method import GPModel, Objective, Replicates
+from gpfda_torch.inference.likelihood.method import GPModel, Objective, Replicates
+from gpfda_torch.inference.methods.exact import Exact
+from gpfda_torch.inference.optim.coordinates import Coordinates
+from gpfda_torch.inference.optim.minimise import minimise
 from gpfda_torch.inference.pilot import _leave_plateau
 from gpfda_torch.inference.starting import Start
 

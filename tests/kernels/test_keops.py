@@ -11,8 +11,8 @@ from gpytorch import kernels as stock
 
 from gpfda_torch import kernels
 from gpfda_torch.kernels.keops import KeOpsKernel
-from gpfda_torch.operators import keops_products
-from gpfda_torch.operators.keops_reductions import missing_requirement
+from gpfda_torch.operators.keops import products as keops_products
+from gpfda_torch.operators.keops.reductions import missing_requirement
 
 MISSING = missing_requirement(torch.device("cpu"))
 needs_keops = pytest.mark.skipif(MISSING is not None, reason=str(MISSING))

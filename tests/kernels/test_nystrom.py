@@ -11,7 +11,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from gpfda_torch.kernels import CPACEKernel, NystromKernel, SeparableKernel, WhiteKernel
-from gpfda_torch.operators import blocks
+from gpfda_torch.operators.linalg import chunking as blocks
 from tests.kernels.contract import ExactModel, KernelContract
 
 CORRECTIONS = [None, "variance", "diagonal"]
@@ -218,7 +218,7 @@ class LargestTensor(TorchDispatchMode):
 @pytest.mark.parametrize("name", ["scaled", "cpace", "space knots", "both knots"])
 def test_nothing_is_quadratic_or_iterative(name, correction, layout, monkeypatch):
     monkeypatch.setattr("linear_operator.utils.linear_cg", pytest.fail)
-    monkeypatch.setattr("gpfda_torch.operators.cell_system.IterativeSolver", pytest.fail)
+    monkeypatch.setattr("gpfda_torch.operators.separable.system.IterativeSolver", pytest.fail)
     model, _ = make_problem(name, correction, layout, num_sites=1500, num_times=4)
     with LargestTensor() as largest:
         log_likelihood(model).backward()

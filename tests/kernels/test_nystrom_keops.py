@@ -4,18 +4,12 @@ import pytest
 import torch
 from gpytorch import settings
 
-from gpfda_torch.inference.low_rank import SubsetOfRegressors
-from gpfda_torch.inference.model import Replicates
+from gpfda_torch.inference.likelihood.model import Replicates
+from gpfda_torch.inference.methods.low_rank import SubsetOfRegressors
 from gpfda_torch.kernels import CPACEKernel, KeOpsKernel, NystromKernel
-from gpfda_torch.operators import keops_products
+from gpfda_torch.operators.keops import products as keops_products
 from tests.kernels.test_keops import COMPILED, draw, needs_keops, perturbed
-from tests.kernels.test_keops_inference import (
-    X_NEW,
-    X,
-    Y,
-    model_of,
-    stock_log_likelihood,
-)
+from tests.operators.keops.test_inference import X_NEW, X, Y, model_of, stock_log_likelihood
 
 pytestmark = needs_keops
 

@@ -12,14 +12,14 @@ import gpfda_torch as gf
 from gpfda_torch import fields, kernels, means
 from gpfda_torch.basis import BSplineBasis, FourierBasis
 from gpfda_torch.fields.axis_aligned import AxisAlignedAnisotropy
-from gpfda_torch.inference.priors import InverseGammaPrior, log_prior
-from gpfda_torch.inference.site_nystrom import SiteNystrom
-from gpfda_torch.inference.site_vecchia import SiteVecchia
+from gpfda_torch.inference.likelihood.priors import InverseGammaPrior, log_prior
+from gpfda_torch.inference.methods.site_nystrom import SiteNystrom
+from gpfda_torch.inference.methods.vecchia.sites import SiteVecchia
 from gpfda_torch.kernels.gibbs import GibbsMixtureKernel
 from gpfda_torch.kernels.learned_exponent import LearnedExponentKernel
-from gpfda_torch.models.slopes.covariance import Empirical, FromMGPR
-from gpfda_torch.models.slopes.layout import Layout
-from gpfda_torch.models.trends import NearestMean
+from gpfda_torch.models.common.trends import NearestMean
+from gpfda_torch.models.scalar_on_function.covariance import Empirical, FromMGPR
+from gpfda_torch.models.scalar_on_function.covariates import CovariateGrids
 
 # The last column is whole numbers, so it can also be a task or an output.
 X = torch.tensor([[0.1, 0.0], [0.5, 1.0], [0.8, 0.0]], dtype=torch.float64)
@@ -99,7 +99,7 @@ def parts():
     methods = [gf.Nystrom(3), gf.SubsetOfRegressors(3), gf.SubsetOfData(3), gf.Vecchia(3)]
     methods += [gf.KeOps("torch"), SiteNystrom(gf.Nystrom(3)), SiteVecchia(3)]
     curves = torch.arange(16.0).double().square().sin().view(4, 4)
-    layout = Layout([X[:2, 0], X[1:, 0]], None)
+    layout = CovariateGrids([X[:2, 0], X[1:, 0]], None)
     covariances = [Empirical(layout), FromMGPR(layout, curves, gf.MGPR())]
     return {"modules": modules, "methods": methods, "covariances": covariances}
 

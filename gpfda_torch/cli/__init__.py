@@ -1,0 +1,182 @@
+"""The `gpfda` command: its arguments, messages and signals. `--help` loads nothing heavy."""
+
+import argparse
+import io
+import os
+import re
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from types import FrameType
+from typing import Any, NoReturn
+
+import gpfda_torch as gf
+
+_PICTURE_SUFFIXES = (".png", ".jpg", ".pdf", ".svg")
+_STOPS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
+]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status. Any error is one line on standard error."""
+    args = _parser().parse_args(argv)
+    args.words = sys.argv[1:] if argv is None else list(argv)
+    if argv is None:
+        _set_up_process()
+    try:
+        with _signals_unwind(), warnings.catch_warnings():
+            warnings.showwarning = _show_note
+            from gpfda_torch.cli import commands
+
+            getattr(commands, args.command)(args)
+    except KeyboardInterrupt as stop:
+        print("gpfda: interrupted", file=sys.stderr)
+        return 128 + (stop.number if isinstance(stop, _Stopped) else signal.SIGINT)
+    except Exception as error:
+        explained = isinstance(error, ValueError | OSError | ImportError | MemoryError)
+        message = str(error) if explained and str(error) else f"{type(error).__name__}: {error}"
+        print("gpfda: error:", *message.split(), file=sys.stderr)
+        return 1
+    return 0
+
+
+def _set_up_process() -> None:
+    """Settings that are ours to make only when the command is all that this process does."""
+    for name in ("PYKEOPS_VERBOSE", "KEOPS_VERBOSE"):  # or importing GPyTorch would talk of CUDA
+        os.environ.setdefault(name, "0")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A redirected output on Windows has a code page, which may lack a letter of a name or unit.
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
+def _show_note(message: Warning | str, *args: Any, **kwargs: Any) -> None:
+    print("gpfda: note:", *str(message).split(), file=sys.stderr)
+
+
+class _Stopped(KeyboardInterrupt):
+    def __init__(self, number: int) -> None:
+        self.number = number
+
+
+@contextmanager
+def _signals_unwind() -> Iterator[None]:
+    """Turn a request to stop into an exception, so that temporary files are removed."""
+    ours = _STOPS if threading.current_thread() is threading.main_thread() else []
+    # One that is ignored, as under nohup, stays so.
+    before = {n: signal.signal(n, _stop) for n in ours if signal.getsignal(n) != signal.SIG_IGN}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _stop(number: int, frame: FrameType | None) -> None:
+    if frame is not None and frame.f_globals.get("__name__") == "xarray.backends.locks":
+        # An exception here would leave the file's lock held, and closing the file would hang.
+        threading.Timer(0.01, os.kill, [os.getpid(), number]).start()
+    else:
+        raise _Stopped(number)
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")  # -1e3 and -inf are bounds
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"gpfda: error: {message} (see '{self.prog} --help')\n")
+
+
+class _Subparser(_Parser):
+    """Lets options stand anywhere, even between the inputs and the output."""
+
+    _nested = False
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        if self._nested:
+            return super().parse_known_args(args, namespace)
+        self._nested = True
+        return self.parse_known_intermixed_args(args, namespace)
+
+
+def _picture_path(text: str) -> Path:
+    if Path(text).suffix.lower() not in _PICTURE_SUFFIXES:
+        raise argparse.ArgumentTypeError(f"the name must end in {', '.join(_PICTURE_SUFFIXES)}")
+    return Path(text)
+
+
+def _bound(text: str) -> float | None:
+    try:
+        return None if text.lower() in ("none", "inf", "-inf") else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor 'none'") from None
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="gpfda", description="Fill the gaps of satellite cubes and stations.")
+    parser.add_argument("--version", action="version", version=f"gpfda {gf.__version__}")
+    commands = parser.add_subparsers(required=True, dest="command", parser_class=_Subparser)
+
+    fill = commands.add_parser("fill", help="fill the gaps of a file, with uncertainty")
+    _add_input_arguments(fill)
+    add = fill.add_argument
+    add("output", type=Path, metavar="OUTPUT", help="what to write: .nc, .zarr, .tif or .csv")
+    add("--plot", type=_picture_path, metavar="FILE.png", help="also draw one date")
+    add("--overwrite", action="store_true", help="replace existing outputs")
+    add("--save-model", type=Path, metavar="FILE", help="also save the fitted model")
+    add("--model", type=Path, metavar="FILE", help="use a saved model, and fit none")
+    add("--scheduler", metavar="ADDRESS", help="fill in tiles on this Dask cluster, into Zarr")
+
+    validate = commands.add_parser("validate", help="hide patches, fill them and score the result")
+    _add_input_arguments(validate)
+
+    demo = commands.add_parser("demo", help="fill real sea temperatures under simulated clouds")
+    demo.add_argument(
+        "--out",
+        type=Path,
+        default="gpfda-demo",
+        metavar="DIR",
+        help="where to write, replacing an earlier demo's files (default: %(default)s)",
+    )
+    return parser
+
+
+def _add_input_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add(
+        "inputs",
+        type=Path,
+        nargs="+",
+        metavar="INPUT",
+        help="NetCDF, Zarr or GeoTIFF, of which several make one series; or a CSV of stations",
+    )
+    add("--var", metavar="NAME", help="the variable or column, if there are several")
+    add(
+        "--mask",
+        metavar="all|NAME|FILE",
+        help="where values are wanted: everywhere, or where a variable of INPUT or another "
+        "file is 1 (default: the pixels observed on some date, or all of a single image)",
+    )
+    add("--transform", choices=["log"], help="for a positive, skewed variable")
+    add(
+        "--bounds",
+        type=_bound,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="limits that the values cannot pass; either may be 'none'",
+    )
+    add("--seed", type=int, metavar="N", help="the same seed gives the same result (default: 0)")
+    add("--device", help="the torch device, such as cuda (default: cpu)")
+
+    add = command.add_argument_group("for a CSV that can be read in two ways").add_argument
+    order: dict[str, Any] = {"dest": "day_first", "action": "store_const"}
+    add("--day-first", const=True, help="01/02/2024 is in February", **order)
+    add("--month-first", const=False, help="01/02/2024 is in January", **order)
+    add("--decimal", choices=[".", ","], metavar=".|,", help="the decimal mark")
+    add("--encoding", metavar="NAME", help="the text encoding, such as cp1250")

@@ -1,0 +1,261 @@
+"""A fitted covariance for the anomalies of a cube, with its calibrated predictions."""
+
+import copy
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+import torch
+from gpytorch.likelihoods import GaussianLikelihood
+from linear_operator import to_dense
+from numpy.typing import NDArray
+from scipy.special import ndtri
+from torch import Tensor
+
+from gpfda_torch.cube.baseline.anomalies import Anomalies, Baseline
+from gpfda_torch.cube.baseline.components import TimeShapes
+from gpfda_torch.cube.core.kernel import CubeKernel
+from gpfda_torch.cube.fit.hold_out import HoldOut
+from gpfda_torch.cube.fit.patches import PatchSource, fit_to_patches
+from gpfda_torch.cube.predict.blocks import usual_sizes
+from gpfda_torch.cube.predict.network import few_sites, network_mean
+from gpfda_torch.cube.predict.sweep import Predicted, Sweep
+from gpfda_torch.fields.tabulated import Tabulated
+from gpfda_torch.kernels.mixtures import on_log_scale
+from gpfda_torch.support.geometry import extent, quick_tree
+from gpfda_torch.support.neighbours import NeighbourSearch
+
+MIN_HISTORY = 3  # observations, for a site's leading score to be worth using
+_NOISE_FLOOR = 1e-8
+_JITTER_FREQUENCIES = 7 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])  # none repeats another
+_POOLED_SITES = 16  # whose residuals give the variability of a place
+_POOLED_PRIOR = 8  # residuals of average size that are added to them
+# Of a network's solve. A looser check lets rounding, and so the units, show in the calibration.
+_TOLERANCE, _CHECK_TOLERANCE = 1e-6, 1e-4
+_LEAST_NUGGET = 1e-4
+_TRUST = 500  # hidden values, at which a check gets half of the most belief that it can earn
+
+
+class AnomalyGP:
+    """The anomalies as a Gaussian process. It keeps what it learns, and none of the data.
+
+    With `by_likeness`, a site's leading score is one more of its coordinates, so that a valley is
+    filled from valleys and a cold current from cold water. The score never includes the dates that
+    it helps to explain, or the fit would reward it for giving their values away.
+
+    In a `network`, the mean is conditioned on every site, and only the variance is local.
+    """
+
+    def __init__(
+        self, baseline: Baseline, points: NDArray, by_likeness: bool, network: bool = False
+    ) -> None:
+        self.baseline, self.by_likeness, self.network = baseline, by_likeness, network
+        times, factors = baseline.times, baseline.factors
+        eigenfunctions, date_variance = _tables(times, baseline.components)
+        residual_variance = max(float(factors.noise.mean()), 1e-4)
+        eigenvalues = factors.loadings.square().mean(0).clamp(min=1e-4).tolist()
+        with torch.device("cpu"):  # GPyTorch builds its modules on the default device
+            self.kernel = CubeKernel(
+                n_site_columns=points.shape[1] + 1,
+                extent=extent(points),
+                eigenfunctions=eigenfunctions,
+                eigenvalues=eigenvalues,
+                date_variance=date_variance,
+                residual_variance=residual_variance,
+            ).to(times)
+            self.likelihood = GaussianLikelihood(noise_constraint=on_log_scale(_NOISE_FLOOR))
+            self.likelihood.noise = residual_variance / 30
+            self.likelihood.to(times)
+        self.inflation, self.hold_out_rmse = 1.0, math.nan
+        # Averages over the whole cube, which a tile of it could not tell.
+        self.density, self.score_scale, self.mean_square = 1.0, 0.0, 1.0
+
+    def fit(
+        self,
+        anomalies: Anomalies,
+        hold_outs: Sequence[HoldOut],
+        steps: int,
+        rng: np.random.Generator,
+        progress: bool | None,
+    ) -> "AnomalyGP":
+        """Learn the covariance, then check its intervals on values that are hidden from it."""
+        points, times, curves = anomalies = self._usable(anomalies)
+        self._take_averages(anomalies)
+        most_dates = len(times) // 2 if self.by_likeness else len(times)
+        inputs = partial(self._patch_inputs, times.new_tensor(points), curves)
+        source = PatchSource(points, times, curves, inputs, most_dates, self.network)
+        fit_to_patches(self.kernel, self.likelihood, source, steps, rng, progress)
+        if hold_outs:
+            self._check(anomalies, hold_outs)
+        return self
+
+    def start_from(self, other: "AnomalyGP") -> None:
+        """Take what has been learned by a field with fewer components."""
+        self.kernel.start_from(other.kernel)
+        self.likelihood.load_state_dict(other.likelihood.state_dict())
+
+    def without_likeness(self) -> "AnomalyGP":
+        """A copy from which to start the fit for sites without a history."""
+        field = copy.deepcopy(self)
+        field.baseline, field.by_likeness, field.inflation = self.baseline, False, 1.0
+        return field
+
+    def on_dates(self, baseline: Baseline, anomalies: Anomalies | None = None) -> "AnomalyGP":
+        """The same covariance on some of its dates, or on others whose `anomalies` are given."""
+        field = copy.copy(self)
+        field.baseline = baseline
+        if anomalies is not None:
+            field.kernel = self.kernel.on_dates(*_tables(baseline.times, baseline.components))
+            field._take_averages(self._usable(anomalies))
+        return field
+
+    @property
+    def noise_std(self) -> float:
+        """The std of a measurement's error, in the data's units."""
+        return self.baseline.scale * float(self.likelihood.noise.detach().sqrt())
+
+    @property
+    def n_neighbours(self) -> int:
+        """The most sites on which a block of gaps is conditioned."""
+        return usual_sizes(len(self.baseline.times), self.density, self.by_likeness).neighbours
+
+    @property
+    def solves_exactly(self) -> bool:
+        """Whether means come from all sites. Without any noise that solve would not converge."""
+        origin = self.baseline.times.new_zeros(1, 1)
+        white = to_dense(self.kernel.residual_in_time.base_kernel.forward(origin, origin))[0]
+        return self.network and bool(self.likelihood.noise + white > _LEAST_NUGGET)
+
+    def predict(self, anomalies: Anomalies, wanted: NDArray[np.bool_]) -> Iterator[Predicted]:
+        """Batches of predictions at the `wanted` cells, (N, T), in the data's units."""
+        if not wanted.any():
+            return
+        baseline, search = self.baseline, self._search(anomalies.points)
+        for sites, dates, mean, variance in self._predict(self._usable(anomalies), search, wanted):
+            variance = self.inflation**2 * variance + baseline.unseen_variance[dates]
+            mean = baseline.trend[dates] + baseline.scale * mean
+            yield Predicted(sites, dates, mean, baseline.scale**2 * variance)
+
+    def _predict(
+        self,
+        anomalies: Anomalies,
+        search: NeighbourSearch,
+        wanted: NDArray[np.bool_],
+        tolerance: float = _TOLERANCE,
+    ) -> Iterator[Predicted]:
+        points, times, curves = anomalies
+        site_scale = self._site_scale(search.points, curves, np.flatnonzero(wanted.any(axis=1)))
+        covariate = curves.new_zeros(()).expand_as(curves)
+        if self.by_likeness:
+            covariate = self.baseline.factors.leading_score_without_each_date(curves)
+            covariate *= self.score_scale
+        sweep = Sweep(
+            kernel=self.kernel,
+            noise=self.likelihood.noise[0],
+            search=search,
+            points=times.new_tensor(points),
+            times=times,
+            curves=curves,
+            covariate=covariate,
+            offset_variance=self.baseline.trend_variance,
+            density=self.density,
+            busy=self.baseline.counts.cpu().numpy() > 0,
+            familiar=self.by_likeness,
+        )
+        exact = None
+        if self.solves_exactly and few_sites(curves.isfinite().cpu().numpy()):
+            data = sweep.points, times, curves, sweep.offset_variance
+            exact = network_mean(self.kernel, sweep.noise, *data, wanted, tolerance)
+        for (sites, dates, mean, variance), roughness in sweep.predict(wanted):
+            mean = mean if exact is None else exact[sites, dates]
+            yield Predicted(sites, dates, mean, variance * roughness * site_scale[sites])
+
+    def _usable(self, anomalies: Anomalies) -> Anomalies:
+        """Sites are compared by likeness only if they have a history."""
+        if not self.by_likeness:
+            return anomalies
+        known = (~anomalies.curves.isnan()).sum(1, keepdim=True) >= MIN_HISTORY
+        if known.all():
+            return anomalies
+        return anomalies._replace(curves=anomalies.curves.where(known, torch.nan))
+
+    def _take_averages(self, anomalies: Anomalies) -> None:
+        points, times, curves = anomalies
+        counts = (~curves.isnan()).sum(1).cpu().numpy()
+        seen = np.flatnonzero(counts)
+        if seen.size:
+            self.density = float(counts[seen].mean() / len(times))
+        if self.by_likeness and seen.size > 1:
+            many = seen[:: 1 + len(seen) // 30_000]
+            self.mean_square = max(float(self._squares(curves[many]).nanmean()), 1e-100)
+            # The scores of adjacent sites are put typically half a step apart.
+            some = seen[:: 1 + len(seen) // 4000]
+            pairs = seen[quick_tree(points[seen]).query(points[some], k=2)[1]]
+            first, second = (self.baseline.factors.leading_score(curves[s]) for s in pairs.T)
+            self.score_scale = 0.5 / max(float((first - second).square().mean().sqrt()), 1e-3)
+
+    def _squares(self, curves: Tensor) -> Tensor:
+        factors = self.baseline.factors
+        return factors.residuals(curves).square_().div_(factors.noise)
+
+    def _site_scale(self, points: NDArray, curves: Tensor, sites: NDArray) -> Tensor:
+        """How variable those around the `sites` are over time, as factors on variances, (N,)."""
+        scale = curves.new_ones(len(curves))
+        if self.by_likeness:
+            ranks = np.arange(min(_POOLED_SITES, len(points))) + 1
+            tree = quick_tree(points)
+            _, near = tree.query(points[sites], ranks, workers=torch.get_num_threads())
+            used = np.flatnonzero(np.bincount(near.ravel()))
+            squares, (total, count) = self._squares(curves[used]), curves.new_zeros(2, len(curves))
+            total[used], count[used] = squares.nansum(1), (~squares.isnan()).sum(1).to(count)
+            pooled = total[near].sum(1) / self.mean_square + _POOLED_PRIOR
+            scale[sites] = (pooled / (count[near].sum(1) + _POOLED_PRIOR)).sqrt()
+        return scale
+
+    def _patch_inputs(self, points: Tensor, curves: Tensor, sites: Tensor, dates: Tensor) -> Tensor:
+        score = points.new_zeros(sites.numel())
+        if self.by_likeness:
+            own_dates = dates[:, None, None].expand(*sites.shape, -1)
+            elsewhere = curves[sites].scatter_(-1, own_dates, torch.nan).flatten(0, -2)
+            score = self.score_scale * self.baseline.factors.leading_score(elsewhere)
+            score = score.where(elsewhere.isfinite().any(1), torch.nan)
+        return torch.cat([points[sites], score.view(*sites.shape, 1)], dim=-1)
+
+    def _search(self, points: NDArray) -> NeighbourSearch:
+        """Neighbours are sought under the average anisotropy."""
+        metric = self.kernel.metrics[:, :-1, :-1].detach().cpu().numpy()
+        metric = (metric / np.trace(metric, axis1=1, axis2=2)[:, None, None]).mean(axis=0)
+        # On a grid many distances tie, and rounding errors in the coordinates would decide. The
+        # jitter is a function of the place, so that a site has the same one in every tile.
+        size = points.shape[1]
+        jitter = 0.01 * np.sin(points @ _JITTER_FREQUENCIES[:size, :size] + 1)
+        return NeighbourSearch((points + jitter) @ np.linalg.cholesky(metric))
+
+    @torch.no_grad()
+    def _check(self, anomalies: Anomalies, hold_outs: Sequence[HoldOut]) -> None:
+        """Predict hidden values: note the error, and widen or narrow the intervals to suit it."""
+        curves, search, errors, ratios = anomalies.curves, self._search(anomalies.points), [], []
+        for hold_out in hold_outs:
+            visible = anomalies._replace(curves=hold_out.hide(curves))
+            batches = zip(
+                *self._predict(visible, search, hold_out.scored, _CHECK_TOLERANCE), strict=True
+            )
+            sites, dates, mean, variance = map(torch.cat, batches)
+            errors.append(curves[sites, dates] - mean)
+            ratios.append(errors[-1].abs() / variance.sqrt())
+        # Only the first draw was kept from the components, so it alone can judge them.
+        self.hold_out_rmse = self.baseline.scale * float(errors[0].square().mean().sqrt())
+
+        ratio = torch.cat(ratios)
+        needed = np.clip(float(ratio.quantile(0.95)) / ndtri(0.975), 0.25, 4)
+        # A few clouds are a noisy witness, and a flattering one, since the covariance was fitted
+        # with them. So they are believed in part, and less when they ask for narrower intervals.
+        belief = (0.8 if needed > 1 else 0.4) * len(ratio) / (len(ratio) + _TRUST)
+        self.inflation = float(needed**belief)
+
+
+def _tables(times: Tensor, components: TimeShapes) -> tuple[Tabulated, Tabulated]:
+    """The eigenfunctions and the variance of each date, as the kernel takes them."""
+    variance = components.date_variance[:, None]
+    return Tabulated(times, components.functions), Tabulated(times, variance)

@@ -1,0 +1,138 @@
+"""A cube split into the mean of each date and standardised departures from it."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from gpfda_torch.cube.baseline.components import TimeShapes
+from gpfda_torch.cube.baseline.factors import FactorModel, fit_factors, root_mean_square
+from gpfda_torch.cube.baseline.trend import smooth_trend
+
+_MAX_CURVES = 6000  # for EM; all of them then refine the mean
+_N_CLEAR_DATES = 32
+_SAME_TIME = 1e-6  # of a typical step
+
+
+class Anomalies(NamedTuple):
+    """The data of a cube, less their baseline. Sites and times are in typical steps."""
+
+    points: NDArray[np.float64]  # (N, d)
+    times: Tensor  # (T,)
+    curves: Tensor  # (N, T), NaN in the gaps
+
+
+@dataclass
+class Baseline:
+    """What is known of each date: values(s, t) = trend(t) + scale * curves(s, t)."""
+
+    times: Tensor  # (T,)
+    counts: Tensor  # (T,): of the observations that it was learned from
+    trend: Tensor  # (T,)
+    trend_variance: Tensor  # (T,), in the units of the curves
+    unseen_variance: Tensor  # (T,), likewise: what so few data could not have shown
+    scale: float
+    components: TimeShapes
+    factors: FactorModel  # of the curves
+
+    def anomalies(self, points: NDArray[np.float64], values: Tensor) -> Anomalies:
+        """Those of `values`, (N, T)."""
+        return Anomalies(points, self.times, (values - self.trend).div_(self.scale))
+
+    def find(self, times: Tensor) -> Tensor | None:
+        """The index of each of the `times`, or None unless all are known."""
+        index = torch.searchsorted(self.times, times - _SAME_TIME).clamp(max=len(self.times) - 1)
+        return index if ((self.times[index] - times).abs() <= _SAME_TIME).all() else None
+
+    def select(self, dates: Tensor) -> "Baseline":
+        """The baseline of some of the dates, given by index."""
+        components, factors = self.components, self.factors
+        return Baseline(
+            times=self.times[dates],
+            counts=self.counts[dates],
+            trend=self.trend[dates],
+            trend_variance=self.trend_variance[dates],
+            unseen_variance=self.unseen_variance[dates],
+            scale=self.scale,
+            components=replace(
+                components,
+                functions=components.functions[dates],
+                date_variance=components.date_variance[dates],
+            ),
+            factors=FactorModel(factors.mean[dates], factors.loadings[dates], factors.noise[dates]),
+        )
+
+
+def find_baseline(
+    times: Tensor,
+    values: Tensor,
+    components: TimeShapes,
+    rng: np.random.Generator,
+    scale: float | None = None,
+) -> Baseline:
+    """The baseline of `values`, (N, T), which must vary unless their `scale` is given.
+
+    A date's mean is estimated together with the sites' scores, since a plain average would read
+    as cold any date on which clouds hid the warm sites.
+    """
+    observed = ~values.isnan()
+    centre = values.nanmean()
+    values = values - centre
+    spread = max(float(root_mean_square(values)) * bool(values.nan_to_num().any()), scale or 0)
+    values /= spread
+    seen = np.flatnonzero(observed.any(1).cpu().numpy())
+
+    sample = values[rng.permutation(seen)[:_MAX_CURVES]]
+    factors = fit_factors(sample, components.functions, components.functions[:, :0], iterations=12)
+    residuals = factors.residuals(values)
+    estimates = factors.mean + residuals.nanmean(0).nan_to_num()
+    errors = factors.noise / observed.sum(0) + _sampling_error(residuals)
+    del residuals
+    least_variance = factors.noise.mean() / 10
+    trend, trend_variance = smooth_trend(times, estimates, errors, components.known, least_variance)
+
+    if scale is None:
+        scale = spread * max(float(values.sub_(trend).square_().nanmean().sqrt()), 1e-4)
+    ratio = spread / scale
+    return Baseline(
+        times=times,
+        counts=observed.sum(0),
+        trend=centre + spread * trend,
+        trend_variance=trend_variance * ratio**2,
+        unseen_variance=_unseen_share(observed).to(trend) * ratio**2,
+        scale=scale,
+        components=components,
+        factors=FactorModel(
+            torch.zeros_like(trend), factors.loadings * ratio, factors.noise * ratio**2
+        ),
+    )
+
+
+def _unseen_share(observed: Tensor) -> Tensor:
+    """The share of the data's variance, (T,), that stands in for variation they cannot reveal.
+
+    One value a date says nothing of how sites differ, and one date nothing of how dates do. A fit
+    would then find no variance at all. The share starts at one, and a few data wear it away.
+    """
+    busy = observed.any(0)
+    contrasts = (observed.sum() - busy.sum()).double()
+    between_sites = (1 + contrasts / 3) ** -3 * (len(observed) > 1)
+    return between_sites + ~busy * busy.sum().double() ** -3
+
+
+def _sampling_error(residuals: Tensor) -> Tensor:
+    """The variance, (T,), that each date's clouds add to the mean of its `residuals`, (N, T).
+
+    Weather is correlated, so this far exceeds what the count of pixels suggests. It is measured
+    by laying the date's clouds over the clearest other dates.
+    """
+    observed = (~residuals.isnan()).to(residuals.dtype)
+    clear = observed.sum(0).argsort(descending=True, stable=True)[:_N_CLEAR_DATES]
+    centred = (residuals[:, clear] - residuals[:, clear].nanmean(0)).nan_to_num()
+    overlap = observed.mT @ observed[:, clear]
+    overlap[clear, torch.arange(len(clear), device=clear.device)] = 0
+    shifts = observed.mT @ centred / overlap.clamp(min=1)
+    return (overlap * shifts.square()).sum(1) / overlap.sum(1).clamp(min=1)

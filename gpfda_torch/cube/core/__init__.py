@@ -1,0 +1,1 @@
+"""The covariance of a cube, and its fast evaluation."""

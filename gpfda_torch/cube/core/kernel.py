@@ -1,0 +1,165 @@
+"""The covariance of a cube."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, NamedTuple, cast
+
+import torch
+from gpytorch.kernels import Kernel
+from linear_operator import to_dense
+from torch import Tensor
+
+from gpfda_torch.cube.core.matern import matern
+from gpfda_torch.fields.tabulated import Tabulated
+from gpfda_torch.kernels import CPACEKernel, VaryingScaleKernel, WhiteKernel
+from gpfda_torch.kernels.mixtures import N_RANGES, scaled, spatial_ranges, temporal_residuals
+
+
+class DatePairs(NamedTuple):
+    """What the b_j need of n dates by m dates, and no parameter changes."""
+
+    eigenfunctions: Tensor  # (..., n, K)
+    other_eigenfunctions: Tensor  # (..., m, K)
+    log_std: Tensor  # (..., n, m): of the product of the two dates' standard deviations
+    lag: Tensor  # (..., n, m)
+
+
+class CubeKernel(Kernel):
+    """CPACE plus a space-time residual, both mixtures over the same few spatial ranges:
+
+        k((s, t), (s', t')) = Σ_j a_j(s, s') [Σ_k λ_jk φ_k(t) φ_k(t') + σ_j(t) σ_j(t') r_j(t, t')]
+
+    a_0 is white, the other a_j are anisotropic Matérn 3/2 kernels, and r_j is
+    a sum of white, exponential and Gaussian terms. Site columns come first and time last, both
+    in typical steps. The bracket is a covariance b_j of time alone, so `in_space` and `in_time`
+    give any block of sites by dates from two stacks of small matrices.
+
+    Args:
+        n_site_columns: How many columns describe a site.
+        extent: The size of the domain, from which the longest range starts.
+        eigenfunctions: The φ_k, each of unit mean square.
+        eigenvalues: Their K variances, to start from.
+        date_variance: The relative variance of the residual on each date.
+        residual_variance: To start from.
+    """
+
+    def __init__(
+        self,
+        n_site_columns: int,
+        extent: float,
+        eigenfunctions: Tabulated,
+        eigenvalues: Sequence[float],
+        date_variance: Tabulated,
+        residual_variance: float,
+    ) -> None:
+        super().__init__()
+        self.white = WhiteKernel()
+        self.ranges = spatial_ranges(n_site_columns, extent)
+
+        shares = torch.full((N_RANGES,), 1 / N_RANGES)
+        starts = torch.tensor(eigenvalues)
+        self.pace = CPACEKernel(eigenfunctions, [scaled(self.white, v / 50) for v in starts])
+        self.cpace = CPACEKernel(eigenfunctions, [scaled(self.ranges, v * shares) for v in starts])
+
+        in_time = temporal_residuals(residual_variance)
+        self.residual_in_time = VaryingScaleKernel(in_time, _DateScale(date_variance))
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.Size()  # the ranges are a batch of kernels, but they are summed
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        independent = to_dense(self.pace(x1, x2, diag=diag))
+        same_site = to_dense(self.white(x1[..., :-1], x2[..., :-1], diag=diag))
+        x1, x2 = x1.unsqueeze(-3), x2.unsqueeze(-3)
+        in_space = to_dense(self.ranges(x1[..., :-1], x2[..., :-1], diag=diag))
+        in_time = to_dense(self.residual_in_time(x1[..., -1:], x2[..., -1:], diag=diag))
+        axis = -2 if diag else -3
+        residual = torch.cat([same_site.unsqueeze(axis), in_space], dim=axis) * in_time
+        return independent + to_dense(self.cpace(x1, x2, diag=diag)).sum(axis) + residual.sum(axis)
+
+    def in_space(self, sites1: Tensor, sites2: Tensor, dtype: torch.dtype) -> Tensor:
+        """The a_j, j > 0, between (..., n, d) and (..., m, d) sites: (J - 1, ..., n, m)."""
+        return matern(sites1, sites2, self.roots, dtype)
+
+    def in_time(self, times1: Tensor, times2: Tensor | None = None) -> Tensor:
+        """The b_j between (n,) and (m,) times: (J, n, m)."""
+        return self.between(self.date_pairs(times1, times1 if times2 is None else times2))
+
+    def date_pairs(self, times1: Tensor, times2: Tensor) -> DatePairs:
+        """Look up (..., n) and (..., m) times."""
+        phi, variance = self.cpace.eigenfunctions, self._date_scale.date_variance
+        log_std = (variance(times1).log() + variance(times2).log().mT) / 2
+        lag = (times1[..., None] - times2[..., None, :]).abs()
+        return DatePairs(phi(times1), phi(times2), log_std, lag)
+
+    def between(self, dates: DatePairs) -> Tensor:
+        """`in_time` for dates that were looked up."""
+        # Written out, since on so few dates calling the kernels costs far more than their sums.
+        # Every raw parameter here is a logarithm.
+        terms = cast(Any, self.residual_in_time.base_kernel).kernels
+        white, exponential, gaussian = (term.raw_outputscale.view(-1, 1, 1) for term in terms)
+        first, second = (
+            dates.lag * (-t.base_kernel.raw_lengthscale).exp() for t in list(terms)[1:]
+        )
+        residual = (exponential - first).exp() + (gaussian - second.square() / 2).exp()
+        residual = residual + white.exp() * (dates.lag == 0)
+        scores = (dates.eigenfunctions * self.eigenvalues[:, None]) @ dates.other_eigenfunctions.mT
+        return scores + (self._date_scale.power[..., None] * dates.log_std).exp() * residual
+
+    @torch.no_grad()
+    def on_dates(self, eigenfunctions: Tabulated, date_variance: Tabulated) -> "CubeKernel":
+        """A copy for other dates. The variance of any last φ_k they lack joins the residual."""
+        kernel, size = copy.deepcopy(self), eigenfunctions.values.size(1)
+        for part in (kernel.pace, kernel.cpace):
+            part.eigenfunctions, part.score_kernels = eigenfunctions, part.score_kernels[:size]
+        kernel._date_scale.date_variance = date_variance
+        exponential = cast(Any, kernel.residual_in_time.base_kernel).kernels[1]
+        exponential.outputscale = exponential.outputscale + self.eigenvalues[:, size:].sum(1)
+        return kernel
+
+    def start_from(self, other: "CubeKernel") -> None:
+        """Take the ranges and the residual of a kernel whose φ_k are the first of these."""
+        pairs: list[tuple[torch.nn.Module, torch.nn.Module]] = [
+            (self.residual_in_time.base_kernel, other.residual_in_time.base_kernel),
+            *zip(self.pace.score_kernels, other.pace.score_kernels, strict=False),
+            *zip(self.cpace.score_kernels, other.cpace.score_kernels, strict=False),
+        ]
+        for ours, theirs in pairs:
+            ours.load_state_dict(theirs.state_dict())
+
+    @property
+    def eigenvalues(self) -> Tensor:
+        """The λ_jk, (J, K)."""
+        white, ranges = (
+            torch.stack([cast(Tensor, k.raw_outputscale) for k in part.score_kernels], dim=-1)
+            for part in (self.pace, self.cpace)
+        )
+        return torch.vstack([white, ranges]).exp()
+
+    @property
+    def metrics(self) -> Tensor:
+        """The M_j, (J - 1, d, d): range j sees a step Δ as the distance √(Δ' M_j Δ)."""
+        roots = self.roots
+        return roots @ roots.mT
+
+    @property
+    def roots(self) -> Tensor:
+        """The R_j, (J - 1, d, d), with M_j = R_j R_j'."""
+        return self.ranges.stretch * (-self.ranges.base_kernel.raw_lengthscale).exp()
+
+    @property
+    def _date_scale(self) -> "_DateScale":
+        return cast(_DateScale, self.residual_in_time.scale_fn)
+
+
+class _DateScale(torch.nn.Module):
+    """σ_j(t): the variance of date t to a power, which each range learns."""
+
+    def __init__(self, date_variance: Tabulated) -> None:
+        super().__init__()
+        self.date_variance = date_variance
+        self.power = torch.nn.Parameter(torch.full((1 + N_RANGES, 1), 0.5))
+
+    def forward(self, t: Tensor) -> Tensor:
+        return self.date_variance(t[..., 0])[..., 0] ** (self.power / 2)

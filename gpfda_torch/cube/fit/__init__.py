@@ -1,0 +1,1 @@
+"""Fitting by composite likelihood on patches, and checking on held-out cells."""

@@ -1,0 +1,113 @@
+"""Splitting the gaps of a cube into blocks, and choosing the sites on which each is conditioned."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter1d
+
+from gpfda_torch.cube.predict.workers import Map
+from gpfda_torch.support.neighbours import Indices, NeighbourSearch
+
+_MAX_BLOCK_SIZE = 256
+_DENSE = 0.3  # share of the dates on which a site is seen
+_TARGETS_AT_ONCE = 3 * 2**18  # in one search for neighbours from other dates
+
+
+class Sizes(NamedTuple):
+    """How many sites of each kind a block has. A neighbour always brings its history."""
+
+    same_date: int  # observed on the block's date
+    other_dates: int  # near the block, and there for their histories alone
+    targets: int
+    familiar: bool  # whether every target has a history, and so serves as a neighbour too
+    nearest: int = 0  # of `same_date`, that are kept for the very nearest sites
+
+    @property
+    def neighbours(self) -> int:
+        """The sites on which the targets are conditioned."""
+        return self.same_date + self.other_dates + self.familiar * self.targets
+
+
+_IMAGE = Sizes(512, 0, _MAX_BLOCK_SIZE, False)
+_FAMILIAR = Sizes(64, 8, 48, True, nearest=16)
+_UNFAMILIAR = Sizes(64, 56, 48, False)  # the nearest sites ever seen, be they targets or not
+_ISOLATED = Sizes(24, 0, 4, True, nearest=21)
+_SURROUNDINGS, _CLEAR = 32, 0.7  # a gap is isolated if this share of so many sites is observed
+
+
+class GapBlocks(NamedTuple):
+    """B blocks, as sites padded with -1."""
+
+    date: Indices  # (B,)
+    sites: Indices  # (B, C): those observed on the date, those from other dates, then the targets
+
+
+def usual_sizes(n_dates: int, density: float, familiar: bool) -> Sizes:
+    """For sites seen on a share `density` of the dates. `familiar` targets all have a history."""
+    if n_dates == 1:
+        return _IMAGE
+    sizes = _FAMILIAR if familiar else _UNFAMILIAR
+    # Where few sites are seen on any one date, those at a distance have little to add.
+    return sizes._replace(same_date=round(sizes.same_date * np.clip(density / _DENSE, 0.4, 1)))
+
+
+def by_surroundings(
+    search: NeighbourSearch, observed: NDArray[np.bool_], wanted: NDArray[np.bool_], sizes: Sizes
+) -> list[tuple[NDArray[np.bool_], Sizes]]:
+    """The `wanted` cells, (N, T), as those under clouds and those that are isolated, if any are.
+
+    Isolated gaps lie too far apart to share neighbours, so they get small blocks.
+    """
+    in_image = observed.shape[1] == 1
+    if not (sizes.familiar or in_image) or observed.any(axis=1).sum() <= sizes.same_date:
+        return [(wanted, sizes)]
+    along_path = observed[np.argsort(search.position)].astype(np.float32)
+    clear = uniform_filter1d(along_path, _SURROUNDINGS, axis=0, output=along_path) >= _CLEAR
+    isolated = wanted & clear[search.position]
+    kinds = (wanted & ~isolated, sizes), (isolated, _ISOLATED._replace(familiar=sizes.familiar))
+    return [kind for kind in kinds if kind[0].any()]
+
+
+class BlockFinder:
+    """GapBlocks for the `wanted` cells, (N, T), with neighbours among the `observed` ones."""
+
+    def __init__(
+        self,
+        search: NeighbourSearch,
+        observed: NDArray[np.bool_],
+        wanted: NDArray[np.bool_],
+        sizes: Sizes,
+    ) -> None:
+        self._search, self._observed, self._wanted = search, observed.T.copy(), wanted.T.copy()
+        self._seen = np.flatnonzero(self._observed.any(axis=0))
+        n_seen, most_wanted = max(len(self._seen), 1), int(self._wanted.sum(axis=1).max())
+        # Where targets outnumber the observed sites around them, more can share their neighbours.
+        targets = np.clip(sizes.targets * most_wanted // n_seen, sizes.targets, _MAX_BLOCK_SIZE)
+        self.sizes = sizes._replace(
+            same_date=min(sizes.same_date, n_seen),
+            other_dates=min(sizes.other_dates, n_seen),
+            targets=min(int(targets), most_wanted),
+        )
+
+    def on(self, dates: Indices, each: Map) -> GapBlocks:
+        """The blocks of some dates, in an order in which nearby ones follow each other."""
+        date, targets, same_date = map(np.concatenate, zip(*each(self._on, dates), strict=True))
+        sites = np.hstack([same_date, targets])
+        if self.sizes.other_dates:
+            parts = np.array_split(sites, -(-targets.size // _TARGETS_AT_ONCE))
+            sites = np.hstack([same_date, np.vstack(list(each(self._others, parts))), targets])
+        order = np.argsort(self._search.position[targets[:, 0]], kind="stable")
+        return GapBlocks(date[order], sites[order])
+
+    def _on(self, date: int) -> tuple[Indices, Indices, Indices]:
+        search, clear = self._search, np.flatnonzero(self._observed[date])
+        targets = search.blocks(np.flatnonzero(self._wanted[date]), self.sizes.targets)
+        same_date = search.at_all_scales(targets, clear, self.sizes.same_date, self.sizes.nearest)
+        return np.full(len(targets), date), targets, same_date
+
+    def _others(self, sites: Indices) -> Indices:
+        same_date, targets = np.hsplit(sites, [self.sizes.same_date])
+        if self.sizes.familiar:
+            return self._search.loosely_around(targets, self._seen, self.sizes.other_dates, sites)
+        return self._search.nearest(targets, self._seen, self.sizes.other_dates, same_date)

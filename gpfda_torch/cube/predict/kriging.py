@@ -1,0 +1,112 @@
+"""Prediction of one block of gaps from its neighbours and their histories.
+
+Under a cloud, a neighbour's value says little until one knows what that neighbour usually reads.
+Conditioning on all its other dates would be too dear, so they are summed into one number, its
+*history*: the best prediction of the date from that site alone. A history is a linear function
+of the data, so its covariances are exact, and so is the variance of the resulting predictor.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpfda_torch.cube.core.precision import require_digits
+from gpfda_torch.cube.predict.elimination import eliminate_
+
+_TYPICAL_WEIGHT = 6.0  # the model's own variance counts as much as so many neighbours' errors
+_NEAR = 4.0  # typical steps between sites
+_UNSEEN = 1e18  # a noise variance that leaves padding no weight
+
+
+class Neighbours(NamedTuple):
+    """The S sites on which each of B blocks is conditioned, in a window of W dates."""
+
+    values: Tensor  # (B, m): of the first m sites on the block's date, NaN for padding
+    curves: Tensor  # (B, S, W), with zeros in the gaps
+    history: Tensor  # (B, S, W): the weights that turn a curve into its history
+    is_target: Tensor  # (B, S - m, b): one where a later site is itself one of the b targets
+    offset_variance: Tensor  # (B,): of an error in the date's mean
+
+
+def krige(
+    in_space: Tensor, in_time: Tensor, noise: Tensor, date: Tensor, data: Neighbours
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean and latent variance of the targets, (B, b), and the values' innovations, (B, m).
+
+    In float32 it raises `LinAlgError` if the neighbours are too nearly redundant for that.
+
+    Args:
+        in_space: The correlations a_j but the white one, (J - 1, B, S, C), of the neighbours with
+            C sites, of which the first S are the neighbours and the last b the targets.
+        in_time: The covariances b_j of the window's dates, (J, W, W).
+        noise: The variance of a measurement's error.
+        date: Each block's date within the window, (B,).
+        data: What is known of the neighbours.
+    """
+    values, curves, history, is_target, offset = data
+    (n_blocks, m), n_targets = values.shape, is_target.size(2)
+    n_histories = history.size(1) if in_time.size(-1) > 1 else 0
+    # Rows are the histories and then the values. Columns are the same, the targets and the data.
+    widths = [n_histories, m, n_targets, 1]
+    joint = values.new_empty(n_blocks, n_histories + m, sum(widths))
+    upper, lower = (rows.split(widths, dim=2) for rows in joint.split(widths[:2], dim=1))
+
+    on_date = in_time[:, date, date]
+    prior = (on_date.sum(0) + offset)[:, None]
+    mixed = _mix(on_date[1:, :, None, None], in_space[:, :, :m])
+    lower[0].zero_()  # below the diagonal
+    torch.add(mixed[..., :m], offset[:, None, None], out=lower[1])
+    _diagonal(lower[1]).copy_(torch.where(values.isnan(), _UNSEEN, prior + noise))
+    torch.add(mixed[..., -n_targets:], offset[:, None, None], out=lower[2])
+    lower[3].copy_(values.nan_to_num()[..., None])
+
+    if n_histories:
+        # The white term and the noise join a site only to itself.
+        white = in_time[0] + noise * torch.eye(
+            len(in_time[0]), dtype=noise.dtype, device=noise.device
+        )
+        own = (history @ white).mul_(history).sum(-1)
+        products = (history @ b @ history.mT for b in in_time[1:])
+        upper[0].copy_(_mix(products, in_space[..., :n_histories]))
+        _diagonal(upper[0]).add_(own.masked_fill_(own == 0, 1))  # one, if there is no history
+        with_date = (in_time[:, date].transpose(0, 1) @ history.mT).transpose(0, 1)
+        mixed = _mix(with_date[1:, ..., None], in_space)
+        _diagonal(upper[1].copy_(mixed[..., :m])).add_(with_date[0, :, :m])
+        upper[2].copy_(mixed[..., -n_targets:])[:, m:].addcmul_(
+            is_target, with_date[0, :, m:, None]
+        )
+        upper[3].copy_((history * curves).sum(-1, keepdim=True))
+
+    variances = _diagonal(joint).clone()
+    whitened, pivots = eliminate_(joint)
+    require_digits(pivots, variances)
+    gains, innovations = whitened[..., :-1], whitened[..., -1]
+    mean, explained = (innovations[:, None] @ gains)[:, 0], gains.square().sum(1)
+    return mean, (prior - explained).clamp(min=0), innovations[:, -m:]
+
+
+def local_roughness(innovations: Tensor, distances: Tensor) -> Tensor:
+    """How much more variable than the model expects the data are around each target, (B, b).
+
+    It is a mean of the neighbours' squared `innovations`, (B, m), weighted by their `distances`
+    to the targets, (B, b, m), which are infinite for padding, and shrunk towards one.
+    """
+    reach = 2 * distances.amin(-1, keepdim=True) + _NEAR
+    weights = (distances / reach).square_().add_(1).square_().reciprocal_().nan_to_num_()
+    squares = (innovations.square()[:, None] @ weights.mT)[:, 0]
+    return (squares + _TYPICAL_WEIGHT) / (weights.sum(-1) + _TYPICAL_WEIGHT)
+
+
+def _mix(in_time: Iterable[Tensor], in_space: Tensor) -> Tensor:
+    """Σ_j b_j a_j, without a stack of all the terms."""
+    terms = zip(in_time, in_space, strict=True)
+    total = torch.mul(*next(terms))
+    for b, a in terms:
+        total.addcmul_(b, a)
+    return total
+
+
+def _diagonal(matrices: Tensor) -> Tensor:
+    return matrices.diagonal(dim1=1, dim2=2)

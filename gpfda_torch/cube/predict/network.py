@@ -1,0 +1,126 @@
+"""The conditional mean given every site, for a network that has few of them.
+
+A station that is down for a season is best filled from how it differed from its neighbours over
+the rest of the year, which the one-number history of local kriging cannot carry. With a few
+hundred sites nothing need be summarised: the covariance is Σ_j A_j ⊗ B_j, so multiplying by it
+costs a few products of small matrices, and conjugate gradients do the rest.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from gpfda_torch.cube.core.kernel import CubeKernel
+from gpfda_torch.operators.linalg.conjugate_gradients import conjugate_gradients
+
+_MAX_SITES = 500
+_MIN_DATES = 4
+_GRID_SLACK = 4  # a grid's sites take at least one in so many crossings of its rows and columns
+_WINDOW = 512  # dates that are solved for at once
+_MARGIN = 96  # of them, at each end, that only inform the others
+_MAX_STEPS = 2000
+_SITES_AT_ONCE = 1024
+
+
+def is_network(sites: NDArray, observed: NDArray[np.bool_]) -> bool:
+    """Whether the (N, 2) `sites` are a few scattered stations, `observed`, (N, T), on many dates.
+
+    The pixels of a small image are not. Clouds pass quickly, so local kriging fills them as well,
+    and sooner.
+    """
+    on_grid = len(np.unique(sites[:, 0])) * len(np.unique(sites[:, 1])) <= _GRID_SLACK * len(sites)
+    return bool(not on_grid and few_sites(observed) and observed.any(axis=0).sum() >= _MIN_DATES)
+
+
+def few_sites(observed: NDArray[np.bool_]) -> bool:
+    """Whether `network_mean` can afford the sites that are ever `observed`, (N, T)."""
+    return bool(observed.any(axis=1).sum() <= _MAX_SITES)
+
+
+def network_mean(
+    kernel: CubeKernel,
+    noise: Tensor,
+    points: Tensor,
+    times: Tensor,
+    curves: Tensor,
+    offset_variance: Tensor,
+    wanted: NDArray[np.bool_],
+    tolerance: float,
+) -> Tensor:
+    """The mean, (N, T), of the zero-mean `curves` given their finite values.
+
+    It is exact, to the relative `tolerance`, for up to 512 dates. A longer record is solved in
+    overlapping windows, and only those with `wanted` cells. `offset_variance`, (T,), is that of an
+    error in each date's mean.
+    """
+    mean, sites = torch.zeros_like(curves), torch.nn.functional.pad(points, (0, 1))
+    for core, window in _windows(len(times)):
+        seen = curves[:, window].isfinite().any(1)
+        if not (wanted[:, core].any() and seen.any()):
+            continue
+        in_time = torch.cat([kernel.in_time(times[window]), offset_variance[window].diag()[None]])
+        seen = seen.nonzero()[:, 0]
+        among = _in_space(kernel, sites, seen, seen)
+        weights = _solve(among, in_time, noise, curves[seen, window], tolerance)
+        smoothed = weights @ in_time[..., core.start - window.start : core.stop - window.start]
+        for rows in torch.arange(len(sites), device=sites.device).split(_SITES_AT_ONCE):
+            mean[rows, core] = (_in_space(kernel, sites, rows, seen) @ smoothed).sum(0)
+    return mean
+
+
+def _windows(n_dates: int) -> Iterator[tuple[slice, slice]]:
+    """Runs of dates, each with the window from which it is predicted."""
+    step = n_dates if n_dates <= _WINDOW else _WINDOW - 2 * _MARGIN
+    for first in range(0, n_dates, step):
+        start = max(0, min(first - _MARGIN, n_dates - _WINDOW))
+        yield slice(first, min(first + step, n_dates)), slice(start, start + _WINDOW)
+
+
+def _in_space(kernel: CubeKernel, sites: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """The A_j between two sets of the `sites`, and last that of the offset, which all share."""
+    white = (rows[:, None] == columns)[None].to(sites.dtype)
+    ranges = kernel.in_space(sites[rows], sites[columns], sites.dtype)
+    return torch.cat([white, ranges, torch.ones_like(white)])
+
+
+def _solve(
+    in_space: Tensor, in_time: Tensor, noise: Tensor, curves: Tensor, tolerance: float
+) -> Tensor:
+    """(Σ_j A_j ⊗ B_j + noise I)⁻¹ y over the finite cells, as (n, W) with zeros in the gaps."""
+    observed = curves.isfinite()
+
+    def over_cells(product: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+        return lambda column: (product(column.view(curves.shape)) * observed).reshape(-1, 1)
+
+    return conjugate_gradients(
+        over_cells(lambda x: (in_space @ (x @ in_time)).sum(0) + noise * x),
+        curves.nan_to_num().reshape(-1, 1),
+        over_cells(_rough_inverse(in_space, in_time, noise)),
+        tolerance,
+        _MAX_STEPS,
+    ).values.view(curves.shape)
+
+
+def _rough_inverse(in_space: Tensor, in_time: Tensor, noise: Tensor) -> Callable[[Tensor], Tensor]:
+    """Nearly the inverse of the covariance, were there no gaps.
+
+    The eigenvectors of Σ_j B_j almost diagonalise every B_j, which leaves one matrix over the sites
+    for each. Those whose eigenvalues are within a factor of two share theirs.
+    """
+    eigenvalues, basis = torch.linalg.eigh(in_time.sum(0))
+    spectra = ((in_time @ basis) * basis).sum(1).clamp(min=0)
+    octaves = (eigenvalues.clamp(min=0) + noise).log2().floor()
+    sizes = octaves.unique_consecutive(return_counts=True)[1].tolist()
+    shares = torch.stack([group.mean(1) for group in spectra.split(sizes, dim=1)])
+    covariances = torch.einsum("gj,jab->gab", shares, in_space)
+    covariances.diagonal(dim1=1, dim2=2).add_(noise)
+    inverses = torch.cholesky_inverse(torch.linalg.cholesky(covariances))
+
+    def multiply(x: Tensor) -> Tensor:
+        groups = zip(inverses, (x @ basis).split(sizes, dim=1), strict=True)
+        return torch.cat([inverse @ group for inverse, group in groups], dim=1) @ basis.mT
+
+    return multiply

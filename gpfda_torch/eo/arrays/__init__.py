@@ -1,0 +1,1 @@
+"""A labelled array as a table of dates by sites, and back."""

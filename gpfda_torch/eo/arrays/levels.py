@@ -1,0 +1,120 @@
+"""A labelled array as its levels: one array over time and space for each depth, band or member."""
+
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from gpfda_torch.eo.arrays.dates import find_time, read_times
+from gpfda_torch.eo.arrays.masks import Mask, read_mask
+from gpfda_torch.eo.arrays.space import Space, find_space
+
+
+@dataclass(frozen=True)
+class Level:
+    """One level of an array, whose values have not been read yet."""
+
+    data: xr.DataArray  # over (time, *space.dims), or space.dims alone for one image
+    space: Space
+    times: NDArray[np.float64]  # (T,), in the data's order
+    cycles: tuple[float, ...]
+    dated: bool  # false for an image that does not say when it was taken
+    wanted: NDArray[np.bool_] | None  # over space.dims; None for the sites that are ever observed
+    labels: dict[str, str]  # such as {"depth": "5"}; empty if the array has no levels
+
+    @property
+    def is_lazy(self) -> bool:
+        return self.data.chunks is not None and bool(self.space.dims)  # one site makes no tiles
+
+    @property
+    def values(self) -> Any:
+        """The stored values, (T, *space), as a NumPy array or a Dask one."""
+        return self.data.data[None] if self.data.ndim == len(self.space.dims) else self.data.data
+
+
+def split_levels(data: xr.DataArray, mask: Mask = None) -> list[Level]:
+    """Check `data` and `mask`. Every dimension that is neither space nor time makes levels."""
+    _check_type(data)
+    core = data.squeeze()
+    space = find_space(core)
+    time = find_time(core, space.dims)
+    dates, cycles = (_date_of_image(core), ()) if time is None else read_times(time)
+    times = np.zeros(1) if dates is None else dates
+    time_dims = () if time is None else time.dims
+    dims = [dim for dim in core.dims if dim not in (*time_dims, *space.dims)]
+
+    # One image cannot tell land from cloud, so all of it is filled.
+    mask = "all" if mask is None and time is None else mask
+    flags = read_mask(mask, core.isel(dict.fromkeys(time_dims, 0)), dims)
+    levels = []
+    for position in np.ndindex(*(core.sizes[dim] for dim in dims)):
+        index = dict(zip(dims, position, strict=True))
+        level = core.isel(index).transpose(*time_dims, *space.dims)
+        wanted = None if flags is None else flags.isel(index, missing_dims="ignore").values
+        labels = {str(dim): label(core[dim][i]) for dim, i in index.items()}
+        levels.append(Level(level, space, times, cycles, dates is not None, wanted, labels))
+    return levels
+
+
+def join_levels(arrays: Sequence[Any], level: Level, source: xr.DataArray) -> xr.Variable:
+    """One (T, *space) array for each level of `source`, such as `level`, laid out as `source`."""
+    dims: list[Hashable] = [dim for dim in source.squeeze().dims if dim not in level.data.dims]
+    arrays = [array if array.ndim == level.data.ndim else array[0] for array in arrays]
+    for size in (source.sizes[dim] for dim in reversed(dims)):
+        arrays = [np.stack(arrays[i : i + size]) for i in range(0, len(arrays), size)]
+    single = [dim for dim, size in source.sizes.items() if size == 1]
+    joined = arrays[0][(None,) * len(single) + (...,)]
+    return xr.Variable((*single, *dims, *level.data.dims), joined).transpose(*source.dims)
+
+
+def label(coordinate: xr.DataArray) -> str:
+    """A scalar coordinate as text that is the same however its number is stored."""
+    value = coordinate.values[()]
+    if coordinate.dtype.kind == "f":
+        return str(int(value)) if float(value).is_integer() else f"{value:.6g}"
+    return str(value)
+
+
+def spell(labels: dict[str, str]) -> str:
+    """A level's name in messages, such as "depth=5"."""
+    return ", ".join(f"{dim}={text}" for dim, text in labels.items())
+
+
+def _date_of_image(image: xr.DataArray) -> NDArray[np.float64] | None:
+    """The (1,) time that a scalar coordinate gives, so that a fitted model knows the date."""
+    for name in (name for name, coordinate in image.coords.items() if coordinate.ndim == 0):
+        with suppress(ValueError):  # an image needs no date, so a bad one is no error
+            if (time := find_time(image[name].expand_dims(name), ())) is not None:
+                return read_times(time)[0]
+    return None
+
+
+def _check_type(data: xr.DataArray) -> None:
+    if isinstance(data, xr.Dataset):
+        raise ValueError(
+            "The data must be an xarray.DataArray, not a Dataset. "
+            f"Pass dataset[name], with one of {list(data.data_vars)}."
+        )
+    if not isinstance(data, xr.DataArray):
+        raise ValueError(
+            f"The data must be an xarray.DataArray, not {type(data).__name__}. "
+            "Wrap the values in one, with their coordinates."
+        )
+    if data.dtype.kind not in "iuf":
+        raise ValueError(
+            f"The data hold {data.dtype}, not real numbers. Convert them with astype(float)."
+        )
+    if data.size == 0:
+        raise ValueError(
+            f"The data are empty, with sizes {dict(data.sizes)}. Check the selection: "
+            "a slice must run in the direction of its axis."
+        )
+    if data.attrs.get("scale_factor", 1) != 1 or data.attrs.get("add_offset", 0) != 0:
+        raise ValueError(
+            "The data are still packed: they have a scale_factor or add_offset attribute. "
+            "Open the file with mask_and_scale=True, or use xarray.decode_cf."
+        )

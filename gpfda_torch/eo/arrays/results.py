@@ -1,0 +1,129 @@
+"""The filled arrays as a dataset that follows the CF conventions."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpfda_torch.eo.arrays.cube import read_values
+from gpfda_torch.eo.arrays.packing import MARKERS, SCALING
+from gpfda_torch.eo.arrays.transforms import Transform
+
+# Any other encoding could round a filled value, or wrap it in a small integer type.
+_SAFE_ENCODING = ("zlib", "complevel", "shuffle", "grid_mapping")
+_LONG_NAMES = {
+    "_std": "standard deviation of {}",
+    "_filled": "whether {} was filled",
+    "_lower": "lower limit of the 95% interval of {}",
+    "_upper": "upper limit of the 95% interval of {}",
+}
+_MODIFIERS = {"_std": "standard_error", "_filled": "status_flag"}
+
+
+def suffixes(transform: Transform) -> tuple[str, ...]:
+    """What follows the data's name in the name of each variable of the result."""
+    return ("", "_std", "_filled", *(() if transform.is_identity else ("_lower", "_upper")))
+
+
+def result_name(data: xr.DataArray, transform: Transform) -> str:
+    """The name of the filled variable, which must leave room for the others."""
+    name = "value" if data.name is None else str(data.name)
+    if taken := {name + suffix for suffix in suffixes(transform)} & {*data.coords, *data.dims}:
+        raise ValueError(
+            f"The result needs the name {taken.pop()!r}, which a coordinate already has. "
+            "Give the array another name, with rename."
+        )
+    return name
+
+
+def to_dataset(
+    variables: Mapping[str, xr.Variable], data: xr.DataArray, transform: Transform
+) -> xr.Dataset:
+    """Name and describe the `variables`, which are keyed by suffix and laid out as `data`."""
+    name, values = result_name(data, transform), variables[""]
+    attrs = _attributes_still_true(data, values, transform)
+    if values.chunks is None and needs_stored_type(data.values, data.attrs):
+        values = _in_stored_type(values, variables["_filled"], data)
+        attrs |= _select(data.attrs, *MARKERS)
+    named = {name: xr.Variable(values.dims, values.data, attrs)}
+    for suffix in suffixes(transform)[1:]:
+        described = _ancillary_attributes(suffix, name, data.attrs)
+        named[name + suffix] = xr.Variable(values.dims, variables[suffix].data, described)
+    listed = [*str(attrs.get("ancillary_variables", "")).split(), *list(named)[1:]]
+    named[name].attrs["ancillary_variables"] = " ".join(dict.fromkeys(listed))
+    for variable in named.values():
+        variable.encoding = _select(data.encoding, *_SAFE_ENCODING)
+    return xr.Dataset(named, _coordinates(data, values))
+
+
+def needs_stored_type(stored: np.ndarray, attrs: Mapping[Any, Any]) -> bool:
+    """Whether float64 could round an observation, as it does some integers beyond 2⁵³."""
+    if stored.dtype.kind == "f" or stored.dtype.itemsize < 8:
+        return stored.dtype.itemsize > 8
+    return bool((np.abs(read_values(stored, attrs)) >= 2**53).any())
+
+
+def _in_stored_type(values: xr.Variable, filled: xr.Variable, data: xr.DataArray) -> xr.Variable:
+    """The stored values, with the fills rounded to their type. Other gaps keep their marker."""
+    stored, fills = data.values.copy(), values.values[filled.values]
+    if stored.dtype.kind != "f":
+        limits = np.iinfo(stored.dtype)
+        fills = fills.round().clip(limits.min, np.nextafter(float(limits.max), 0))
+    stored[filled.values] = fills
+    return xr.Variable(values.dims, stored)
+
+
+def _coordinates(data: xr.DataArray, values: xr.Variable) -> xr.Coordinates:
+    """A copy of the data's coordinates. Lazy ones take the chunks of `values`."""
+    coords = data.coords.copy(deep=True).to_dataset()
+    for name, coordinate in coords.variables.items():
+        if coordinate.chunks is not None:
+            chunks = _select(dict(values.chunksizes), *coordinate.dims)
+            coordinate = coordinate.chunk(chunks) if chunks else coordinate.compute()
+            for stale in ("chunks", "preferred_chunks", "shards"):
+                coordinate.encoding.pop(stale, None)
+            coords = coords.assign_coords({name: coordinate})
+    return coords.coords
+
+
+def _ancillary_attributes(suffix: str, name: str, attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    described = {"long_name": _LONG_NAMES[suffix].format(name), **_select(attrs, "grid_mapping")}
+    if suffix == "_filled":
+        described |= {"flag_values": np.array([0, 1], "i1"), "flag_meanings": "not_filled filled"}
+    else:
+        described |= _select(attrs, "units")
+    # A standard name takes one modifier at most.
+    if suffix in _MODIFIERS and len(words := str(attrs.get("standard_name", "")).split()) == 1:
+        described["standard_name"] = f"{words[0]} {_MODIFIERS[suffix]}"
+    return described
+
+
+def _attributes_still_true(
+    data: xr.DataArray, values: xr.Variable, transform: Transform
+) -> dict[str, Any]:
+    """The attributes of `data`, less those that would make a reader misread `values`."""
+    attrs = {k: v for k, v in data.attrs.items() if k not in MARKERS + SCALING}
+    # Readers blank whatever lies outside a valid range, and a packed array's is in packed units.
+    limits = _select(attrs, "valid_min", "valid_max", "valid_range", "actual_range")
+    if limits and (_select(data.encoding, *SCALING) or not _within(values, limits, transform)):
+        return {k: v for k, v in attrs.items() if k not in limits}
+    return attrs
+
+
+def _within(values: xr.Variable, limits: dict[str, Any], transform: Transform) -> bool:
+    ranges = [
+        (limits.get("valid_min", -np.inf), limits.get("valid_max", np.inf)),
+        *_select(limits, "valid_range", "actual_range").values(),
+    ]
+    least, greatest = transform.low, transform.high  # all that is known of lazy values
+    if values.chunks is None:
+        least, greatest = float(values.min()), float(values.max())
+    try:
+        return all(float(low) <= least and greatest <= float(high) for low, high in ranges)
+    except (TypeError, ValueError):  # some providers write their limits as free text
+        return False
+
+
+def _select(mapping: Mapping[Any, Any], *keys: Any) -> dict[Any, Any]:
+    return {key: mapping[key] for key in keys if key in mapping}

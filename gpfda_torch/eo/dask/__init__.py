@@ -1,0 +1,1 @@
+"""Lazy fills: a fit on a sample, then predictions tile by tile."""

@@ -1,0 +1,117 @@
+"""The lazy fill, in tiles, of an array that Dask holds in chunks."""
+
+import math
+import uuid
+from collections.abc import Mapping, Sequence
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpfda_torch.eo.arrays.cube import Cube, read_values, working_dtype
+from gpfda_torch.eo.arrays.level_model import LevelModel
+from gpfda_torch.eo.arrays.levels import Level
+from gpfda_torch.eo.arrays.results import needs_stored_type, suffixes
+from gpfda_torch.eo.dask.tiles import Cut, Tile, all_tiles, cut_up, even_sizes, take
+from gpfda_torch.support.extras import require
+from gpfda_torch.support.threads import serial_torch
+
+_TILE_CELLS, _TILE_SITES = 2**21, 2**17  # at most, with the halo
+_MIN_TILE_SIDE = 32
+_RIM = 4  # pixels beyond a tile that are filled too, and thrown away
+_MIN_TILE_STATIONS = 256
+
+
+def plan_tiles(level: Level, halo: int) -> list[list[Cut]]:
+    """Tiles like the data's chunks, unless those are too large to hold or too small to pay."""
+    shape, chunks = level.values.shape[1:], level.values.chunksize[1:]
+    n_sites = int(np.clip(_TILE_CELLS // len(level.times), 1, _TILE_SITES))
+    if len(shape) == 2:
+        least = max(_MIN_TILE_SIDE, halo)
+        most = [
+            max(side - 2 * halo, least) for side in even_sizes(np.add(shape, 2 * halo), n_sites)
+        ]
+    else:
+        least, most = _MIN_TILE_STATIONS, [max(n_sites // 2, _MIN_TILE_STATIONS)]
+    sizes = [
+        # A whole number of chunks or an equal part of one, so that few chunks feed each tile.
+        math.ceil(c / math.ceil(c / m)) if c >= least else min(c * math.ceil(least / c), m)
+        for c, m in zip(chunks, most, strict=True)
+    ]
+    return cut_up(level.space, sizes, halo)
+
+
+def describe_tiles(cuts: Sequence[Sequence[Cut]], halo: int) -> str:
+    sides = " x ".join(str(along[0].inner.stop - along[0].inner.start) for along in cuts)
+    return f"{math.prod(map(len, cuts)):,} tiles of {sides} sites, with a halo of {halo} steps"
+
+
+def fill_in_tiles(level: Level, model: LevelModel, cuts: Sequence[Sequence[Cut]]) -> dict[str, Any]:
+    """`LevelModel.fill` as Dask arrays with one chunk for each tile. Nothing is computed."""
+    da, values = _dask("dask.array"), level.values
+    for axis, along in enumerate(cuts, start=1):
+        values = da.concatenate([take(values, cut.outer, axis) for cut in along], axis)
+    outer = [tuple(len(cut.outer) for cut in along) for along in cuts]
+    # Peer-to-peer rechunking would wait for the whole cube before the first tile could start.
+    values = values.rechunk((-1, *outer), method="tasks")
+
+    cores = [[cut.outer[cut.inner] for cut in along] for along in cuts]
+    chunks = ((len(level.times),), *(tuple(map(len, along)) for along in cores))
+    names, floats = suffixes(model.transform), working_dtype(values.dtype)
+    record = np.dtype([(f"v{s}", bool if s == "_filled" else floats) for s in names], align=True)
+    key = uuid.uuid4().hex
+    job = _Job(model, level, record)
+    records = da.map_blocks(
+        _fill_tile,
+        values,
+        da.from_array(all_tiles(level, cuts), chunks=1, name=f"tile-{key}"),
+        _dask("dask").delayed(job, name=f"model-{key}", traverse=False),  # sent once to a worker
+        chunks=chunks,
+        meta=np.empty((0,) * values.ndim, record),
+        name=f"fill-{key}",
+    )
+    for axis, order in enumerate(map(np.concatenate, cores), start=1):
+        if (np.diff(order) != 1).any():
+            records = take(records, np.argsort(order), axis).rechunk(chunks, method="tasks")
+    return {suffix: records[f"v{suffix}"] for suffix in names}
+
+
+class _Job:
+    """What the tiles of one level share."""
+
+    def __init__(self, model: LevelModel, level: Level, record: np.dtype) -> None:
+        self.model, self.record = model, record
+        self.times, self.cycles = level.times, level.cycles
+        self.attrs: Mapping[Any, Any] = level.data.attrs
+
+
+def _fill_tile(stored: NDArray, tiles: NDArray[np.object_], job: _Job) -> NDArray:
+    """From the (T, *space) values of a tile and its halo, to the records of the tile alone."""
+    tile: Tile = tiles.item()
+    if needs_stored_type(stored, job.attrs):
+        raise ValueError(
+            f"The data hold {stored.dtype} values that float64 could round. Subtract an offset, "
+            "convert them with astype(float), or load them and fill them in memory."
+        )
+    values, sites, inner = read_values(stored, job.attrs), tile.sites(), tile.inner
+    missing = np.isnan(values)
+    wanted = np.zeros(values.shape[1:], dtype=bool)
+    # A block of gaps is kriged least well at its rim, so the rims are kept off the tile's edge.
+    rim = _RIM * (len(inner) == 2)
+    wider = tuple(slice(max(part.start - rim, 0), part.stop + rim) for part in inner)
+    wanted[wider] = (~missing.all(axis=0) if tile.wanted is None else tile.wanted)[wider]
+    if not (missing[:, *inner] & wanted[inner]).any():  # the halo serves only to fill gaps
+        values, sites, wanted, inner = values[:, *inner], sites[inner], wanted[inner], ()
+    cube = Cube.from_block(values, job.times, job.cycles, sites, tile.space.lonlat, wanted)
+
+    with serial_torch():  # Dask gives each core a tile
+        blocks = job.model.fill(cube)
+    records = np.empty(values[:, *inner].shape, job.record)
+    for suffix, block in blocks.items():
+        records[f"v{suffix}"] = block[:, *inner]
+    return records
+
+
+def _dask(module: str) -> ModuleType:
+    return require(module, "dask", "Filling a chunked array")

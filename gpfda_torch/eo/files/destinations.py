@@ -1,0 +1,112 @@
+"""Refuse now an output that would fail, or destroy something, after a long fit."""
+
+import filecmp
+import os
+import re
+import tempfile
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import permutations
+from pathlib import Path
+
+from gpfda_torch.eo.files.formats.kinds import is_store, kind_of_input
+from gpfda_torch.eo.files.formats.variables import measurements
+from gpfda_torch.eo.files.inputs import open_stored
+
+_ZARR_METADATA = {"zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata", ".DS_Store"}
+
+
+def check_apart(outputs: Sequence[Path]) -> None:
+    """Refuse outputs that would replace one another."""
+    for one, other in permutations(outputs, 2):
+        if one.resolve().is_relative_to(other.resolve()):
+            raise ValueError(f"{one} names the output {other}, or lies in it. Choose another name.")
+
+
+def check_destination(
+    path: Path, overwrite: bool, inputs: Sequence[Path] = (), as_store: bool = False
+) -> None:
+    """Check that a file, or a Zarr store, can be written at `path` at no cost to `inputs`."""
+    for source in filter(Path.exists, inputs):
+        if path.exists() and path.samefile(source):
+            raise ValueError(f"The output {path} is also an input. Choose another name for it.")
+        if _lies_in(path, source):
+            raise ValueError(f"The output {path} lies in the input {source}. Put it elsewhere.")
+        if as_store and _lies_in(source, path):
+            raise ValueError(f"The output {path} holds the input {source}. Choose another name.")
+    if path.exists():
+        if as_store and path.is_dir():
+            _check_only_a_store(path)
+        elif as_store or not path.is_file():
+            what = "a file" if path.is_file() else "a directory or a device"
+            raise ValueError(f"The output {path} is {what}. Choose another name.")
+        if not overwrite:
+            raise ValueError(f"{path} already exists. Pass --overwrite, or choose another name.")
+        if not os.access(path, os.W_OK):
+            raise ValueError(f"{path} is read-only, so it cannot be written. Choose another name.")
+    try:
+        tempfile.TemporaryFile(dir=path.resolve().parent).close()
+    except OSError as error:
+        raise ValueError(
+            f"{path} cannot be written ({error.strerror}). "
+            "Choose a directory that exists and that you may write to."
+        ) from error
+
+
+def check_not_forgotten(output: Path, inputs: Sequence[Path]) -> None:
+    """Refuse what `gpfda fill *.nc --overwrite` would do: replace the last file of a series."""
+    if not output.exists() or any(path.exists() and output.samefile(path) for path in inputs):
+        return
+    ours, theirs = _contents(inputs[-1]), _contents(output)
+    if _is_result(theirs) and not _is_result(ours):
+        return
+    numbered_alike = re.sub(r"\d+", "0", output.name) == re.sub(r"\d+", "0", inputs[-1].name)
+    numbered_alike &= output.resolve().parent == inputs[-1].resolve().parent
+    # Tables of different things share columns, such as the date.
+    shared = len(ours & theirs)
+    holds_alike = shared > (len(ours | theirs) / 2 if kind_of_input(inputs[-1]) == "CSV" else 0)
+    is_copy = holds_alike and output.is_file() and filecmp.cmp(output, inputs[-1], shallow=False)
+    if numbered_alike or (holds_alike and not is_copy):
+        raise ValueError(
+            f"{output} already exists and looks like one more input, so not even --overwrite "
+            "replaces it. If OUTPUT was forgotten, add it at the end. If not, delete that file."
+        )
+
+
+def _contents(path: Path) -> set[str]:
+    """What a file holds: its measurements, its columns, or the size of its unnamed images."""
+    with suppress(ValueError, OSError, ImportError), warnings.catch_warnings(action="ignore"):
+        if (kind := kind_of_input(path)) == "CSV":
+            with path.open("rb") as file:
+                start = file.read(4096).replace(b"\0", b"").decode("latin-1")
+            return set(re.findall(r"[a-z_]+(?=\"?[,;\t|\r\n])", start.lower()))
+        with open_stored(path) as dataset:
+            names = {*measurements(dataset)}
+            if kind == "GeoTIFF":
+                names = {str(dataset[name].shape[-2:]) for name in names}
+            return names | dataset.attrs.keys() & {"gpfda_model"}
+    return set()
+
+
+def _is_result(contents: set[str]) -> bool:
+    return "gpfda_model" in contents or any(name.endswith("_filled") for name in contents)
+
+
+def _lies_in(path: Path, directory: Path) -> bool:
+    """Whether `path`, or the link that it is, is somewhere under `directory`."""
+    parents = [*path.resolve().parents, *(path.parent.resolve() / path.name).parents]
+    return directory.is_dir() and any(p.exists() and p.samefile(directory) for p in parents)
+
+
+def _check_only_a_store(path: Path) -> None:
+    strangers = [
+        entry.name
+        for entry in path.iterdir()
+        if entry.name not in _ZARR_METADATA and not is_store(entry)
+    ]
+    if strangers:
+        raise ValueError(
+            f"The output {path} is a directory that holds {min(strangers)}, which is no part of a "
+            "Zarr store, so it is never replaced. Choose another name."
+        )

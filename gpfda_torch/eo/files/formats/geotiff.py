@@ -1,0 +1,242 @@
+"""GeoTIFF stacks. Importing this module needs the `geotiff` extra."""
+
+import json
+import warnings
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+import rioxarray  # noqa: F401, for the `rio` accessor
+import xarray as xr
+from numpy.typing import NDArray
+from rasterio.enums import ColorInterp
+from rasterio.transform import Affine
+from rasterio.windows import Window
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from gpfda_torch.eo.arrays.dates import date_label, is_time
+from gpfda_torch.eo.arrays.space import find_space
+from gpfda_torch.eo.files.formats.labels import date_in, time_axis
+from gpfda_torch.eo.files.formats.variables import named_by, read_coordinates
+from gpfda_torch.support.atomic import replacing
+
+# Dataset tags that describe the variable, and those that say how it used to be stored.
+_OF_VARIABLE = ("units", "long_name", "standard_name")
+_STALE_TAGS = ("STATISTICS_", "scale_factor", "add_offset", "_FillValue", "missing_value", "valid_")
+
+
+def read(path: Path, name: str, alone: bool) -> xr.Dataset:
+    """Open a file lazily, as the variable `name`.
+
+    Bands are dates if they are labelled so. If not, they are consecutive steps in a file that is
+    `alone`, and levels in a file of a series.
+    """
+    try:
+        raster = rasterio.open(path)
+    except OSError as error:
+        raise ValueError(
+            f"{path} cannot be read as GeoTIFF ({error}). Check that it is complete."
+        ) from error
+    with raster:
+        bands = [b for b in raster.indexes if raster.colorinterp[b - 1] != ColorInterp.alpha]
+        grid, dims = _grid(raster)
+        layer, axis = _layers(raster, bands, alone)
+        tags = _still_true(raster.tags())
+        attrs = {key: tags.pop(key) for key in _OF_VARIABLE if key in tags}
+        attrs |= {"units": raster.units[0]} if raster.units[0] else {}
+        attrs |= {"grid_mapping": "spatial_ref"}
+        values = xr.Variable((layer, *dims), indexing.LazilyIndexedArray(_Bands(raster, bands)))
+        about = {
+            "band_description": [raster.descriptions[band - 1] or "" for band in bands],
+            "band_tags": [json.dumps(_still_true(raster.tags(band))) for band in bands],
+        }
+    values.attrs = attrs
+    dataset = grid.assign({name: values, layer: axis}).assign_attrs(tags)
+    for key, texts in about.items():
+        if set(texts) - {"", "{}"}:
+            dataset[key] = (layer, np.array(texts, object))
+    return dataset.squeeze("band", drop=True) if dataset.sizes.get("band") == 1 else dataset
+
+
+def georeference(dataset: xr.Dataset, name: str) -> tuple[list[Any], Affine, Any]:
+    """The dimensions of rows and columns, the transform and the CRS. The grid must be regular."""
+    data = read_coordinates(dataset, name)
+    mapping = next((k for k in named_by(data.variable, ["grid_mapping"]) if k in dataset), None)
+    crs, stated = None, None
+    if mapping is not None:
+        crs = xr.Dataset(coords={"spatial_ref": dataset.variables[mapping]}).rio.crs
+        if "GeoTransform" in dataset[mapping].attrs:
+            stated = Affine.from_gdal(*map(float, dataset[mapping].attrs["GeoTransform"].split()))
+    if stated is not None and not _is_upright(stated):
+        return list(data.dims[-2:]), stated, crs
+
+    irregular = ValueError(
+        "A GeoTIFF needs evenly spaced rows and columns, which the input does not have. "
+        "Give OUTPUT the suffix .nc or .zarr."
+    )
+    try:
+        space = find_space(data.reset_coords(drop=True))
+    except ValueError:
+        raise irregular from None
+    if not space.rectilinear:
+        raise irregular
+    x, y = (axis.values.astype(float) for axis in (space.x, space.y))
+    if crs is not None and crs.is_projected and str(space.x.attrs.get("units")).startswith("k"):
+        x, y = (axis * 1000 / crs.linear_units_factor[1] for axis in (x, y))
+    dx, dy = ((axis[-1] - axis[0]) / max(len(axis) - 1, 1) or 1.0 for axis in (x, y))
+    for transform in (stated, Affine(dx, 0, x[0] - dx / 2, 0, dy, y[0] - dy / 2)):
+        if transform is not None:
+            even_x, even_y = _axes(transform, len(x), len(y))
+            if abs(even_x - x).max() < abs(dx) / 100 and abs(even_y - y).max() < abs(dy) / 100:
+                crs = crs or ("EPSG:4326" if space.lonlat else None)
+                return [*space.y.dims, *space.x.dims], transform, crs
+    raise irregular
+
+
+def write(dataset: xr.Dataset, name: str, paths: Mapping[str, Path]) -> None:
+    """Write each variable that `paths` names to a file of its own, on the grid of `name`."""
+    dims, transform, crs = georeference(dataset, name)
+    if transform.e > 0 and not any("GeoTransform" in v.attrs for v in dataset.variables.values()):
+        dataset = dataset.isel({dims[0]: slice(None, None, -1)})  # many tools need north up
+        dims, transform, crs = georeference(dataset, name)
+    data = read_coordinates(dataset, name).transpose(..., *dims)
+    labels, band_tags = _band_labels(dataset, data)
+    height, width = data.shape[-2:]
+    profile = {"driver": "GTiff", "count": len(labels), "height": height, "width": width}
+    profile |= {"crs": crs, "transform": transform, "compress": "deflate", "bigtiff": "if_safer"}
+    with ExitStack() as renames:  # none takes its name until all are written
+        for key, path in paths.items():
+            variable = dataset.variables[key].transpose(*data.dims)
+            is_flag = variable.dtype.kind != "f"
+            values = variable.values.astype("uint8") if is_flag else variable.values
+            storage = {"dtype": values.dtype, "nodata": None if is_flag else np.nan}
+            temporary = renames.enter_context(replacing(path))
+            with rasterio.open(temporary, "w", interleave="band", **profile, **storage) as raster:
+                raster.write(values.reshape(-1, height, width))
+                raster.descriptions = labels
+                raster.units = [variable.attrs.get("units", "")] * len(labels)
+                own = {k: v for k, v in variable.attrs.items() if k in _OF_VARIABLE}
+                raster.update_tags(**{**_still_true(dataset.attrs), **own})
+                for band, tags in enumerate(band_tags, start=1):
+                    raster.update_tags(band, **tags)
+
+    carried = {*paths, *data.coords, *named_by(data.variable, ["grid_mapping"])}
+    carried |= {"band_description", "band_tags"}
+    if lost := [str(key) for key in dataset.data_vars if key not in carried]:
+        warnings.warn(f"Left out, as a GeoTIFF has one variable: {', '.join(lost)}.", stacklevel=2)
+
+
+class _Bands(BackendArray):
+    """Bands read on demand, each with its own scale, and with NaN under nodata or a mask."""
+
+    def __init__(self, raster: Any, bands: list[int]) -> None:
+        self.path, self.bands = Path(raster.name).resolve(), np.array(bands)
+        self.shape = (len(bands), raster.height, raster.width)
+        self.dtype = np.result_type(*raster.dtypes, np.float32)
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> NDArray:
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, indexing.IndexingSupport.BASIC, self._read
+        )
+
+    def _read(self, key: tuple[int | slice, ...]) -> NDArray:
+        picks = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
+        shape = [pick.size for pick in picks if pick.ndim]
+        if 0 in shape:
+            return np.empty(shape, self.dtype)
+        layers, rows, columns = map(np.atleast_1d, picks)
+        bands = self.bands[layers]
+        window = Window.from_slices(*((int(i.min()), int(i.max()) + 1) for i in (rows, columns)))
+        try:
+            with rasterio.open(self.path) as raster:
+                stored = raster.read(bands.tolist(), window=window, masked=True)
+                scale, offset = np.array([raster.scales, raster.offsets])[:, bands - 1, None, None]
+        except OSError as error:
+            raise ValueError(f"{self.path} is damaged or incomplete. Get it again.") from error
+        values = (stored.astype(float).filled(np.nan) * scale + offset).astype(self.dtype)
+        return values[:, rows - rows.min()][:, :, columns - columns.min()].reshape(shape)
+
+
+def _grid(raster: Any) -> tuple[xr.Dataset, tuple[str, str]]:
+    """The pixels' centres with their grid mapping, and the dimensions of rows and columns."""
+    transform, crs = raster.transform, raster.crs
+    if crs and crs.is_geographic:
+        names, units = ("lon", "lat"), ["degrees_east", "degrees_north"]
+        meanings = ["longitude", "latitude"]
+    else:
+        names, units = ("x", "y"), [crs.linear_units if crs else "1"] * 2
+        meanings = ["projection_x_coordinate", "projection_y_coordinate"]
+    spans: list[tuple[str, ...]]
+    if _is_upright(transform):
+        dims, spans = names[::-1], [names[:1], names[1:]]
+        centres = _axes(transform, raster.width, raster.height)
+    else:
+        dims, spans = ("row", "column"), [("row", "column")] * 2
+        row, column = np.indices(raster.shape) + 0.5
+        a, b, c, d, e, f = transform[:6]
+        centres = (a * column + b * row + c, d * column + e * row + f)
+    grid = xr.Dataset(
+        {
+            names[i]: (spans[i], centres[i], {"standard_name": meanings[i], "units": units[i]})
+            for i in range(2)
+        }
+    )
+    mapping = xr.Dataset().rio.write_crs(crs)["spatial_ref"].attrs if crs else {}
+    mapping["GeoTransform"] = " ".join(map(repr, transform.to_gdal()))
+    return grid.assign(spatial_ref=((), np.int32(0), mapping)), dims
+
+
+def _is_upright(transform: Affine) -> bool:
+    return transform.b == transform.d == 0
+
+
+def _axes(transform: Affine, width: int, height: int) -> tuple[NDArray, NDArray]:
+    x = transform.c + transform.a * (np.arange(width) + 0.5)
+    return x, transform.f + transform.e * (np.arange(height) + 0.5)
+
+
+def _layers(raster: Any, bands: list[int], alone: bool) -> tuple[str, xr.Variable]:
+    """The dimension that the bands lie along, and its coordinate."""
+    dates = [date_in(raster.descriptions[band - 1] or "") for band in bands]
+    if all(dates) and (len(bands) == 1 or len(set(dates)) > 1):
+        return "time", time_axis([date for date in dates if date])
+    # GDAL's conversion of a NetCDF file keeps the times in tags.
+    times, tags = [raster.tags(band).get("NETCDF_DIM_time") for band in bands], raster.tags()
+    if all(times) and len(set(times)) == len(bands):
+        attrs = {key: tags[f"time#{key}"] for key in ("units", "calendar") if f"time#{key}" in tags}
+        return "time", xr.Variable("time", np.array(times, float), attrs)
+    if not alone or len(bands) == 1:
+        return "band", xr.Variable("band", bands)
+    warnings.warn(
+        f"The {len(bands)} bands of {raster.name} are taken as equally spaced dates. To give their "
+        "true dates, write one in each band's description, as in 2020-06-01.",
+        stacklevel=2,
+    )
+    return "band", xr.Variable("band", bands, {"axis": "T"})
+
+
+def _band_labels(dataset: xr.Dataset, data: xr.DataArray) -> tuple[list[str], list[dict]]:
+    """Each band's description and tags: the input's, with its date or level if they lack that."""
+    labels, tags = [], []
+    for index in np.ndindex(data.shape[:-2]):
+        place = dict(zip(data.dims, index, strict=False))
+        band = dataset.isel(place)
+        own = str(band["band_description"].values) if "band_description" in band else ""
+        words = [] if date_in(own) else [_label(data[dim], i) for dim, i in place.items()]
+        labels.append(" ".join(filter(None, [*words, own])))
+        tags.append(json.loads(str(band["band_tags"].values)) if "band_tags" in band else {})
+    return labels, tags
+
+
+def _label(axis: xr.DataArray, index: int) -> str:
+    if axis.name == "band":
+        return ""
+    return date_label(axis[index]) if is_time(axis) else f"{axis.name} {axis.values[index]}"
+
+
+def _still_true(tags: Mapping[Any, Any]) -> dict[str, Any]:
+    return {str(k): v for k, v in tags.items() if not str(k).split("#")[-1].startswith(_STALE_TAGS)}

@@ -1,0 +1,130 @@
+"""Find a variable in a stored dataset, and put a result in its place."""
+
+import re
+import warnings
+from collections.abc import Hashable, Iterable
+from datetime import UTC, datetime
+
+import xarray as xr
+
+import gpfda_torch as gf
+from gpfda_torch.eo.arrays.dates import is_time
+from gpfda_torch.eo.arrays.packing import unpack
+from gpfda_torch.eo.arrays.space import plays
+
+# The attributes by which CF names the variables that serve another.
+_REFERENCES = (
+    "coordinates",
+    "bounds",
+    "climatology",
+    "grid_mapping",
+    "cell_measures",
+    "formula_terms",
+    "ancillary_variables",
+)
+
+
+def choose_variable(dataset: xr.Dataset, name: str | None, mask: str | None = None) -> str:
+    """Check `name`, or find the only variable, other than `mask`, that looks like data."""
+    ndims = {key: dataset[key].ndim for key in measurements(dataset) if key != mask}
+    if name in dataset.data_vars and _is_numeric(dataset[name]):
+        return str(name)
+    if not ndims:
+        raise ValueError("The file has no data variable. Give a file with values to fill.")
+    if name is not None:
+        raise ValueError(
+            f"The file has no variable {name!r}. Give --var one of: {', '.join(ndims)}."
+        )
+    # Weights and static maps are no rivals to a cube, but a cube is one to a cube with levels.
+    names = [key for key, ndim in ndims.items() if ndim >= min(3, max(ndims.values()))]
+    if len(names) > 1:
+        listed = ", ".join(names)
+        raise ValueError(f"The file has several variables: {listed}. Choose one with --var.")
+    return names[0]
+
+
+def measurements(dataset: xr.Dataset) -> list[str]:
+    """The variables that look like data: not positions, bounds or others that serve those."""
+    serving = {other for v in dataset.variables.values() for other in named_by(v, _REFERENCES)}
+    return [
+        str(key)
+        for key, variable in dataset.data_vars.items()
+        if _is_numeric(variable)
+        and key not in serving
+        and not str(key).endswith(("_bnds", "_bounds"))
+        and not _is_position(variable)
+    ]
+
+
+def named_by(variable: xr.Variable, attributes: Iterable[str]) -> list[str]:
+    """The names that these attributes of `variable` hold."""
+    text = " ".join(str(variable.attrs.get(key, "")) for key in attributes)
+    return re.findall(r"[^\s:,]+", text)
+
+
+def read_coordinates(dataset: xr.Dataset, name: Hashable) -> xr.DataArray:
+    """The variable, still stored and unread, with its coordinates unpacked."""
+    stored = dataset.variables[name]
+    listed = {*stored.dims, *named_by(stored, ["coordinates"])}
+    coords = {}
+    # Providers often forget to list positions and dates. The listed ones come first, to win ties.
+    for key in sorted(dataset.variables, key=lambda key: key not in listed):
+        other = dataset[key]
+        if key == name or not set(other.dims) <= set(stored.dims):
+            continue
+        if key in listed or _is_position(other) or (other.ndim <= 1 and is_time(other)):
+            coords[key] = _without_repeats(unpack(other.variable.compute()))
+    data = xr.DataArray(stored, coords, name=name)
+    data.encoding = stored.encoding
+    return data
+
+
+def read_variable(dataset: xr.Dataset, name: Hashable) -> xr.DataArray:
+    """The variable in physical units, with its coordinates and with NaN in its gaps."""
+    stored = read_coordinates(dataset, name)
+    values = unpack(stored.variable)
+    data = xr.DataArray(values, stored.coords, name=name)
+    data.encoding = values.encoding
+    return data
+
+
+def with_result(source: xr.Dataset, name: str, result: xr.Dataset, command: str) -> xr.Dataset:
+    """`source` with the variables of `result` in place of `name`, and `command` in its history."""
+    output = source.copy()
+    placing = {k: v for k, v in source[name].attrs.items() if k in ("coordinates", "grid_mapping")}
+    ancillary = named_by(source.variables[name], ["ancillary_variables"])
+    for key in map(str, result.data_vars):
+        if key != name and key in source.variables:
+            kept = f"{key}_input"
+            while kept in source.variables:
+                kept += "_input"
+            warnings.warn(f"The input's own {key} is kept as {kept}.", stacklevel=2)
+            output = output.rename_vars({key: kept})
+            ancillary = [kept if other == key else other for other in ancillary]
+        variable = result.variables[key].copy(deep=False)
+        variable.attrs = {**variable.attrs, **placing}
+        if variable.dtype.kind == "f":
+            variable.encoding = {**variable.encoding, "_FillValue": variable.dtype.type("nan")}
+        output[key] = variable
+    ancillary += [str(key) for key in result.data_vars if key != name]
+    output.variables[name].attrs["ancillary_variables"] = " ".join(ancillary)
+
+    line = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}: {command} (gpfda {gf.__version__})"
+    history = "\n".join(filter(None, [line, str(source.attrs.get("history", ""))]))
+    output.attrs = {"Conventions": "CF-1.8", **source.attrs, **result.attrs, "history": history}
+    return output
+
+
+def _is_numeric(variable: xr.DataArray) -> bool:
+    return variable.ndim > 0 and variable.dtype.kind in "biuf"
+
+
+def _is_position(variable: xr.DataArray) -> bool:
+    return any(plays(variable, role) for role in ("lon", "lat", "x", "y"))
+
+
+def _without_repeats(coordinate: xr.Variable) -> xr.Variable:
+    """Some models write the same 2-D positions again for every date."""
+    if coordinate.ndim == 3 and coordinate.size and coordinate.broadcast_equals(coordinate[0]):
+        return coordinate[0]
+    return coordinate

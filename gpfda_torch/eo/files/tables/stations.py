@@ -1,0 +1,271 @@
+"""A long CSV of station readings as a (time, site) array, and the filled array as a CSV."""
+
+import os
+import re
+import unicodedata
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from gpfda_torch.eo.files.tables.column import Column
+from gpfda_torch.eo.files.tables.dates import read_dates
+from gpfda_torch.eo.files.tables.numbers import read_degrees, read_numbers
+from gpfda_torch.eo.files.tables.sheet import ADDED, Sheet
+from gpfda_torch.eo.files.tables.text import read_text, write_rows
+
+_MAX_ADDED_ROWS = 10_000_000
+_MISSING_CODE = re.compile(r"-99(\.9+)?|-?9{3,}(\.9+|\.0+)?|-3276[78]")
+
+
+@dataclass(frozen=True)
+class StationTable:
+    """The readings of a station CSV, and all that is needed to write its rows again."""
+
+    data: xr.DataArray  # (time, site), both sorted; NaN where a row is empty or absent
+    skipped: list[int]  # lines below the header that hold units, totals or notes
+
+    _header: list[str]
+    _cells: NDArray[np.object_]  # (rows, columns) of text
+    _columns: dict[str, int]  # of "site", "time", "value" and the two axes
+    _places: tuple[NDArray[np.intp], NDArray[np.intp]]  # each row's time and site in `data`
+
+
+def read_stations(
+    path: str | os.PathLike[str],
+    var: str | None = None,
+    day_first: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> StationTable:
+    """Read a CSV with a row per reading, and the columns site, lon, lat, time and a value.
+
+    Args:
+        path: The file, with any usual encoding, separator and spelling of numbers and dates.
+        var: The column of values, where several could be it.
+        day_first: Whether 01/02/2024 is in February, where no other date tells.
+        decimal: "." or ",", where no number tells whether 1,234 is above a thousand.
+        encoding: That of a file which has no byte-order mark and is not UTF-8.
+
+    Returns:
+        A table whose `data` is to be filled with `mask="all"`.
+
+    Raises:
+        ValueError: If the file is faulty or ambiguous, with the line, column and remedy.
+    """
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
+    sheet = Sheet.from_text(read_text(Path(path), encoding))
+    columns = {role: sheet.roles[role] for role in ("site", *sheet.axes)}
+    dates, time_index = sheet.times()
+    columns["value"] = sheet.find_values(var, {*columns.values(), time_index})
+    values = sheet.column(columns["value"])
+
+    names = _read_names(sheet.column(columns["site"]))
+    sites, site_of = np.unique(names, return_inverse=True)
+    likely = _likely_decimal(sheet, values)
+    positions = _read_positions(sheet, decimal, likely)
+    moments, spellings = read_dates(dates, day_first, decimal, likely)
+    times, time_of = np.unique(moments, return_inverse=True)
+    readings = read_numbers(values, decimal, likely)
+    _check_size(len(times), len(sites), len(names))
+
+    coords = {
+        axis: ("site", _position_of_sites(sheet, axis, position, site_of))
+        for axis, position in positions.items()
+    }
+    data = xr.DataArray(
+        _tabulate(values, readings, time_of, site_of),
+        dims=("time", "site"),
+        coords={"time": times, "site": sites, **coords},
+        name=values.name,
+    )
+
+    header = list(sheet.header)
+    cells = np.array(sheet.rows, dtype=object)
+    if time_index is None:  # its parts stay as they are
+        time_index, header = len(header), [*header, "time"]
+        cells = np.column_stack([cells, spellings])
+    columns["time"] = time_index
+    for role, text in {"site": names, "time": spellings, "value": readings, **positions}.items():
+        cells[:, columns[role]] = text
+    header = _make_room(header, {i: role for role, i in columns.items() if role != "value"})
+    return StationTable(data, sheet.skipped, header, cells, columns, (time_of, site_of))
+
+
+def write_stations(table: StationTable, result: xr.Dataset, path: str | os.PathLike[str]) -> None:
+    """Write the rows of `table` with their gaps filled from `result`, then the absent rows.
+
+    The file is comma-separated UTF-8, with decimal points and ISO dates. It gains the columns
+    `<value>_std` and `<value>_filled`, and `_lower` and `_upper` if the result has them.
+    """
+    name = str(table.data.name)
+    result = result.sel(time=table.data.time, site=table.data.site).transpose("time", "site")
+    cells, places = _with_absent_rows(table)
+
+    values = cells[:, table._columns["value"]]
+    gaps = values == ""
+    values[gaps] = _spell(result[name].values[places][gaps])
+    added = {
+        # A row can be empty where a second one for that site and time is not.
+        f"{name}_{end}": (gaps & (values != "")).astype(str)
+        if end == "filled"
+        else _spell(result[f"{name}_{end}"].values[places])
+        for end in ADDED
+        if f"{name}_{end}" in result
+    }
+    header = _make_room([*table._header, *added], dict(enumerate(added, len(table._header))))
+    rows = np.column_stack([cells, *added.values()])
+    used = [bool(title) or any(map(str.strip, rows[:, i])) for i, title in enumerate(header)]
+    write_rows(Path(path), np.vstack([header, rows])[:, used].tolist())
+
+
+def _read_names(column: Column) -> list[str]:
+    if "" in column.distinct:
+        raise column.error("", "names no site. Give the row one, or remove it.")
+    # Accents may be stored within their letters or after them.
+    return [unicodedata.normalize("NFC", name) for name in column.cells]
+
+
+def _likely_decimal(sheet: Sheet, values: Column) -> str | None:
+    """The decimal mark that the rest of the file points to, for numbers such as 1,234."""
+    degrees = sheet.axes if sheet.axes == ("lon", "lat") else ()
+    text = "".join(cell for axis in degrees for cell in sheet.column(sheet.roles[axis]).distinct)
+    has_commas = any("," in cell for cell in values.distinct)
+    if "," in text:
+        return None if "." in text else ","
+    if "." in text:
+        # Positions are often pasted, points and all, into a sheet that has decimal commas.
+        return None if sheet.separator == ";" and has_commas else "."
+    return "." if sheet.separator == "," and not has_commas else None
+
+
+def _read_positions(sheet: Sheet, decimal: str | None, likely: str | None) -> dict[str, list[str]]:
+    """The two coordinates of each row, respelled, or "" where the row leaves one out."""
+    columns = {axis: sheet.column(sheet.roles[axis]) for axis in sheet.axes}
+    if "x" in columns:
+        return {axis: read_numbers(column, decimal, likely) for axis, column in columns.items()}
+    positions = {}
+    for axis, hemispheres, limit in (("lon", "ew", 360), ("lat", "ns", 90)):
+        positions[axis] = read_degrees(columns[axis], hemispheres)
+        beyond = np.abs(_floats(positions[axis])) > limit
+        if beyond.any():
+            raise columns[axis].error(
+                columns[axis].cells[beyond.argmax()],
+                f"is beyond ±{limit}°. Check that lon and lat are not swapped, and name "
+                "projected coordinates x and y.",
+            )
+    return positions
+
+
+def _position_of_sites(
+    sheet: Sheet, axis: str, position: list[str], site_of: NDArray[np.intp]
+) -> NDArray[np.float64]:
+    """One coordinate of each site, on which all the rows that give it must agree."""
+    numbers = _floats(position)
+    by_site = pd.Series(numbers).groupby(site_of)
+    shifts = numbers - by_site.transform("first").to_numpy()
+    moved = np.abs((shifts + 180) % 360 - 180) > 1e-9 if axis == "lon" else np.abs(shifts) > 0
+    unknown = by_site.transform("count").to_numpy() == 0
+    if not (moved | unknown).any():
+        return by_site.min().to_numpy()
+
+    row = (moved | unknown).argmax()
+    site = sheet.rows[row][sheet.roles["site"]].strip()
+    place = f"Line {sheet.lines[row]}, column {sheet.header[sheet.roles[axis]]!r}"
+    if unknown[row]:
+        raise ValueError(f"{place}: the site {site!r} has no position. Give it on one of its rows.")
+    first = ((site_of == site_of[row]) & ~np.isnan(numbers)).argmax()
+    raise ValueError(
+        f"{place}: the site {site!r} is at {position[row]}, but at {position[first]} on line "
+        f"{sheet.lines[first]}. Correct its position, or give it a second name if it moved."
+    )
+
+
+def _check_size(times: int, sites: int, rows: int) -> None:
+    if times * sites - rows > _MAX_ADDED_ROWS:
+        raise ValueError(
+            f"The {rows:,} rows have {times:,} different times at {sites:,} sites, so the output "
+            f"would have {times * sites:,} rows. Round the times to a step that the sites share."
+        )
+
+
+def _tabulate(
+    column: Column, readings: list[str], time_of: NDArray[np.intp], site_of: NDArray[np.intp]
+) -> NDArray[np.float64]:
+    """The (T, N) table of values, with the mean of those that share a site and a time."""
+    numbers = _floats(readings)
+    if np.isnan(numbers).all():
+        raise ValueError(f"The column {column.name!r} has no values. Choose another with --var.")
+    _check_codes(column, readings, numbers)
+    rows = pd.DataFrame({"time": time_of, "site": site_of, "value": numbers, "line": column.lines})
+    rows = rows.dropna().sort_values("value")  # so that a mean does not depend on the rows' order
+    cells = rows.groupby(["time", "site"])
+    differing = rows[cells["value"].transform("nunique") > 1].sort_values("line")
+    if len(differing):
+        _, first = next(iter(differing.groupby(["time", "site"], sort=False)))
+        warnings.warn(
+            f"Lines {' and '.join(map(str, first['line'][:5]))} have different values for one site "
+            f"and time ({len(differing)} lines in all do). All are kept, and their mean is fitted.",
+            stacklevel=3,
+        )
+    means = cells["value"].mean().reset_index()
+    table = np.full((time_of.max() + 1, site_of.max() + 1), np.nan)
+    table[means["time"], means["site"]] = means["value"]
+    return table
+
+
+def _check_codes(column: Column, readings: list[str], numbers: NDArray[np.float64]) -> None:
+    """Refuse a number such as -9999 that lies far from all others: it would ruin the fit."""
+    coded = np.array([bool(_MISSING_CODE.fullmatch(reading)) for reading in readings])
+    others = numbers[~coded & ~np.isnan(numbers)]
+    if others.size and (span := np.ptp(others)):
+        far = coded & ((numbers < others.min() - 3 * span) | (numbers > others.max() + 3 * span))
+        if far.any():
+            raise column.error(
+                column.cells[far.argmax()],
+                f"looks like a code for a gap: the other values run from {others.min():g} to "
+                f"{others.max():g}. Empty such cells or, if they are readings, add e0 to them.",
+            )
+
+
+def _make_room(header: list[str], reserved: dict[int, str]) -> list[str]:
+    """Give some columns their `reserved` names, and rename any other that has one of them."""
+    header = [reserved.get(index, name) for index, name in enumerate(header)]
+    names = set(reserved.values())
+    for index, name in enumerate(header):
+        if index not in reserved and name.lower() in map(str.lower, names):
+            while name in header:
+                name += "_input"
+            header[index] = name
+    return header
+
+
+def _with_absent_rows(table: StationTable) -> tuple[NDArray[np.object_], tuple[NDArray, ...]]:
+    """The table's cells and places, followed by a row for each site and time that has none."""
+    time_of, site_of = table._places
+    absent = np.ones(table.data.shape, dtype=bool)
+    absent[time_of, site_of] = False
+    times, sites = np.nonzero(absent)
+    cells = np.full((len(times), len(table._header)), "", dtype=object)
+    for role, index in table._columns.items():
+        if role != "value":
+            of_rows, wanted = (time_of, times) if role == "time" else (site_of, sites)
+            text = table._cells[:, index]
+            spelling = np.empty(of_rows.max() + 1, dtype=object)
+            spelling[of_rows[text != ""]] = text[text != ""]
+            cells[:, index] = spelling[wanted]
+    places = np.concatenate([time_of, times]), np.concatenate([site_of, sites])
+    return np.vstack([table._cells, cells]), places
+
+
+def _floats(numbers: list[str]) -> NDArray[np.float64]:
+    return np.array([float(number or "nan") for number in numbers])
+
+
+def _spell(numbers: NDArray[np.floating]) -> NDArray[np.str_]:
+    return np.where(np.isnan(numbers), "", numbers.astype(str))

@@ -1,0 +1,1 @@
+"""The model, the contract of an inference method, and the exact likelihood."""

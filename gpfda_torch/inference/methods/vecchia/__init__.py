@@ -1,0 +1,1 @@
+"""Vecchia's approximation: as a method, as a module, and between sites."""

@@ -1,0 +1,215 @@
+"""Vecchia's approximation as a module, for a training loop of one's own."""
+
+import gpytorch
+import torch
+from gpytorch.kernels import InducingPointKernel, Kernel
+from gpytorch.likelihoods import (
+    FixedNoiseGaussianLikelihood,
+    Likelihood,
+    _GaussianLikelihoodBase,
+    _MultitaskGaussianLikelihoodBase,
+)
+from gpytorch.means import Mean
+from torch import Tensor
+
+from gpfda_torch.inference.likelihood.dense import matrix
+from gpfda_torch.inference.likelihood.priors import log_penalties
+from gpfda_torch.inference.methods.vecchia.conditioning import (
+    Blocks,
+    Local,
+    find_blocks,
+    for_each_output,
+    log_likelihood,
+    predict,
+)
+from gpfda_torch.inference.methods.vecchia.metric import Metric, kernel_metric
+from gpfda_torch.support.checks import checked_count
+
+
+class VecchiaGP(gpytorch.Module):
+    r"""A Gaussian process whose log likelihood is a sum over blocks, and so has mini-batches.
+
+    The points are ordered from coarse to fine and cut into B blocks of about m / 3 nearby ones.
+    Called on a batch S of block numbers, the module returns
+
+    .. math::
+        \frac{1}{N} \Big( \frac{B}{|S|} \sum_{b \in S} \log p(y_b \mid y_{c(b)})
+            + \text{log priors} + \text{added loss terms} \Big),
+
+    where c(b) holds m earlier points and N counts the observed values. That is to be maximised,
+    and has the scale of ``ExactMarginalLogLikelihood``, which it equals when m >= n. It can be
+    wrapped in ``DistributedDataParallel``.
+
+    Args:
+        x: The inputs, ``(n, d)`` or ``(n,)``. They may repeat.
+        y: The responses, ``(n,)``, or ``(n, T)`` for a kernel with T outputs at each input, such as
+            ``MultitaskKernel``. NaN means not observed.
+        mean: Any GPyTorch mean. Like the kernel and likelihood, it is trained in place.
+        kernel: Any GPyTorch kernel without a batch shape.
+        likelihood: A Gaussian likelihood: plain, with fixed noise, or multitask.
+        m: The number of neighbours.
+        metric: A function from inputs ``(n, d)`` to points ``(n, k)``, among which neighbours are
+            sought. By default, the linear map that undoes the kernel's length scales and rotation.
+
+    Example:
+        >>> from gpytorch import kernels, likelihoods, means
+        >>> x = torch.linspace(0, 10, 500)
+        >>> parts = means.ZeroMean(), kernels.MaternKernel(), likelihoods.GaussianLikelihood()
+        >>> model = VecchiaGP(x, x.sin(), *parts, m=15)
+        >>> loss = -model(torch.randint(model.num_blocks, (8,)))
+        >>> loss.backward()
+        >>> mean, variance = model.predict(torch.tensor([1.5, 4.5]))
+        >>> mean.round()
+        tensor([ 1., -1.])
+    """
+
+    x: Tensor
+    y: Tensor
+    _observed: Tensor
+    _index: Tensor
+    _member: Tensor
+
+    def __init__(
+        self,
+        x: Tensor,
+        y: Tensor,
+        mean: Mean,
+        kernel: Kernel,
+        likelihood: Likelihood,
+        m: int = 30,
+        *,
+        metric: Metric | None = None,
+    ) -> None:
+        super().__init__()
+        checked_count("m", m)
+        x = _as_inputs("x", x)
+        _check_parts(mean, kernel, likelihood)
+        _check_responses(x, y, kernel, likelihood)
+        self.mean_module, self.covar_module, self.likelihood = mean, kernel, likelihood
+        self.m, self.metric = int(m), metric
+        observed = ~y.isnan().reshape(len(y), -1)
+        self._count = int(observed.sum())
+        rows = observed.any(-1).nonzero()[:, 0]
+        # The data follow `.to()`, but like those of an ExactGP they are not in the state_dict.
+        for name, data in {"x": x[rows], "y": y[rows].to(x), "_observed": rows}.items():
+            self.register_buffer(name, data, persistent=False)
+        self.update_neighbours()
+
+    @property
+    def num_blocks(self) -> int:
+        """The number of blocks, B, from which batches are drawn. It never changes."""
+        return len(self._index)
+
+    def update_neighbours(self) -> None:
+        """Order the points and find their neighbours anew, under the kernel as it is now.
+
+        That pays when the length scales have changed relative to each other.
+        """
+        metric = self.metric or kernel_metric(self.covar_module, self.x)
+        index, member = find_blocks(self.x, self.m, metric)
+        self.register_buffer("_index", index, persistent=False)
+        self.register_buffer("_member", member, persistent=False)
+
+    def forward(self, batch: Tensor | None = None) -> Tensor:
+        """The objective from the blocks numbered in `batch`, ``(|S|,)``, or from all of them.
+
+        It is NaN if a covariance cannot be factorised: an error would make the host wait.
+        """
+        blocks = Blocks(self._index, self._member)
+        if batch is not None:
+            batch = torch.as_tensor(batch, device=self.x.device)
+            if batch.dim() != 1 or not len(batch) or batch.dtype not in (torch.int32, torch.int64):
+                raise ValueError(
+                    "batch must be a vector of one or more block numbers, but it has shape "
+                    f"{tuple(batch.shape)} and dtype {batch.dtype}."
+                )
+            blocks = blocks.take(batch)
+        total = log_likelihood(self._observe, blocks) * self.num_blocks / len(blocks.inputs)
+        return (total + log_penalties(self)) / self._count
+
+    @torch.no_grad()
+    def predict(self, x: Tensor, noisy: bool = False) -> tuple[Tensor, Tensor]:
+        """The means and variances at `x`, ``(t, d)``: each ``(t,)``, or ``(t, T)``.
+
+        Each input is predicted from m neighbours, or 6 m deep inside a gap, whatever else is asked
+        for. The variance is the latent function's. `noisy` adds the learned noise, not fixed noise.
+        """
+        x = _as_inputs("x", x).to(self.x)
+        if x.size(1) != self.x.size(1):
+            raise ValueError(f"x needs {self.x.size(1)} columns, but has shape {tuple(x.shape)}.")
+        shape = (len(x), *self.y.shape[1:])
+        if not len(x):
+            return x.new_empty(shape), x.new_empty(shape)
+        mean, variance = predict(self._observe, self.covar_module, self.x, x, self.m, self.metric)
+        if noisy:
+            variance += self._learned_noise(x[:, None]).diagonal(dim1=-2, dim2=-1)
+        return self.mean_module(x) + mean.view(shape), variance.view(shape)
+
+    def _observe(self, index: Tensor) -> Local:
+        x, y = self.x[index], self.y[index].flatten(1)
+        covariance = matrix(self.covar_module, x) + self._learned_noise(x)
+        if isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
+            fixed = self.likelihood.noise_covar.noise[self._observed[index]]
+            covariance = covariance + fixed.diag_embed()
+        residuals = y - self.mean_module(x).flatten(1)
+        return Local(
+            covariance, residuals[:, None], for_each_output(index >= 0, y.size(1)) & ~y.isnan()
+        )
+
+    def _learned_noise(self, x: Tensor) -> Tensor:
+        """The covariance of the noise, fixed noise apart, at `x`, (B, k, d): (B, kT, kT)."""
+        shape = x.shape[:-1] + self.y.shape[1:]
+        if isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
+            return (x.new_zeros(shape) + self.likelihood.second_noise).diag_embed()
+        inputs = () if self.y.dim() > 1 else (x,)  # a multitask likelihood takes none
+        return self.likelihood._shaped_noise_covar(shape, *inputs).to_dense().expand(len(x), -1, -1)
+
+
+def _as_inputs(name: str, x: Tensor) -> Tensor:
+    if not isinstance(x, Tensor) or not x.is_floating_point():
+        kind = x.dtype if isinstance(x, Tensor) else type(x).__name__
+        raise TypeError(f"{name} must be a floating-point tensor, not {kind}.")
+    if x.dim() not in (1, 2):
+        raise ValueError(f"{name} must have shape (n,) or (n, d), not {tuple(x.shape)}.")
+    if not x.isfinite().all():
+        raise ValueError(f"{name} must be finite, but holds {x[~x.isfinite()][0].item()}.")
+    return x[:, None] if x.dim() == 1 else x
+
+
+def _check_parts(mean: Mean, kernel: Kernel, likelihood: Likelihood) -> None:
+    for name, part, kind, wanted in (
+        ("mean", mean, torch.nn.Module, "a GPyTorch mean"),
+        ("kernel", kernel, Kernel, "a GPyTorch kernel"),
+        ("likelihood", likelihood, _GaussianLikelihoodBase, "a Gaussian likelihood"),
+    ):
+        if not isinstance(part, kind):
+            raise TypeError(f"{name} must be {wanted}, not {type(part).__name__}.")
+        # A batch of models would be confused with the batch of blocks.
+        if shape := tuple(getattr(getattr(part, "noise_covar", part), "batch_shape", ())):
+            raise ValueError(f"{name} must have no batch shape, but has {shape}.")
+    if any(isinstance(module, InducingPointKernel) for module in kernel.modules()):
+        raise ValueError(
+            "InducingPointKernel adds a loss on whatever inputs it last saw, which would count "
+            "neighbours many times. Pass its base_kernel."
+        )
+
+
+def _check_responses(x: Tensor, y: Tensor, kernel: Kernel, likelihood: Likelihood) -> None:
+    if not isinstance(y, Tensor):
+        raise TypeError(f"y must be a tensor, not {type(y).__name__}.")
+    outputs = kernel.num_outputs_per_input(x, x)
+    multitask = isinstance(likelihood, _MultitaskGaussianLikelihoodBase)
+    if outputs != (likelihood.num_tasks if multitask else 1):
+        raise ValueError(
+            f"The kernel has {outputs} outputs at each input, which this "
+            f"{type(likelihood).__name__} does not match."
+        )
+    if y.shape != (shape := (len(x), outputs) if multitask else (len(x),)):
+        raise ValueError(f"y must have shape {shape}, not {tuple(y.shape)}.")
+    if y.isinf().any():
+        raise ValueError("y holds infinite values. Mark what was not observed with NaN.")
+    if y.isnan().all():
+        raise ValueError(f"None of the {y.numel()} values of y is observed.")
+    fixed = isinstance(likelihood, FixedNoiseGaussianLikelihood)
+    if fixed and (found := tuple(likelihood.noise_covar.noise.shape)) != shape:
+        raise ValueError(f"The fixed noise must have shape {shape}, not {found}.")

@@ -1,0 +1,1 @@
+"""Optimisers, and the coordinates in which they move the parameters."""

@@ -1,0 +1,31 @@
+"""What an estimator's `predict` returns."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+from gpfda_torch.support.checks import checked_level
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """A Gaussian prediction at each point.
+
+    Attributes:
+        mean: A NumPy array, or a tensor if the response was one.
+        std: The standard deviations, of the same type and shape.
+
+    Example:
+        >>> import numpy as np
+        >>> low, high = Prediction(np.array([10.0]), np.array([1.0])).interval(0.95)
+        >>> low.round(2), high.round(2)
+        (array([8.04]), array([11.96]))
+    """
+
+    mean: Any
+    std: Any
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The lower and upper ends of the central interval that has this probability."""
+        half_width = NormalDist().inv_cdf((1 + checked_level(level)) / 2) * self.std
+        return self.mean - half_width, self.mean + half_width

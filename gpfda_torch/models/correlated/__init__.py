@@ -1,1 +1,0 @@
-"""Curves whose scores are correlated between sites: the parts of `CPACE` and `SPACE`."""

@@ -1,0 +1,194 @@
+"""A functional time series model for images."""
+
+import math
+from typing import Any, Self
+
+import pandas as pd
+import torch
+from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
+from gpytorch.models import IndependentModelList
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
+
+from gpfda_torch.kernels import GeneralMaternKernel
+from gpfda_torch.models.common.arrays import (
+    as_array,
+    as_inputs,
+    as_result,
+    as_times,
+    refuse_infinities,
+    result_kind,
+)
+from gpfda_torch.models.common.prediction import Prediction
+from gpfda_torch.models.common.settings import device_for
+from gpfda_torch.models.common.summary import value_table
+from gpfda_torch.models.ftsm.components import ImageComponents
+from gpfda_torch.models.gpr.estimator import GPR
+from gpfda_torch.storage import Saveable
+from gpfda_torch.support.checks import checked_count
+from gpfda_torch.support.progress import progress_bar
+
+
+class FTSM(Saveable, BaseEstimator):
+    r"""Interpolate and forecast a series of images, through GPs on their principal scores:
+
+    .. math::
+        y(s, t) = \mu(s) + \sum_{k=1}^K \zeta_k(t) \phi_k(s) + r(s, t) + \varepsilon, \qquad
+        \zeta_k \sim GP,
+
+    where r is what the components leave out and :math:`\varepsilon` is white noise. The mean and
+    each component are smoothed only as far as the noise in them calls for.
+
+    Args:
+        n_components: K, at most two less than the number of images. By default, those that stand
+            out from white noise: at least one and at most 20.
+        rotation: ``"mafr"`` turns the components so that the first is the smoothest in space, and
+            so on. Their span stays the same, and their scores are still treated as independent.
+        kernel: The GPyTorch kernel in time, of which each score fits a copy as in ``GPR``. The
+            default is a scaled RBF plus a scaled Matérn 5/2.
+        device: Where to compute, by default where ``images`` is. Computation is in float64.
+        seed: For the restarts of the GPs.
+        progress: Whether to show a bar. By default, on a terminal or in a notebook.
+
+    Attributes:
+        n_components_: K.
+        mean_: :math:`\mu`, ``(H, W)``.
+        components_: :math:`\phi`, ``(K, H, W)``: orthogonal, each with a mean square of one.
+        scores_: :math:`\zeta` at the given times, ``(T, K)``, and NaN for an empty image.
+        eigenvalues_: The variances of the scores, ``(K,)``.
+        truncation_variance_: The variance of r, ``(H, W)``.
+        noise_variance_: The variance of :math:`\varepsilon`.
+        score_models_: The K fitted ``GPR``.
+        model_: Their GPyTorch models, as an ``IndependentModelList``.
+        log_likelihood_: That of the scores under their GPs, plus that of the residuals as white
+            noise, given the mean and components.
+
+    Example:
+        >>> from gpfda_torch.simulate import image_series
+        >>> data = image_series(shape=(24, 32))
+        >>> model = FTSM().fit(data.t[::2], data.images[::2])
+        >>> error = model.predict(data.t[1::2]).mean - data.truth[1::2]
+        >>> error.shape, bool(error.std() < 0.1)
+        ((30, 24, 32), True)
+    """
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        rotation: str | None = None,
+        *,
+        kernel: Kernel | None = None,
+        device: str | torch.device | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.rotation = rotation
+        self.kernel = kernel
+        self.device = device
+        self.seed = seed
+        self.progress = progress
+
+    def fit(self, t: Any, images: Any) -> Self:
+        """Fit the model.
+
+        Args:
+            t: ``(T,)``, in any order and at any spacing. Dates count as days.
+            images: ``(T, H, W)``. NaN means not observed. A pixel that is never observed, such as
+                land, is NaN in every result.
+        """
+        if self.rotation not in (None, "mafr"):
+            raise ValueError(f'rotation must be None or "mafr", not {self.rotation!r}.')
+        rank = self.n_components
+        rank = None if rank is None else checked_count("n_components", rank)
+        times = as_times(t, device_for(self.device, images))
+        values = _checked_images(images, times)
+        order = times.argsort(stable=True)
+        order = order[values.isfinite().flatten(1).any(1)[order]]
+        if len(distinct := times[order].unique()) < 3:
+            raise ValueError(
+                f"images must be observed at three times or more, not {len(distinct)}."
+            )
+        parts = ImageComponents.of(values[order], rank, self.rotation == "mafr")
+        self.score_models_ = self._fit_scores(times[order], parts)
+
+        scores = times.new_full((len(times), len(parts.components)), torch.nan)
+        scores[order] = parts.scores
+        self._parts, self._like = parts, result_kind(images)
+        self.n_components_ = len(parts.components)
+        self.mean_, self.components_ = self._images(parts.mean), self._images(parts.components)
+        self.scores_ = as_result(scores, self._like)
+        self.eigenvalues_ = as_result(parts.scores.square().mean(0), self._like)
+        self.truncation_variance_ = self._images(parts.truncation)
+        self.noise_variance_ = parts.noise
+        self.model_ = IndependentModelList(*(model.model_ for model in self.score_models_))
+        self.log_likelihood_ = self._log_likelihood(int(values.isfinite().sum()))
+        return self
+
+    def predict(self, t: Any, noisy: bool = False) -> Prediction:
+        """Predict the images at ``t``, within or beyond the fitted times: ``(len(t), H, W)``.
+
+        The ``std`` allows for the scores, the estimated mean and components, and the truncation.
+        A score's own white part is real change from image to image, so it counts too. ``noisy``
+        adds ``noise_variance_``.
+        """
+        check_is_fitted(self)
+        times = as_inputs("t", t, 1, self._parts.mean.device)
+        scores = [model.predict(times, noisy=True) for model in self.score_models_]
+        mean, variance = self._parts.moments(
+            torch.stack([score.mean for score in scores], 1),
+            torch.stack([score.std for score in scores], 1).square(),
+        )
+        std = (variance + bool(noisy) * self.noise_variance_).sqrt()
+        return Prediction(self._images(mean), self._images(std))
+
+    def summary(self) -> pd.DataFrame:
+        """A table of the fitted variances, and of each score's GP."""
+        check_is_fitted(self)
+        rows: dict[str, Any] = {
+            "components": self.n_components_,
+            "noise variance": self.noise_variance_,
+            "mean truncation variance": self._parts.truncation.mean().item(),
+            "log likelihood": self.log_likelihood_,
+        }
+        for k, model in enumerate(self.score_models_):
+            rows[f"score[{k}] variance"] = float(self.eigenvalues_[k])
+            rows |= {f"score[{k}] {name}": v for name, v in model.summary()["value"].items()}
+        return value_table(rows)
+
+    def _fit_scores(self, times: Tensor, parts: ImageComponents) -> list[GPR]:
+        kernel, models = self.kernel, []
+        if kernel is None:
+            with torch.device("cpu"):  # GPyTorch builds its modules on the default device
+                kernel = ScaleKernel(RBFKernel()) + ScaleKernel(GeneralMaternKernel(nu=2.5))
+        with progress_bar(len(parts.components), "Fitting scores", self.progress) as bar:
+            for scores, errors in zip(parts.scores.mT, parts.score_errors.mT, strict=True):
+                model = GPR(kernel, seed=self.seed, progress=False)
+                models.append(model.fit(times, scores, y_std=errors.sqrt()))
+                bar.update()
+        return models
+
+    def _log_likelihood(self, count: int) -> float:
+        parts = self._parts
+        residual, scores = parts.noise + parts.truncation.mean().item(), parts.scores.numel()
+        # A score is 1 / √P of the coordinate along its component.
+        return (
+            sum(model.log_likelihood_ for model in self.score_models_)
+            - scores / 2 * math.log(len(parts.mean))
+            - (count - scores) / 2 * (math.log(2 * math.pi * residual) + 1)
+        )
+
+    def _images(self, values: Tensor) -> Any:
+        return as_result(self._parts.as_images(values), self._like)
+
+
+def _checked_images(images: Any, times: Tensor) -> Tensor:
+    values = as_array("images", images)
+    if values.ndim != 3 or len(values) != len(times):
+        raise ValueError(
+            f"images must have shape ({len(times)}, H, W), with one image for each time, "
+            f"not {values.shape}."
+        )
+    refuse_infinities("images", values)
+    return torch.as_tensor(values, device=times.device)

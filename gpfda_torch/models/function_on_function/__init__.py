@@ -1,0 +1,1 @@
+"""`FunctionOnFunctionGP`: Lian's regression of curves on curves."""

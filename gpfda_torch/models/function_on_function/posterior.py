@@ -1,0 +1,102 @@
+"""Finding the posterior mode of a `ResponseModel`, and predicting from many draws."""
+
+import copy
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from gpfda_torch.inference.likelihood.priors import log_prior
+from gpfda_torch.inference.optim.coordinates import Coordinates
+from gpfda_torch.inference.optim.hessian import curvature_of
+from gpfda_torch.inference.optim.minimise import Outcome, minimise, minimise_from_best
+from gpfda_torch.inference.optim.whitened import WhitenedCoordinates
+from gpfda_torch.models.function_on_function.covariance import Covariance, Moments
+from gpfda_torch.models.function_on_function.model import ResponseModel
+from gpfda_torch.models.function_on_function.pairs import Pairs
+from gpfda_torch.support.progress import progress_bar
+
+_PILOT_CURVES = 300
+_PILOT_VALUES = 600  # of sparse curves, which take a dense solver
+_FEWEST_CURVES = 10
+_SHIFTS = [
+    (0.0, 0.0),
+    (-1.0, -1.0),
+    (-1.0, -2.5),
+    (0.0, -1.0),
+    (0.0, -2.5),
+    (1.5, -1.0),
+    (1.5, 0.5),
+]
+_LEAST_GAIN = 1e-4  # in the log posterior
+_LEAST_GAIN_PER_VALUE = 1e-7
+
+
+def log_posterior(model: ResponseModel, pairs: Pairs) -> Tensor:
+    """The log density of the data and the hyperparameters."""
+    return Covariance(model, pairs).log_likelihood() + log_prior(model)
+
+
+def find_mode(model: ResponseModel, pairs: Pairs, seed: int, progress: bool | None) -> Outcome:
+    """Move the model to its posterior mode.
+
+    A pilot sample of the curves tries several ranges, and shows the curvature. All the data then
+    need only a few steps.
+    """
+    pilot = _pilot(pairs, seed)
+    coordinates, loss = Coordinates(model), _loss(model, pilot)
+    ranges = [kernel.raw_lengthscale for kernel in model.gaussians]
+    shifts = [coordinates.spread(dict(zip(ranges, s, strict=True)), 0.0) for s in _SHIFTS]
+    minimise_from_best(loss, coordinates, coordinates.point() + torch.stack(shifts), restarts=1)
+
+    curvature = curvature_of(loss, model, least=1 / len(pilot.observed))
+    tolerance = max(_LEAST_GAIN / len(pairs.observed), _LEAST_GAIN_PER_VALUE)
+    coordinates = WhitenedCoordinates(model, {}, {}, curvature)
+    return minimise(_loss(model, pairs), coordinates, tolerance, progress=progress)
+
+
+@torch.no_grad()
+def averaged(
+    model: ResponseModel,
+    pairs: Pairs,
+    points: Tensor,
+    predict: Callable[[Covariance], Moments],
+    progress: bool | None,
+) -> Moments:
+    """The moments of the mixture of predictions at each of the raw `points`, (D, p)."""
+    model = copy.deepcopy(model).train()
+    coordinates = Coordinates(model)
+    totals: list[Tensor] = []
+    with progress_bar(len(points), "Predicting", len(points) > 1 and progress) as bar:
+        for point in points:
+            coordinates.move_to(point)
+            mean, variance, steps = predict(Covariance(model, pairs))
+            if not totals:
+                origin, totals = mean, [torch.zeros_like(part) for part in (mean, variance, steps)]
+            shift = mean - origin  # squares about zero would lose a small spread to rounding
+            terms = (shift, variance + shift.square(), steps + shift.diff().square())
+            totals = [total + term / len(points) for total, term in zip(totals, terms, strict=True)]
+            bar.update()
+    shift, variance, steps = totals
+    return Moments(origin + shift, variance - shift.square(), steps - shift.diff().square())
+
+
+def _pilot(pairs: Pairs, seed: int) -> Pairs:
+    """Data like `pairs` whose likelihood is cheap. Gaps are dear, so where few they are bridged."""
+    n, count = len(pairs.x), len(pairs.observed)
+    is_sparse = 3 * count < pairs.y.numel()
+    size = max(_FEWEST_CURVES, _PILOT_VALUES * n // count) if is_sparse else _PILOT_CURVES
+    rows = np.sort(np.random.default_rng(seed).permutation(n)[:size])
+    pilot = pairs.take(torch.as_tensor(rows, device=pairs.x.device))
+    if is_sparse or count == pairs.y.numel():
+        return pilot
+    t, order = pilot.t.sort()
+    table = pd.DataFrame(pilot.y[:, order].mT.cpu().numpy()).interpolate(limit_direction="both")
+    return Pairs(pilot.x, t.new_tensor(table.to_numpy().T), pilot.x_grid, t)
+
+
+def _loss(model: ResponseModel, pairs: Pairs) -> Callable[[], Tensor]:
+    count = len(pairs.observed)
+    return lambda: -log_posterior(model, pairs) / count

@@ -1,1 +1,0 @@
-"""The parts of `GPFR`: its covariates, the terms of its mean, and their fit."""

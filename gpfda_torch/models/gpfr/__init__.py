@@ -1,0 +1,1 @@
+"""`GPFR`: a functional regression mean, plus a Gaussian process for each curve."""

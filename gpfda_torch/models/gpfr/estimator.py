@@ -1,0 +1,267 @@
+"""Gaussian process functional regression."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.means import ZeroMean
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
+
+from gpfda_torch.basis.interval import Basis
+from gpfda_torch.inference.convergence import warn_of
+from gpfda_torch.inference.likelihood.method import GPModel, Method
+from gpfda_torch.kernels.learned_exponent import LearnedExponentKernel
+from gpfda_torch.models.common.arrays import as_times, check_columns
+from gpfda_torch.models.common.bare_kernel import bare_kernel
+from gpfda_torch.models.common.curves import as_curves
+from gpfda_torch.models.common.estimator import GPEstimator
+from gpfda_torch.models.common.prediction import Prediction
+from gpfda_torch.models.common.settings import checked_penalties, copied_kernel, device_for
+from gpfda_torch.models.gpfr.alternation import Regression
+from gpfda_torch.models.gpfr.covariates import new_sample, scalar_names, training_sample
+from gpfda_torch.models.gpfr.gls import ReplicateLayout, krige
+from gpfda_torch.models.gpfr.standardising import terms_for
+from gpfda_torch.models.gpfr.terms import basis_for
+from gpfda_torch.support.checks import checked_count, checked_flag
+
+_BLOCK = 2**22  # entries of the design that a prediction holds at once
+
+
+class GPFR(GPEstimator):
+    r"""Gaussian process functional regression: a functional linear model, and a GP for each curve.
+
+    .. math::
+        y_m(t) = \beta_0(t) + u_m^\top \beta(t) + z_m(t)^\top \alpha(t) + \tau_m(x_m(t))
+        + \varepsilon, \qquad \tau_m \sim GP(0, k), \quad \varepsilon \sim N(0, \sigma^2),
+
+    with scalar covariates u, functional covariates z, and GP inputs x, by default t. The
+    coefficient functions are penalised generalised least squares estimates under k. Their penalties
+    minimise the GCV score of the decorrelated residuals, so a curve's own deviation is not taken
+    for signal. Bands and predictions include their uncertainty, at the fitted k and penalties.
+
+    Args:
+        kernel: Any GPyTorch kernel on x, treated as by ``GPR``. By default it is a scaled powered
+            exponential whose exponent is learned, which suits both rough and smooth deviations.
+        basis: A ``BSplineBasis`` or ``FourierBasis`` for the coefficient functions. By default, 20
+            to 40 cubic B-splines on even knots, or fewer if there are fewer distinct times.
+        penalty: By default GCV chooses two weights for each function, on ``derivative`` and on the
+            slope, so that it can become a constant. Otherwise :math:`\lambda` on ``derivative``
+            alone, as in ``BasisMean``: one number, or one for each function in ``coefficients``.
+        derivative: The order of the derivative that is penalised.
+        intercept: Whether to add :math:`\beta_0`. It is never added to scalars that already span a
+            constant, such as a column of ones or an indicator for every group.
+        concurrent: Whether :math:`\alpha` varies with t. If not, it is a vector of constants.
+        joint: Whether to alternate between mean and covariance until they agree. The kernel then
+            maximises the likelihood with the coefficients integrated out. Otherwise it is fitted
+            once, to the residuals of ordinary least squares, which understates the variance when
+            there are few curves.
+        inference: As for ``GPR``. It serves the mean as well as the covariance.
+        device: Where to compute, by default where ``y`` is. Computation is in float64.
+        seed: For restarts, subsets and mini-batches.
+        progress: Whether to show a bar. By default, on a terminal or in a notebook.
+
+    Attributes:
+        model_: The fitted ``ExactGP`` of the residuals from the mean, on the inputs x.
+        kernel_: The fitted kernel, without any approximation of ``inference``.
+        noise_variance_: :math:`\sigma^2`.
+        domain_: The first and last observed times.
+        degrees_of_freedom_: The effective number of parameters in the mean.
+        log_likelihood_: That of all observations at the fitted mean, as ``inference_`` computes it.
+        converged_: Whether the fit converged. If not, ``fit`` has warned.
+        inference_: The method that was used.
+        inference_note_: Whether and how it is approximate, and why ``"auto"`` chose it.
+
+    Example:
+        >>> import numpy as np
+        >>> random, t = np.random.default_rng(0), np.linspace(0, 3, 20)
+        >>> dose, own = random.normal(size=(2, 15, 1))
+        >>> y = dose * np.sin(t) + 0.05 * own * t + random.normal(scale=0.05, size=(15, 20))
+        >>> model = GPFR().fit(t, y, scalars=dose)
+        >>> model.coefficients([0.52, 1.57])["scalars[0]"].mean.round(1)
+        array([0.5, 1. ])
+        >>> model.predict(t, scalars=[[1.0], [2.0]]).std.shape
+        (2, 20)
+    """
+
+    _coefficients: Tensor
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        *,
+        basis: Basis | None = None,
+        penalty: float | Sequence[float] | None = None,
+        derivative: int = 2,
+        intercept: bool = True,
+        concurrent: bool = True,
+        joint: bool = True,
+        inference: str | Method = "auto",
+        device: str | torch.device | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> None:
+        self.kernel = kernel
+        self.basis = basis
+        self.penalty = penalty
+        self.derivative = derivative
+        self.intercept = intercept
+        self.concurrent = concurrent
+        self.joint = joint
+        self.inference = inference
+        self.device = device
+        self.seed = seed
+        self.progress = progress
+
+    def fit(
+        self, t: Any, y: Any, scalars: Any = None, functional: Any = None, gp_inputs: Any = None
+    ) -> Self:
+        """Fit the model to M curves.
+
+        Curves of different lengths take lists with an array for each curve, or padding with NaN.
+
+        Args:
+            t: Times, ``(n,)`` or ``(M, n)``. Dates count as days.
+            y: ``(M, n)``. NaN means not observed.
+            scalars: u, ``(M, p)`` or ``(M,)``. A data frame's columns name the terms.
+            functional: z, ``(M, n)`` or ``(M, n, F)``.
+            gp_inputs: x, ``(M, n)`` or ``(M, n, Q)``.
+        """
+        device, names = device_for(self.device, y), scalar_names(scalars)
+        sample = training_sample(t, y, scalars, functional, gp_inputs)
+        times, values, covariates = (
+            torch.as_tensor(part[sample.used], device=device)
+            for part in (sample.t, sample.y, sample.covariates)
+        )
+        terms = terms_for(
+            sample,
+            names,
+            basis_for(self.basis, times),
+            checked_count("derivative", self.derivative),
+            intercept=checked_flag("intercept", self.intercept),
+            concurrent=checked_flag("concurrent", self.concurrent),
+            device=device,
+        )
+        weights = checked_penalties(self.penalty, terms.names[: terms.varying])
+        joint, design = checked_flag("joint", self.joint), terms.design(times, covariates)
+        # Normal equations would lose a small signal on a large level to rounding.
+        level = values.mean() * terms.constant()
+        values = values - design @ level
+
+        # Grouping the observations' numbers, in place of their values, tells where each one goes.
+        numbers = np.where(sample.used, sample.used.cumsum().reshape(sample.used.shape) - 1, np.nan)
+        curves = as_curves(sample.x, numbers, None, device)
+        layout = ReplicateLayout([g.x for g in curves.groups], [g.y.long() for g in curves.groups])
+        with torch.device("cpu"):  # GPyTorch builds its modules on the default device
+            model = GPModel(ZeroMean(), self._own_kernel(sample.x.shape[-1])).double()
+        # A fit that fails halfway must not leave a new covariance beside an old mean.
+        fitted, regression = copy.copy(self), Regression(terms, layout, design, values)
+        fitted._fit(model, curves._replace(groups=regression.ordinary_residuals()), y)
+        fitted._fit_mean(regression, None if weights is None else values.new_tensor(weights), joint)
+        self.__dict__.update(fitted.__dict__)
+
+        self._terms, self._scalar_names, self._widths = terms, names, sample.widths
+        self._coefficients = level + self._coefficients
+        self.kernel_ = bare_kernel(model, self.inference_)
+        self.noise_variance_ = model.likelihood.noise.item()
+        self.domain_ = (times.min().item(), times.max().item())
+        return self
+
+    @torch.no_grad()
+    def predict(
+        self,
+        t: Any,
+        scalars: Any = None,
+        functional: Any = None,
+        gp_inputs: Any = None,
+        given: Any = None,
+        noisy: bool = False,
+    ) -> Prediction:
+        """Predict C curves at ``t``, ``(m,)`` or ``(C, m)``, from covariates shaped as in ``fit``.
+
+        ``given``, ``(C, m)``, holds what was seen of these curves, and NaN elsewhere (Type I). The
+        training data give the fitted curves. Without it, the result is the mean with a whole
+        curve's variance (Type II). The ``std`` includes the uncertainty of the mean, and with
+        ``noisy`` the noise. Beyond the domain of a B-spline basis, coefficients keep their values
+        at its ends.
+
+        The result is ``(C, m)``, with NaN after the end of a shorter curve in a list. It is
+        ``(m,)`` if no argument has an axis for the curves.
+        """
+        check_is_fitted(self)
+        check_columns("scalars", scalars, self._scalar_names)
+        sample = new_sample(t, given, scalars, functional, gp_inputs, self._widths)
+        used = self._root.new_tensor(sample.used, dtype=torch.bool)
+        y = self._root.new_tensor(sample.y).where(used, torch.nan)
+        mean, variance = torch.full_like(y, torch.nan), torch.full_like(y, torch.nan)
+        if used.any():
+            # Padding repeats a real point, at which the kernel is sure to be defined.
+            real = tuple(used.nonzero()[0])
+            parts = [y.new_tensor(v) for v in (sample.t[..., None], sample.covariates, sample.x)]
+            times, covariates, x = (part.where(used[..., None], part[real]) for part in parts)
+            step = max(1, _BLOCK // (y.size(1) * len(self._root)))
+            for rows in (slice(first, first + step) for first in range(0, len(y), step)):
+                design = self._terms.design(times[rows, :, 0], covariates[rows])
+                mean[rows], variance[rows] = self._conditional(design, x[rows], y[rows])
+        both = (mean, (variance + self.noise_variance_ * bool(noisy)).sqrt())
+        shape = (*sample.shape, y.size(1))
+        return Prediction(*(self._result(v.where(used, torch.nan).view(shape)) for v in both))
+
+    def coefficients(self, t: Any) -> dict[str, Prediction]:
+        """Each term's coefficient function at ``t``, ``(m,)``, with its posterior ``std``.
+
+        The keys are ``"intercept"`` if one was added, ``"scalars[0]"``, ... or a data frame's
+        column names, and ``"functional[0]"``, ...
+        """
+        check_is_fitted(self)
+        design = self._terms.coefficient_design(as_times(t, self._root.device))
+        means, stds = design @ self._coefficients, (design @ self._root).norm(dim=-1)
+        return {
+            name: Prediction(self._result(mean), self._result(std))
+            for name, mean, std in zip(self._terms.names, means, stds, strict=True)
+        }
+
+    def summary(self) -> pd.DataFrame:
+        """A table of the fitted values in the user's units, and of how they were found."""
+        table = super().summary()
+        table.loc["mean terms", "value"] = ", ".join(self._terms.names)
+        table.loc["mean basis", "value"] = repr(self._terms.basis)
+        table.loc["mean degrees of freedom", "value"] = self.degrees_of_freedom_
+        return table
+
+    def _fit_mean(self, regression: Regression, weights: Tensor | None, joint: bool) -> None:
+        """Go on from the covariance of the ordinary residuals to the final mean and covariance."""
+        model = self.model_
+        method, seed = self.inference_, self._fitted_seed
+        mean, groups, problem = regression.fit(
+            model.train(), method, weights, joint, seed, self.progress
+        )
+        warn_of(problem, stacklevel=3)
+        if joint:
+            self.converged_ = problem is None
+        with torch.no_grad():
+            self.log_likelihood_ = method._objective(model, groups, seed).log_likelihood().item()
+        if model.train_targets is not None:
+            model.set_train_data(targets=groups[0].y.squeeze(0), strict=False)
+        model.eval()
+        self._curves = self._curves._replace(groups=groups)
+        self._coefficients, self._root = mean.coefficients, mean.root
+        self.degrees_of_freedom_ = mean.freedom.item()
+
+    def _conditional(self, design: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Dc + W(y - Dc), for the kriging weights W. An error e in c moves it by (D - WD)e."""
+        trend, spread = design @ self._coefficients, design @ self._root
+        columns = torch.cat([(y - trend)[..., None], spread], dim=-1)
+        kriged, variance = krige(
+            self.model_, self.inference_, x, columns, ~y.isnan(), self._fitted_seed
+        )
+        return trend + kriged[..., 0], variance + (spread - kriged[..., 1:]).square().sum(-1)
+
+    def _own_kernel(self, columns: int) -> Kernel:
+        if self.kernel is None:
+            return ScaleKernel(LearnedExponentKernel(ard_num_dims=columns))
+        return copied_kernel(self.kernel)

@@ -1,0 +1,1 @@
+"""`GPR`: Gaussian process regression with any kernel."""

@@ -1,0 +1,1 @@
+"""`MGPR`: regression of several outputs, joined by convolved processes."""

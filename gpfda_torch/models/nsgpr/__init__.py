@@ -1,0 +1,1 @@
+"""`NSGPR`: regression with Konzen's nonstationary covariance."""

@@ -1,0 +1,214 @@
+"""Gaussian process regression with a nonstationary, nonseparable covariance."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import pandas as pd
+import torch
+from gpytorch import settings
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
+from torch import Tensor
+
+from gpfda_torch.inference.likelihood.method import GPModel, Method
+from gpfda_torch.kernels import NonstationaryKernel
+from gpfda_torch.models.common.curves import Curves
+from gpfda_torch.models.common.settings import checked_penalties
+from gpfda_torch.models.common.summary import value_table
+from gpfda_torch.models.gpr.estimator import GPR
+from gpfda_torch.models.nsgpr.axes import bases_for, varying_columns
+from gpfda_torch.models.nsgpr.family import Family
+from gpfda_torch.models.nsgpr.model import VaryingModel
+from gpfda_torch.models.nsgpr.splines import Splines
+from gpfda_torch.support.checks import checked_count, checked_flag
+
+_MOST_COEFFICIENTS = 2500  # their information matrix is inverted many times
+
+
+@dataclass(frozen=True, eq=False)
+class LocalParameters:
+    """What `NSGPR.parameters_at` returns, and describes."""
+
+    std: Any
+    anisotropy: Any
+    lengthscales: Any
+    correlation: Any
+    principal_lengths: Any
+    directions: Any
+
+
+class NSGPR(GPR):
+    r""":class:`GPR` with a variance, length scales and directions that change over the inputs:
+
+    .. math::
+        k(x, x') = \sigma(x) \sigma(x') \,
+            \frac{|\Sigma(x)|^{1/4} |\Sigma(x')|^{1/4}}{|S|^{1/2}} \,
+            g\left(\sqrt{(x - x')^\top S^{-1} (x - x')}\right),
+        \qquad S = \frac{\Sigma(x) + \Sigma(x')}{2}.
+
+    Each log length scale, each logit of a spherical angle of Σ, and log σ is a cubic spline θ. The
+    fit starts from the stationary one, and maximises the log likelihood less a penalty
+    :math:`\lambda / 2 \int \theta'^2 + \theta''^2` on each, with every axis scaled to [0, 1].
+    Soft limits keep length scales between half the spacing of the inputs and ten times their range,
+    and Σ from being singular. Beyond the data the splines are level. Predictions treat them as
+    known.
+
+    Args:
+        correlation: g, ``"matern"`` or ``"powered_exponential"``.
+        nu: The Matérn's smoothness.
+        gamma: The powered exponential's power, in (0, 2].
+        varying_dims: The columns on which the parameters depend, as numbers or as a flag for
+            each column. By default, all.
+        n_basis: The number of B-splines along each of them.
+        mean: As for :class:`GPR`, like ``inference``, ``device``, ``seed`` and ``progress``.
+        periods: The period of each column along which the parameters repeat, as in ``{0: 365}``.
+            Distances do not wrap around.
+        separable: Whether Σ is diagonal.
+        unit_variance: Whether σ is one.
+        noise_variance: A fixed noise variance, such as zero. By default it is learned.
+        penalty: λ: one number, or one for each entry of ``penalty_``. By default each is chosen by
+            its Laplace marginal likelihood, on a sample if the data are many.
+        neighbourhood: Estimate from local likelihoods alone, on neighbourhoods of at most this
+            many points. ``inference`` then serves only ``log_likelihood_`` and predictions.
+
+    Attributes:
+        penalty_: The λ of each spline, by name.
+        varying_dims_: The numbers of the columns on which the parameters depend.
+        kernel_: The fitted ``NonstationaryKernel``, without any approximation of ``inference``.
+        model_, noise_variance_, n_features_in_: As for :class:`GPR`.
+        log_likelihood_, converged_, inference_, inference_note_: As for :class:`GPR`.
+
+    Example:
+        >>> import numpy as np
+        >>> random, x = np.random.default_rng(0), np.linspace(0, 1, 30)
+        >>> waves = np.sin(12 * x * random.uniform(size=(40, 1)) + random.uniform(0, 7, (40, 1)))
+        >>> y = (1 + 4 * x) * waves + random.normal(scale=0.1, size=waves.shape)
+        >>> left, right = NSGPR().fit(x, y).parameters_at([0.0, 1.0]).std
+        >>> bool(right > 3 * left)
+        True
+    """
+
+    model_: VaryingModel
+    kernel_: NonstationaryKernel
+
+    def __init__(
+        self,
+        correlation: str = "matern",
+        nu: float = 1.5,
+        gamma: float = 2.0,
+        varying_dims: int | Sequence[int] | None = None,
+        n_basis: int = 5,
+        mean: str | Mean = "constant",
+        inference: str | Method = "auto",
+        *,
+        periods: Mapping[int, float] | None = None,
+        separable: bool = False,
+        unit_variance: bool = False,
+        noise_variance: float | None = None,
+        penalty: float | Sequence[float] | None = None,
+        neighbourhood: int | None = None,
+        device: str | torch.device | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> None:
+        self.correlation = correlation
+        self.nu = nu
+        self.gamma = gamma
+        self.varying_dims = varying_dims
+        self.n_basis = n_basis
+        self.mean = mean
+        self.inference = inference
+        self.periods = periods
+        self.separable = separable
+        self.unit_variance = unit_variance
+        self.noise_variance = noise_variance
+        self.penalty = penalty
+        self.neighbourhood = neighbourhood
+        self.device = device
+        self.seed = seed
+        self.progress = progress
+
+    def fit(self, x: Any, y: Any, y_std: Any = None) -> Self:
+        """Fit the model, to the same arguments as :meth:`GPR.fit` takes."""
+        super().fit(x, y, y_std)
+        model = self.model_
+        strengths = Splines(self.kernel_).strengths.tolist()
+        self.penalty_ = dict(zip(model.family.names, strengths, strict=True))
+        if self.neighbourhood is not None:
+            self.inference_note_ += (
+                f"; the parameters are approximate, from local likelihoods of up to "
+                f"{self.neighbourhood} points that hold {model.share_used:.0%} of the observations"
+            )
+        return self
+
+    def parameters_at(self, x_new: Any) -> LocalParameters:
+        """The covariance's parameters at ``x_new``, ``(m,)`` or ``(m, Q)``, in the data's units.
+
+        Returns:
+            An object with these attributes.
+
+            - ``std``: σ, ``(m,)``.
+            - ``anisotropy``: Σ, ``(m, Q, Q)``.
+            - ``lengthscales``: The roots of its diagonal, ``(m, Q)``.
+            - ``correlation``: Σ scaled to a unit diagonal. An entry is positive where dependence
+              reaches furthest as its two inputs rise together.
+            - ``principal_lengths``: The half-axes of the ellipse of Σ, longest first, ``(m, Q)``.
+            - ``directions``: Their unit vectors, as the columns of ``(m, Q, Q)``.
+        """
+        return LocalParameters(*map(self._result, self._parameters(self._inputs(x_new))))
+
+    def summary(self) -> pd.DataFrame:
+        """A table of each parameter's range over the data, its penalty, and how it was fitted."""
+        common = super().summary()["value"]
+        ranges = self._named_parameters(self._seen_inputs())
+        rows = {name: f"from {own.min():.4g} to {own.max():.4g}" for name, own in ranges.items()}
+        rows |= {f"penalty on {name}": value for name, value in self.penalty_.items()}
+        rows |= {name: value for name, value in common.items() if not name.startswith("kernel")}
+        return value_table(rows)
+
+    @torch.no_grad()
+    def _parameters(self, x: Tensor) -> tuple[Tensor, ...]:
+        kernel = self.kernel_
+        shape: Any = kernel.covariance_fn
+        std = x.new_ones(len(x)) if kernel.scale_fn is None else kernel.scale_fn(x)
+        return std, shape(x), shape.lengthscale(x), shape.correlation(x), *shape.principal_axes(x)
+
+    def _named_parameters(self, x: Tensor) -> dict[str, Tensor]:
+        std, _, lengths, correlation, *_ = self._parameters(x)
+        named = {"std": std} | {f"lengthscale[{q}]": own for q, own in enumerate(lengths.mT)}
+        pairs = self.model_.family.pairs
+        return named | {f"correlation[{p}, {q}]": correlation[:, p, q] for p, q in pairs}
+
+    def _seen_inputs(self) -> Tensor:
+        return _all_inputs(self._curves)
+
+    def _own_kernel(self, columns: int) -> Kernel:
+        return self._family(columns).pointwise()  # until `_fit` has the inputs for the splines
+
+    def _family(self, columns: int) -> Family:
+        flags = (checked_flag(name, getattr(self, name)) for name in ("separable", "unit_variance"))
+        return Family(columns, self.correlation, self.nu, self.gamma, *flags)
+
+    def _fit(self, model: GPModel, curves: Curves, response: Any) -> None:
+        x = _all_inputs(curves)
+        family, dims = self._family(x.size(-1)), varying_columns(self.varying_dims, x)
+        bases = bases_for(x, dims, self.n_basis, self.periods)
+        if (count := len(family.names) * self.n_basis ** len(dims)) > _MOST_COEFFICIENTS:
+            raise ValueError(
+                f"n_basis={self.n_basis} over {len(dims)} column(s) gives {count:,} coefficients, "
+                f"and the most is {_MOST_COEFFICIENTS:,}. Choose fewer varying_dims or splines."
+            )
+        strengths, size = checked_penalties(self.penalty, family.names), self.neighbourhood
+        size = None if size is None else checked_count("neighbourhood", size, least=4)
+        with torch.device("cpu"):  # GPyTorch builds its modules on the default device
+            kernel = family.with_splines(bases, dims or [0])
+            varying = VaryingModel(model, family, kernel, strengths, size)
+        # A trial step may overflow, from which the line search steps back unless a check raises.
+        with settings.debug(False):
+            super()._fit(varying, curves, response)
+        self.varying_dims_ = dims
+
+
+def _all_inputs(curves: Curves) -> Tensor:
+    return torch.cat([data.x for data in curves.groups])

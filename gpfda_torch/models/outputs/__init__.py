@@ -1,1 +1,0 @@
-"""The parts of `MGPR`: the curves of several outputs, and their kernels."""

@@ -1,0 +1,1 @@
+"""`PACE`, and the functional principal components from which CPACE and SPACE start."""

@@ -1,0 +1,1 @@
+"""`FPCR` and `FPLS`: regression of a number on curves."""

@@ -1,0 +1,1 @@
+"""`ProductFPCA` and `MarginalFPCA`: principal components of surfaces."""

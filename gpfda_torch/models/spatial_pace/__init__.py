@@ -1,0 +1,1 @@
+"""Curves whose scores are correlated between sites: what CPACE and SPACE share."""

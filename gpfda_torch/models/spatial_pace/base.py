@@ -1,0 +1,212 @@
+"""Curves at any site, from a mean, eigenfunctions and score kernels, however these were found."""
+
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.linalg import qr
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
+
+from gpfda_torch.inference.likelihood import structured
+from gpfda_torch.inference.likelihood.gaussian import colour
+from gpfda_torch.inference.likelihood.method import GPModel, Method, Replicates
+from gpfda_torch.inference.methods.exact import Exact
+from gpfda_torch.inference.methods.vecchia.method import Vecchia
+from gpfda_torch.inference.methods.vecchia.sites import SiteVecchia, are_white, readings_near
+from gpfda_torch.kernels import CPACEKernel
+from gpfda_torch.models.common.arrays import as_inputs, as_points, column_names
+from gpfda_torch.models.common.bare_kernel import bare_kernel
+from gpfda_torch.models.common.curves import Curves
+from gpfda_torch.models.common.estimator import GPEstimator
+from gpfda_torch.models.common.prediction import Prediction
+from gpfda_torch.models.common.summary import value_table
+from gpfda_torch.models.pace.attributes import ComponentAttributes
+from gpfda_torch.models.pace.functions import SplineEigenfunctions
+from gpfda_torch.models.pace.result import Components
+from gpfda_torch.models.spatial_pace.residual import WithResidual
+from gpfda_torch.models.spatial_pace.shape_errors import ShapeErrors
+from gpfda_torch.models.spatial_pace.sites import SitedCurves, canonical
+from gpfda_torch.support.checks import checked_count
+from gpfda_torch.support.memory import require_room
+
+_MOST_EXACT_SCORES = 6500  # a factor of this size takes a few seconds, and 1 GB on the way
+
+
+def affordable_method(kernel: CPACEKernel, data: Replicates) -> tuple[Method, str]:
+    """Exact inference in score space unless that is too large, and a note that says which."""
+    if are_white(kernel.score_kernels):
+        return SiteVecchia(1), "exact: the sites are independent"
+    size = structured.largest_matrix(kernel, data.x)
+    if size <= _MOST_EXACT_SCORES:
+        return Exact(), "exact"
+    return SiteVecchia(), f"{SiteVecchia()._describe()} (chosen because there are {size:,} scores)"
+
+
+def score_part(model: GPModel) -> CPACEKernel:
+    """The model's covariance without any residual term."""
+    kernel = model.covar_module
+    return kernel.scores if isinstance(kernel, WithResidual) else kernel
+
+
+class SitedEstimator(ComponentAttributes, GPEstimator):
+    """A subclass builds a `GPModel` of a `SplineMean` and a `CPACEKernel`, and calls `_adopt`."""
+
+    lonlat: bool
+    _lonlat: bool
+    _shape_errors: ShapeErrors | None  # None with a residual term, which takes those errors up
+
+    @torch.no_grad()
+    def predict(self, sites: Any, t: Any, noisy: bool = False) -> Prediction:
+        """Predict the curves at seen or new ``sites``, ``(S, d)``, and times ``t``: ``(S, T)``.
+
+        Memory is linear in S and T. The ``std`` is that of the latent curve, or with ``noisy`` that
+        of a new reading. It includes the error of the fitted mean and eigenfunctions, but treats
+        the kernels as known.
+        """
+        points, times = self._points(sites), self._times(t)
+        if self._shape_errors is None:
+            mean, variance = self._latent(points, times)
+        else:
+            pivots, to_scores = _pivots(self._eigenfunctions)
+            mean, variance = self._latent(points, torch.cat([times, pivots]))
+            mean, at_pivots = mean.split([len(times), len(pivots)], dim=1)
+            from_shapes = self._shape_errors.variance(at_pivots @ to_scores, times)
+            variance = variance[:, : len(times)] + from_shapes
+        std = (variance + bool(noisy) * self.noise_variance_).sqrt()
+        return Prediction(self._result(mean + self._mean(times[:, None])), self._result(std))
+
+    @torch.no_grad()
+    def sample(
+        self, sites: Any, t: Any, n_samples: int = 1, noisy: bool = False, seed: int = 0
+    ) -> Any:
+        """Draw curves from their joint posterior over all the sites: ``(n_samples, S, T)``."""
+        points, times = self._points(sites), self._times(t)
+        n_samples, seed = (
+            checked_count("n_samples", n_samples),
+            checked_count("seed", seed, least=0),
+        )
+        if not len(points) * len(times):
+            return self._result(points.new_zeros(n_samples, len(points), len(times)))
+        random = np.random.default_rng(seed)
+        if self._shape_errors is None:
+            values = self._draw(points, times, n_samples, random)[1]
+        else:
+            pivots, to_scores = _pivots(self._eigenfunctions)
+            mean, drawn = self._draw(points, pivots, n_samples, random)
+            values = drawn @ to_scores @ self._eigenfunctions(times).mT
+            values += self._shape_errors.draw(mean @ to_scores, times, n_samples, random)
+        values += self._mean(times[:, None])
+        if noisy:
+            values += self.noise_variance_**0.5 * values.new_tensor(
+                random.normal(size=values.shape)
+            )
+        return self._result(values)
+
+    def predict_scores(self, sites: Any) -> Any:
+        """The posterior means of the scores at seen or new ``sites``, ``(S, d)``: ``(S, K)``."""
+        return self._result(self._scores(self._points(sites)))
+
+    def summary(self) -> pd.DataFrame:
+        """A table of the fitted values in the user's units, and of how they were found."""
+        table = super().summary()["value"]
+        splines = table.index.str.contains(r"(?:mean|eigenfunctions)\.coefficients")
+        rows = {"sites": len(self.sites_), **self._component_rows(), **table[~splines]}
+        return value_table(rows)
+
+    @torch.no_grad()
+    def _adopt(
+        self,
+        model: GPModel,
+        start: Components,
+        curves: SitedCurves,
+        method: Method,
+        note: str,
+        given: tuple[Any, Any],
+    ) -> None:
+        """Set the fitted attributes but `converged_`.
+
+        `start` is the fit of the curves as if independent, and `given` the user's `sites` and `y`.
+        """
+        kernel, (sites, y) = score_part(model), given
+        points, data = curves.sites, curves.readings()
+        model.set_train_data(data.x, data.y[0], strict=False)
+        self.model_, self.inference_, self.inference_note_ = model.eval(), method, note
+        has_residual = kernel is not model.covar_module
+        bare = kernel if has_residual else bare_kernel(model, method)
+        self.score_kernels_ = list(bare.score_kernels)
+        self._curves, self._fitted_seed = Curves([data], [[0]], ()), int(self.seed)
+        self._site_names, self._lonlat = column_names(sites), bool(self.lonlat)
+        objective = method._objective(model, [data], self._fitted_seed)
+        self.log_likelihood_ = objective.log_likelihood().item()
+        functions, scores = cast(SplineEigenfunctions, kernel.eigenfunctions), self._scores(points)
+        values, noise = eigenvalues(kernel, points), model.likelihood.noise.item()
+        self._set_components(model.mean_module, functions, values, scores, noise, y)
+        self._shape_errors = None if has_residual else ShapeErrors.of(start, functions, scores)
+        self.sites_ = as_points(points, self._like)
+
+    def _points(self, sites: Any) -> Tensor:
+        check_is_fitted(self)
+        x = self._curves.groups[0].x
+        points = as_inputs("sites", sites, x.size(-1) - 1, x.device, self._site_names)
+        return canonical(points) if self._lonlat else points
+
+    @torch.no_grad()
+    def _scores(self, points: Tensor) -> Tensor:
+        model, method, (data,) = self.model_, self.inference_, self._curves.groups
+        kernel = score_part(model)
+        if not len(points):
+            return points.new_zeros(0, len(kernel.score_kernels))
+        if kernel is not model.covar_module:
+            # Only by counting the residual as noise do the data reduce to score space.
+            residual = model.covar_module.residual(data.x, data.x, diag=True)
+            model = GPModel(model.mean_module, kernel, model.likelihood)
+            data = Replicates(data.x, data.y, residual)
+            method = affordable_method(kernel, data)[0]
+        pivots, to_scores = _pivots(cast(SplineEigenfunctions, kernel.eigenfunctions))
+        x = _crossed(points, pivots)
+        if isinstance(method, Exact):  # which would work out the variances as well
+            mean = structured.posterior(model, data, x)[0]
+        else:
+            mean = method._latent(model, data, x, self._fitted_seed).mean
+        return mean.view(len(points), -1) @ to_scores
+
+    def _latent(self, points: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+        """The posterior mean and variance of the curves less the mean function, both (S, T)."""
+        x, (data,), shape = _crossed(points, t), self._curves.groups, (len(points), len(t))
+        if not len(x):
+            return x.new_zeros(shape), x.new_zeros(shape)
+        mean, variance = self.inference_._latent(self.model_, data, x, self._fitted_seed)
+        return mean.reshape(shape), variance.reshape(shape)
+
+    def _draw(
+        self, points: Tensor, t: Tensor, draws: int, random: np.random.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """The posterior mean, (S, T), and draws, (draws, S, T), both less the mean function."""
+        x, (data,), method = _crossed(points, t), self._curves.groups, self.inference_
+        require_room("A joint draw", len(x), 5, x.device, "Ask for fewer sites.")
+        if isinstance(method, Vecchia):  # which has no joint law, but the nearby sites do
+            data, method = readings_near(score_part(self.model_), data, points, method.m), Exact()
+        mean, covariance = method._joint(self.model_, data, x, self._fitted_seed)
+        values = mean + colour(covariance, x.new_tensor(random.standard_normal((draws, len(x)))))
+        return mean.reshape(len(points), len(t)), values.view(draws, len(points), len(t))
+
+
+def eigenvalues(kernel: CPACEKernel, points: Tensor) -> Tensor:
+    """The variance of each score, averaged over the sites: (K,)."""
+    return torch.stack([part(points, diag=True).mean() for part in kernel.score_kernels])
+
+
+def _crossed(points: Tensor, times: Tensor) -> Tensor:
+    """Every site at every time, times fastest: (S T, d + 1)."""
+    return torch.column_stack([points.repeat_interleave(len(times), 0), times.repeat(len(points))])
+
+
+def _pivots(eigenfunctions: SplineEigenfunctions) -> tuple[Tensor, Tensor]:
+    """K times at which a curve's values fix its scores, and the map to the scores, (K, K)."""
+    (lower, upper), size = eigenfunctions.basis.domain, eigenfunctions.basis.size
+    grid = eigenfunctions.coefficients.new_tensor(np.linspace(lower, upper, 4 * size))
+    values = eigenfunctions(grid)
+    best = qr(values.mT.cpu().numpy(), mode="r", pivoting=True)[1][: values.size(1)].tolist()
+    return grid[best], torch.linalg.inv(values[best].mT)

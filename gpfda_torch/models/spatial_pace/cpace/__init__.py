@@ -1,0 +1,1 @@
+"""`CPACE`: Austin's model, with score kernels fitted by maximum likelihood."""

@@ -1,0 +1,208 @@
+"""Correlated principal analysis by conditional expectation."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from gpfda_torch.inference.convergence import warn_of
+from gpfda_torch.inference.likelihood import structured
+from gpfda_torch.inference.likelihood.method import GPModel, Method
+from gpfda_torch.inference.methods.exact import Exact
+from gpfda_torch.inference.methods.low_rank import Nystrom
+from gpfda_torch.inference.methods.site_nystrom import SiteNystrom
+from gpfda_torch.inference.methods.vecchia.method import Vecchia
+from gpfda_torch.inference.methods.vecchia.sites import SiteVecchia, are_white
+from gpfda_torch.inference.optim.minimise import Outcome
+from gpfda_torch.kernels import CPACEKernel
+from gpfda_torch.models.common.settings import device_for
+from gpfda_torch.models.pace.fitting import fit_components
+from gpfda_torch.models.spatial_pace.base import SitedEstimator, affordable_method, eigenvalues
+from gpfda_torch.models.spatial_pace.cpace.score_kernels import ScoreKernels
+from gpfda_torch.models.spatial_pace.cpace.varying_ranges import add_gibbs_terms, choose_smoothness
+from gpfda_torch.models.spatial_pace.residual import WithResidual, add_residual
+from gpfda_torch.models.spatial_pace.sites import sited_curves
+from gpfda_torch.models.spatial_pace.training import Training
+from gpfda_torch.support.checks import checked_count, checked_flag
+from gpfda_torch.support.memory import MATRICES_TO_FIT
+
+_MOST_FITTED_EXACTLY = 600  # scores, or readings if there is a residual term
+_LAST_TOLERANCE = 1e-5  # for the dear objectives, which start close to their maximum
+
+
+class CPACE(SitedEstimator):
+    r"""Sparse curves at sites, whose principal component scores are correlated in space:
+
+    .. math::
+        y(s, t) = \mu(t) + \sum_{k=1}^K \xi_k(s) \phi_k(t) + \varepsilon, \qquad
+        \xi_k \sim GP(0, a_k), \quad \varepsilon \sim N(0, \sigma^2).
+
+    The fit starts from ``PACE``, and then maximises the penalised likelihood over the spline mean,
+    the orthonormal spline eigenfunctions, the score kernels and the noise together.
+
+    Args:
+        n_components: K, or any rule for it that ``PACE`` takes, which is applied as if the curves
+            were independent. More than the data support is an error.
+        kernel: The :math:`a_k`: ``"white"``, ``"matern12"``, ``"matern32"``, ``"matern52"``, a
+            GPyTorch kernel on the sites, or a list with one of these for each component. Each
+            component has its own copy, which gets a ``ScaleKernel`` for its eigenvalue unless it
+            holds one. ``"gibbs"`` fits the likeliest of the three Matérn kernels, and adds Gibbs
+            terms with MLP length scales if they predict withheld sites clearly better.
+        anisotropic: Whether each kernel learns a rotation and stretch of the sites.
+        lonlat: Whether the sites are degrees of longitude and latitude. Kernels then see three
+            geocentric coordinates in km, so neither the date line nor a pole is special.
+        residual: Whether to add the term that ``fill`` has for what the components leave, which is
+            correlated in both space and time. It rules out score space, so it is much slower.
+        inference: ``"exact"``, ``Vecchia(m)`` with m neighbouring sites, or ``Nystrom(m)`` with m
+            inducing sites. ``"auto"`` predicts exactly up to 6,500 scores (sites times K), and
+            above 600 finds the parameters from the likelihood of ``Vecchia(30)``.
+        device: Where to compute, by default where ``y`` is. Computation is in float64.
+        seed: For mini-batches, inducing sites and the networks of ``"gibbs"``.
+        progress: Whether to show a bar. By default, on a terminal or in a notebook.
+
+    Attributes:
+        n_components_: K.
+        eigenvalues_: The variances of the scores, ``(K,)``: falling, unless ``kernel`` is a list.
+        sites_: The distinct sites, sorted, ``(N, d)``.
+        scores_: The posterior means of the scores there, ``(N, K)``.
+        score_kernels_: The fitted :math:`a_k`, without any approximation of ``inference``.
+        noise_variance_: :math:`\sigma^2`.
+        domain_: The range of the observed times. Beyond it a curve keeps its value at the nearer
+            end, with a warning.
+        model_: The fitted ``ExactGP``, on site columns and then time, in the units of the data.
+        log_likelihood_: The log marginal likelihood, as ``inference_`` computes it.
+        converged_: Whether the optimiser converged. If not, ``fit`` has warned.
+        inference_: The method that predicts.
+        inference_note_: What is approximate, in the predictions and in the fit.
+
+    Example:
+        >>> from gpfda_torch.simulate import spatial_curves
+        >>> data = spatial_curves("C", shape=(12, 10))
+        >>> model = CPACE(2).fit(data.sites, data.t, data.y)
+        >>> model.predict([[0.0, 0.0], [1.0, 2.0]], [2.0, 5.0, 8.0]).mean.shape
+        (2, 3)
+    """
+
+    def __init__(
+        self,
+        n_components: Any = None,
+        kernel: Any = "matern32",
+        *,
+        anisotropic: bool = False,
+        lonlat: bool = False,
+        residual: bool = False,
+        inference: str | Method = "auto",
+        device: str | torch.device | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.kernel = kernel
+        self.anisotropic = anisotropic
+        self.lonlat = lonlat
+        self.residual = residual
+        self.inference = inference
+        self.device = device
+        self.seed = seed
+        self.progress = progress
+
+    def fit(self, sites: Any, t: Any, y: Any) -> Self:
+        """Fit readings in long form: ``sites`` is ``(n, d)``, and ``t`` and ``y`` are ``(n,)``.
+
+        Rows with equal sites form one curve, in any order. NaN in ``y`` means not observed.
+        """
+        for name in ("anisotropic", "lonlat", "residual"):
+            checked_flag(name, getattr(self, name))
+        settings = ScoreKernels(self.kernel, self.anisotropic, self.lonlat)
+        seed, m = checked_count("seed", self.seed, least=0), self._neighbours()
+        curves = sited_curves(sites, t, y, self.lonlat, device_for(self.device, y))
+        start, _ = fit_components(curves.rows, settings.count(self.n_components), seed=seed)
+        data = curves.readings()
+        with torch.device("cpu"):  # GPyTorch builds its modules on the default device
+            kernels = settings.build(start.model.rank, curves.sites.size(1))
+        training = Training(start, kernels, data, curves.positions, m, seed, self.progress)
+        if self.inference == "exact" and not are_white(kernels):
+            Exact().check_room(training.kernel, [data], MATRICES_TO_FIT)
+
+        outcome, notes = self._fit_by_sites(training, settings)
+        method, note = self._method(training)
+        if self._has_last_stage(training, method):
+            outcome = _last_stage(training, method)
+        elif not are_white(kernels) and (isinstance(method, Exact) or training.is_large):
+            batches = ", in mini-batches" if training.is_large else ""
+            notes.insert(0, f"parameters from Vecchia's likelihood with {m} neighbours{batches}")
+
+        model = _finished(training, curves.sites, is_sorted=not settings.is_list)
+        self._adopt(model, start, curves, method, "; ".join([note, *notes]), (sites, y))
+        self.converged_ = outcome.problem is None
+        warn_of(outcome.problem)
+        return self
+
+    def _neighbours(self) -> int:
+        """Check `inference`, and return the number of neighbours for the fit between sites."""
+        inference = self.inference
+        if not isinstance(inference, Vecchia | Nystrom) and inference not in ("auto", "exact"):
+            raise ValueError(
+                'inference must be "auto", "exact", gf.Vecchia(m) or gf.Nystrom(m), '
+                f"not {inference!r}."
+            )
+        if self.residual and isinstance(inference, Nystrom):
+            raise ValueError(f"A residual term is too rough for {inference}. Use gf.Vecchia(m).")
+        return inference.m if isinstance(inference, Vecchia) else Vecchia().m
+
+    def _fit_by_sites(
+        self, training: Training, settings: ScoreKernels
+    ) -> tuple[Outcome, list[str]]:
+        outcome = training.fit_by_sites()
+        if self.kernel != "gibbs":
+            return outcome, []
+        outcome = choose_smoothness(training, outcome)
+        if (varying := add_gibbs_terms(training, settings)) is None:
+            return outcome, ["stationary, as Gibbs terms did not predict withheld sites better"]
+        return varying, ["Gibbs terms kept, as they predicted withheld sites better"]
+
+    def _method(self, training: Training) -> tuple[Method, str]:
+        """How to predict, with a note of its accuracy. The model is made ready for it."""
+        inference, data = self.inference, training.data
+        method: Method
+        if self.residual:
+            add_residual(training, self.lonlat)
+            is_small = inference == "auto" and data.size <= _MOST_FITTED_EXACTLY
+            method = inference if isinstance(inference, Vecchia) else Vecchia()
+            method = Exact() if is_small or inference == "exact" else method
+        elif inference == "auto" or are_white(training.kernel.score_kernels):
+            return affordable_method(training.kernel, data)
+        elif isinstance(inference, Nystrom):
+            method = SiteNystrom(inference)
+            method._wrap(training.kernel, [data], training.seed)
+            training.starts.inducing_points(training.kernel)
+        else:
+            method = SiteVecchia(inference.m) if isinstance(inference, Vecchia) else Exact()
+        return method, method._describe()
+
+    def _has_last_stage(self, training: Training, method: Method) -> bool:
+        """Whether the parameters go on to maximise the likelihood of `method` itself."""
+        if isinstance(method, SiteVecchia):
+            return False
+        if self.inference != "auto" or self.residual:
+            return True
+        return structured.largest_matrix(training.kernel, training.data.x) <= _MOST_FITTED_EXACTLY
+
+
+def _last_stage(training: Training, method: Method) -> Outcome:
+    objective = method._objective(training.model, [training.data], training.seed)
+    return training.maximise(replace(objective, tolerance=_LAST_TOLERANCE))
+
+
+@torch.no_grad()
+def _finished(training: Training, points: Tensor, is_sorted: bool) -> GPModel:
+    """The model to keep, which has plain splines and, if `is_sorted`, falling eigenvalues."""
+    values, trained = eigenvalues(training.kernel, points), training.model
+    order = values.argsort(descending=True).tolist() if is_sorted else list(range(len(values)))
+    mean, eigenfunctions = training.functions.finished(order)
+    with torch.device("cpu"):
+        kernel = CPACEKernel(eigenfunctions, [training.kernel.score_kernels[k] for k in order])
+        if isinstance(trained.covar_module, WithResidual):
+            trained.covar_module.scores, kernel = kernel, trained.covar_module
+        return GPModel(mean, kernel, trained.likelihood).to(points)

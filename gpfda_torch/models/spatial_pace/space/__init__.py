@@ -1,0 +1,1 @@
+"""`SPACE`: score correlations fitted to empirical correlograms."""

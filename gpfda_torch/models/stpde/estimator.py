@@ -1,0 +1,258 @@
+"""Spatio-temporal regression with a differential penalty, on a domain of any shape."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
+
+from gpfda_torch.models.common.arrays import (
+    as_array,
+    as_inputs,
+    as_points,
+    as_result,
+    as_times,
+    column_names,
+    refuse_infinities,
+    result_kind,
+)
+from gpfda_torch.models.common.prediction import Prediction
+from gpfda_torch.models.common.settings import device_for
+from gpfda_torch.models.common.summary import value_table
+from gpfda_torch.models.stpde.bases import TimeModes, elements_for
+from gpfda_torch.models.stpde.search import CellMeans, choose_penalties
+from gpfda_torch.models.stpde.system import DiagonalBases, Rotation, System
+from gpfda_torch.storage import Saveable
+from gpfda_torch.support.checks import checked_count
+
+_NODES_FOR_A_SITE, _FEWEST_NODES, _MOST_NODES = 3, 400, 1200
+_MOST_SPLINES = 100
+_SITES_AT_ONCE = 2048
+
+
+class STPDE(Saveable, BaseEstimator):
+    r"""Smooth a field in space and time within a polygon, from one recording or L replicates.
+
+    The field is linear finite elements times cubic B-splines, and minimises
+
+    .. math::
+        \sum_{l, i, j} (y_{lij} - f(p_i, t_j))^2 + \lambda_S \overline{(\Delta f)^2}
+        + \lambda_T \overline{(\partial_t^2 f)^2},
+
+    so values influence each other only along paths within the domain. Both bars are means over the
+    domain: the first at the observed times, and the second over their range. In them the domain's
+    longer side and that range count as one. Nothing is random. It needs the extra
+    ``fem``.
+
+    Args:
+        boundary: The vertices in order, ``(V, 2)``, either way round and closed or not. By default
+            it is the box around the sites, with a margin of a tenth of its longer side.
+        holes: A list of such polygons, inside the boundary and apart from it and each other.
+        n_nodes: About how many nodes the mesh has: by default three for each site, from 400 to
+            1,200. Every vertex is a node as well.
+        n_basis: The number of B-splines: by default one for each observed time, up to 100.
+        penalty: :math:`(\lambda_S, \lambda_T)`. By default they minimise GCV.
+        device: Where to compute, by default where ``y`` is. Computation is in float64.
+        progress: Whether to show a bar. By default, on a terminal or in a notebook.
+
+    Attributes:
+        nodes_: The nodes of the mesh, ``(N, 2)``.
+        triangles_: Its triangles, ``(F, 3)``, as rows of ``nodes_``.
+        time_basis_: The M B-splines.
+        coefficients_: ``(N, M)``. Row i, times ``time_basis_(t)``, is the field at node i.
+        penalty_: :math:`(\lambda_S, \lambda_T)`.
+        degrees_of_freedom_: The trace of the hat matrix.
+        noise_variance_: The residual sum of squares over the degrees of freedom that are left.
+
+    Example:
+        >>> from gpfda_torch.simulate import horseshoe
+        >>> data = horseshoe(n_replicates=10)
+        >>> model = STPDE(data.boundary).fit(data.sites, data.t, data.y)
+        >>> model.predict([[2.2, 0.5], [2.2, 0.0], [2.2, -0.5]], [0.0]).mean.round().ravel()
+        array([ 3., nan, -3.])
+    """
+
+    def __init__(
+        self,
+        boundary: Any = None,
+        holes: Any = (),
+        *,
+        n_nodes: int | None = None,
+        n_basis: int | None = None,
+        penalty: tuple[float, float] | None = None,
+        device: str | torch.device | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        self.boundary = boundary
+        self.holes = holes
+        self.n_nodes = n_nodes
+        self.n_basis = n_basis
+        self.penalty = penalty
+        self.device = device
+        self.progress = progress
+
+    @torch.no_grad()
+    def fit(self, sites: Any, t: Any, y: Any) -> Self:
+        """Fit the model.
+
+        Args:
+            sites: ``(n, 2)``, inside the domain or on its edge, with the same unit on both axes.
+            t: ``(m,)``, in any order and perhaps repeated. Dates count as days.
+            y: ``(n, m)``, or ``(L, n, m)`` for replicates of one field. NaN means not observed.
+        """
+        device = device_for(self.device, y)
+        points, times = as_inputs("sites", sites, 2, device), as_times(t, device)
+        values = _recordings(y, len(points), len(times), device)
+        penalties = None if self.penalty is None else _checked_penalties(self.penalty)
+        used = values.isfinite().any(0).any(0)
+        observed, columns = times[used].unique(return_inverse=True)
+        if len(observed) < 2:
+            raise ValueError(f"y must be observed at two times or more, not {observed.tolist()}.")
+        n_nodes, n_basis = self._sizes(len(points.unique(dim=0)), len(observed))
+        elements = elements_for(self.boundary, self.holes, points, n_nodes)
+        space = elements(points, elements.modes)
+        if outside := space[:, 0].isnan().nonzero()[:, 0].tolist():
+            raise ValueError(
+                f"{len(outside)} of the {len(points)} sites lie outside the boundary or in a hole, "
+                f"such as sites[{outside[0]}] = {points[outside[0]].tolist()}."
+            )
+        time = TimeModes.of((times.min().item(), times.max().item()), observed, n_basis)
+        design = DiagonalBases(space, time(observed), elements.eigenvalues.square(), time.roughness)
+
+        level = values.nanmean()  # constants are not penalised, so this only spares digits
+        cells = _pooled(values[..., used] - level, columns)
+        penalties = penalties or choose_penalties(design, cells, self.progress)
+        rotation = Rotation.of(design, cells.counts.amax(1), penalties[0])
+        system = System.of(design, rotation, penalties[1], cells.counts)
+        moments = rotation.space.mT @ ((cells.counts * cells.means) @ design.time)
+        solution = system.solve(moments[None])[0]
+        freedom = (cells.counts * system.variance(rotation.space, design.time)).sum().item()
+        squares = cells.squares(rotation.space @ solution @ design.time.mT).item()
+        if (left := cells.counts.sum().item() - freedom) < 1e-6:
+            raise ValueError(
+                f"The fit passes through all {int(cells.counts.sum())} values, so the noise is "
+                "unknown. Give more data, or larger penalties."
+            )
+
+        self._elements, self._time, self._design, self._system = elements, time, design, system
+        self._modes, self._solution = elements.modes @ rotation.vectors, solution
+        self._level, self._used, self._columns = level, used, columns
+        self._like, self._names = result_kind(y), column_names(sites)
+        self._is_search_exact = cells.are_balanced
+        self._is_searched = self.penalty is None
+        self.nodes_ = as_points(elements.origin + elements.size * elements.nodes, self._like)
+        indices = None if self._like is None else self._like.long()
+        self.triangles_ = as_result(elements.triangles.clone(), indices)
+        self.time_basis_ = time.splines
+        self.coefficients_ = as_result(level + self._modes @ solution @ time.modes.mT, self._like)
+        self.penalty_, self.degrees_of_freedom_ = penalties, freedom
+        self.noise_variance_ = squares / left
+        return self
+
+    @torch.no_grad()
+    def predict(self, sites: Any, t: Any, noisy: bool = False) -> Prediction:
+        r"""Predict at every site and time: ``(len(sites), len(t))``.
+
+        Sites outside the domain get NaN, and times outside the fitted range raise an error. The
+        variance is :math:`\sigma^2 x' (B'B + P)^{-1} x`, which treats the penalty P as a prior and
+        so allows for smoothing bias. ``noisy`` adds :math:`\sigma^2`.
+        """
+        check_is_fitted(self)
+        device = self._solution.device
+        points = as_inputs("sites", sites, 2, device, self._names)
+        time = self._time(as_times(t, device))
+        means, variances = [], []
+        for part in points.split(_SITES_AT_ONCE):
+            space = self._elements(part, self._modes)
+            means.append(self._level + space @ self._solution @ time.mT)
+            variances.append(self._system.variance(space.nan_to_num(), time))
+        mean = torch.cat(means)
+        std = (self.noise_variance_ * (torch.cat(variances) + bool(noisy))).sqrt()
+        std = std.masked_fill(mean.isnan(), torch.nan)
+        return Prediction(as_result(mean, self._like), as_result(std, self._like))
+
+    @torch.no_grad()
+    def transform(self, y: Any) -> Any:
+        """Smooth each recording on its own with ``penalty_``, and return its coefficients.
+
+        ``y`` is ``(L, n, m)`` or ``(n, m)`` at the sites and times of the fit, and may have gaps.
+        Times that the fit never observed are ignored. The result is ``(L, N * M)`` or
+        ``(N * M,)``: features for scikit-learn, each row laid out as ``coefficients_.ravel()``.
+        """
+        check_is_fitted(self)
+        design, columns = self._design, self._columns
+        values = _recordings(y, len(design.space), len(self._used), columns.device)[..., self._used]
+        counts = _by_time(values.isfinite().double(), columns)
+        if len(short := ((counts.sum(1) > 0).sum(1) < 2).nonzero()):
+            raise ValueError(f"Recording {int(short[0])} must be observed at two times or more.")
+        rotation = Rotation.of(design, counts.amax((0, 2)), self.penalty_[0])
+        sums = _by_time((values - self._level).nan_to_num(), columns)
+        solutions = rotation.space.mT @ (sums @ design.time)
+        patterns, pattern_of = counts.flatten(1).unique(dim=0, return_inverse=True)
+        for k, pattern in enumerate(patterns):
+            system = System.of(design, rotation, self.penalty_[1], pattern.view_as(counts[0]))
+            solutions[pattern_of == k] = system.solve(solutions[pattern_of == k])
+        modes = self._elements.modes @ rotation.vectors
+        features = (self._level + modes @ solutions @ self._time.modes.mT).flatten(1)
+        return as_result(features if np.ndim(y) == 3 else features[0], result_kind(y))
+
+    def summary(self) -> pd.DataFrame:
+        """A table of the fitted values and the sizes of the bases."""
+        check_is_fitted(self)
+        search = "GCV" if self._is_search_exact else "GCV, with approximate degrees of freedom"
+        rows = {
+            "space penalty": self.penalty_[0],
+            "time penalty": self.penalty_[1],
+            "penalties from": search if self._is_searched else "the settings",
+            "degrees of freedom": self.degrees_of_freedom_,
+            "noise variance": self.noise_variance_,
+            "nodes": len(self.nodes_),
+            "spatial modes": self._modes.size(1),
+            "B-splines": self.time_basis_.size,
+        }
+        return value_table(rows)
+
+    def _sizes(self, sites: int, times: int) -> tuple[int, int]:
+        nodes = min(max(_NODES_FOR_A_SITE * sites, _FEWEST_NODES), _MOST_NODES)
+        splines = min(times, _MOST_SPLINES)
+        if self.n_nodes is not None:
+            nodes = checked_count("n_nodes", self.n_nodes, least=10)
+        if self.n_basis is not None:
+            splines = checked_count("n_basis", self.n_basis, least=2)
+        if splines > times:
+            raise ValueError(f"n_basis={splines} is more than the {times} observed times.")
+        return nodes, splines
+
+
+def _recordings(y: Any, sites: int, times: int, device: torch.device) -> Tensor:
+    """`y` as (L, n, m)."""
+    values = as_array("y", y)
+    if values.ndim not in (2, 3) or values.shape[-2:] != (sites, times) or not values.size:
+        raise ValueError(
+            f"y must have shape ({sites}, {times}) or (L, {sites}, {times}), with a row for each "
+            f"site and a column for each time, and not be empty, but it has shape {values.shape}."
+        )
+    refuse_infinities("y", values)
+    return torch.as_tensor(values, device=device).view(-1, sites, times)
+
+
+def _checked_penalties(penalties: Any) -> tuple[float, float]:
+    pair = as_array("penalty", penalties)
+    if pair.shape != (2,) or not (np.isfinite(pair) & (pair > 0)).all():
+        raise ValueError(f"penalty must be two positive numbers, not {penalties!r}.")
+    return float(pair[0]), float(pair[1])
+
+
+def _by_time(values: Tensor, columns: Tensor) -> Tensor:
+    """Add up the columns of `values` that belong to the same time."""
+    sums = values.new_zeros(*values.shape[:-1], int(columns.max()) + 1)
+    return sums.index_add_(-1, columns, values)
+
+
+def _pooled(values: Tensor, columns: Tensor) -> CellMeans:
+    counts = _by_time(values.isfinite().sum(0).double(), columns)
+    means = _by_time(values.nansum(0), columns) / counts.clamp_min(1)
+    return CellMeans(counts, means, (values - means[:, columns]).square().nansum())

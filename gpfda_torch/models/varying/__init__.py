@@ -1,1 +1,0 @@
-"""The covariance behind `NSGPR`, and the search for its splines and their penalties."""

@@ -1,0 +1,1 @@
+"""Base classes of the structured operators and their prediction strategies."""

@@ -1,0 +1,1 @@
+"""The algebra behind `CPACEKernel`, in the space of the scores."""

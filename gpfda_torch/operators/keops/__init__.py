@@ -1,0 +1,1 @@
+"""The matrix-free algebra behind `KeOpsKernel`."""

@@ -1,0 +1,1 @@
+"""The algebra behind `NystromKernel`, in the space of the inducing points."""

@@ -1,0 +1,1 @@
+"""The Kronecker algebra behind `SeparableKernel`, on full and gappy grids."""

@@ -1,0 +1,1 @@
+"""Small jobs that several layers share."""

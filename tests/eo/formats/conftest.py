@@ -1,1 +1,0 @@
-from tests.eo.formats.running import fits, refused, run  # noqa: F401

@@ -70,7 +70,7 @@ class BSplineBasis(Basis):
         window, u = knots[nearby], u[..., None]
 
         # Cox and de Boor's recursion, on only the functions that are not zero on the piece. The
-        # first term is written in u so that steps, too, pass on NaN and have a gradient.
+        # first term is written in u so that order 1, too, propagates NaN and has a gradient.
         values = 0 * u + (derivative < order)
         for degree in range(1, order):
             left, right = window[..., order - degree : order], window[..., order : order + degree]

@@ -18,7 +18,7 @@ from gpfda_torch.basis.smoothing import NormalEquations, smooth
 from gpfda_torch.basis.tensor_product import TensorProductBasis
 
 _ROWS_AT_ONCE = 4096
-_RIDGE = 1e-9  # decides what neither data nor penalty do, as when there are only two times
+_RIDGE = 1e-9  # for directions that data and penalty leave undetermined, as with only two times
 
 
 class Band:
@@ -86,7 +86,7 @@ class CurveSums:
 
 
 def pooled_equations(basis: BSplineBasis, t: Tensor, y: Tensor) -> NormalEquations:
-    """Those of one function through all the observations, without the sums of each curve."""
+    """The normal equations of one function through all observations, without per-curve sums."""
     parts = (NormalEquations.of(design, y[rows]) for rows, design in _designs(basis, t))
     return reduce(add, parts)
 
@@ -94,10 +94,10 @@ def pooled_equations(basis: BSplineBasis, t: Tensor, y: Tensor) -> NormalEquatio
 def pair_equations(
     basis: BSplineBasis, sums: CurveSums, index: Tensor, t: Tensor, y: Tensor, mean: Tensor
 ) -> NormalEquations:
-    """Those of rⱼrₖ ≈ B(tⱼ)'C B(tₖ) in C, (P²,), over the ordered pairs j ≠ k within each curve.
+    """The normal equations of rⱼrₖ ≈ B(tⱼ)'C B(tₖ) in C, (P²,), over pairs j ≠ k in each curve.
 
     `sums` are those of the rows, and r is y less the function with the coefficients `mean`. Each
-    term is a sum over all pairs, which factorises, less that over j = k, which holds the noise.
+    term is a sum over all ordered pairs, which factorises, less the noisy terms with j = k.
     """
     band, size = sums.band, len(sums.counts)
     gram, own = sums.grams.mT @ sums.grams, t.new_zeros(band.size)

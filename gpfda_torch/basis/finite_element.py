@@ -57,11 +57,11 @@ class FiniteElements:
         offset = (inward * start).sum(-1)
         points = (sites - self.origin) / self.size
 
-        def deepest(part: Tensor) -> Tensor:
-            return (torch.einsum("nd,fcd->ncf", part, inward) - offset.mT).amin(1).argmax(1)
+        def deepest(chunk: Tensor) -> Tensor:
+            return (torch.einsum("nd,fcd->ncf", chunk, inward) - offset.mT).amin(1).argmax(1)
 
-        parts = points.split(max(1, _ENTRIES_AT_ONCE // offset.numel()))
-        found = torch.cat([deepest(part) for part in parts])
+        chunks = points.split(max(1, _ENTRIES_AT_ONCE // offset.numel()))
+        found = torch.cat([deepest(chunk) for chunk in chunks])
         depth = (points[:, None] * inward[found]).sum(-1) - offset[found]
         areas = depth.clamp_min(0) * edge[found].norm(dim=-1)
         weights = areas / areas.sum(1, keepdim=True)

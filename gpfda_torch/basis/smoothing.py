@@ -11,7 +11,7 @@ from torch import Tensor
 
 from gpfda_torch.support.lbfgs import descend
 
-REACH = 15.0  # how far the logarithm of a penalty's weight may go from `balance`
+LOG_WEIGHT_BOUND = 15.0  # the bound on |log(λ / `balance`)| for a penalty's weight λ
 
 # Plain GCV is so flat that now and then it all but interpolates. Counting each degree of freedom
 # 1.4 times is the usual remedy.
@@ -73,9 +73,9 @@ def log_gcv(equations: NormalEquations, fit: Smooth) -> Tensor:
 
 
 def gcv_score(squares: Tensor, total: Tensor, spent: Tensor) -> Tensor:
-    """log(`squares` / `total`) - 2 log(1 - `spent`), for the share of the freedom that is spent."""
+    """log(`squares` / `total`) - 2 log(1 - `spent`), where `spent` is degrees of freedom over n."""
     share, left = squares / total.where(total > 0, 1) + _ROUNDING, 1 - spent
-    # Where no freedom is left the score stays high, and still slopes towards smoother fits.
+    # With no residual degrees of freedom the score stays high, but its gradient favours smoothing.
     return share.log() - 2 * left.clamp_min(1e-8).log() - left.clamp_max(0)
 
 
@@ -95,7 +95,7 @@ def smooth(equations: NormalEquations, penalties: Sequence[Tensor]) -> tuple[Smo
     def combined(logs: Tensor) -> Tensor:
         return torch.tensordot(units * logs.exp(), stacked, dims=1)
 
-    logs = minimise_gcv(equations, combined, ladder(len(units), units))
+    logs = minimise_gcv(equations, combined, log_weight_grid(len(units), units))
     return solve(equations, combined(logs)), units * logs.exp()
 
 
@@ -105,15 +105,15 @@ def balance(gram: Tensor, penalty: Tensor) -> Tensor:
     return gram.diagonal()[own].sum() / penalty.trace() if own.any() else gram.new_ones(())
 
 
-def ladder(count: int, like: Tensor) -> Tensor:
-    """Starts for `count` logarithms of weights, all light, then all heavier: (C, count)."""
-    return like.new_tensor(np.linspace(-0.8, 0.8, 13) * REACH)[:, None].expand(-1, count)
+def log_weight_grid(count: int, like: Tensor) -> Tensor:
+    """C starting points for `count` log weights, from weak penalties to strong: (C, count)."""
+    return like.new_tensor(np.linspace(-0.8, 0.8, 13) * LOG_WEIGHT_BOUND)[:, None].expand(-1, count)
 
 
 def minimise_gcv(
     equations: NormalEquations, penalty: Callable[[Tensor], Tensor], starts: Tensor
 ) -> Tensor:
-    """The θ, within ±`REACH`, whose matrix `penalty(θ)` has the least GCV score.
+    """The θ, within ±`LOG_WEIGHT_BOUND`, whose matrix `penalty(θ)` has the least GCV score.
 
     The search runs from the best of `starts`, (C, len(θ)).
     """
@@ -128,11 +128,11 @@ def minimise_gcv(
         except torch.linalg.LinAlgError:
             return math.inf
 
-    def value_and_slope(point: Tensor) -> tuple[Tensor, Tensor]:
+    def value_and_gradient(point: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             value = score(leaf := point.detach().requires_grad_())
         return value.detach()[None], torch.autograd.grad(value, leaf)[0]
 
     start = min(starts, key=screen)
-    reach = torch.full_like(start, REACH)
-    return descend(value_and_slope, start, (-reach, reach), 1e-6, 1e-3, iterations=200).point
+    bound = torch.full_like(start, LOG_WEIGHT_BOUND)
+    return descend(value_and_gradient, start, (-bound, bound), 1e-6, 1e-3, iterations=200).point

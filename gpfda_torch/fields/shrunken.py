@@ -1,4 +1,4 @@
-"""Spline fields that a penalty draws towards constants, each with a strength of its own."""
+"""Spline fields that a penalty draws towards constants, each with its own penalty weight."""
 
 from collections.abc import Sequence
 

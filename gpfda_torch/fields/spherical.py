@@ -114,7 +114,7 @@ class SphericalAnisotropy(Module):
         row, column = torch.tril_indices(d, d, -1, device=values.device)
         angles = values.new_zeros(*values.shape[:-1], d, d)
         angles[..., row, column] = torch.pi * values[..., d:].sigmoid()
-        # The angle of zero on the diagonal ends each row: every later entry has its sine.
+        # The diagonal's angle is zero, and its sine makes all later entries of the row zero.
         sines = pad(angles[..., :-1].sin(), (1, 0), value=1.0).cumprod(-1)
         return values[..., :d].exp(), angles.cos() * sines
 

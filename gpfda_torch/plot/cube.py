@@ -50,9 +50,9 @@ def draw(result: xr.Dataset, name: str, truth: xr.DataArray | None = None) -> Fi
 
     space = find_space(values)
     figure, axes = _figure(space, len(panels))
-    for ax, (title, field, cmap, norm) in zip(axes, panels, strict=True):
+    for ax, (title, layer, cmap, norm) in zip(axes, panels, strict=True):
         _paint(ax, filled.where(filled), space, cmap="gray", vmin=0, vmax=1)  # white under gaps
-        _paint(ax, field, space, cmap=cmap, norm=norm)
+        _paint(ax, layer, space, cmap=cmap, norm=norm)
         ax.set_facecolor(_BACKGROUND)
         ax.set_title(title, loc="left", fontsize="medium")
         ax.label_outer()
@@ -108,16 +108,16 @@ def _figure(space: Space, count: int) -> tuple[Figure, list[Axes]]:
     return figure, list(figure.subplots(rows, columns, sharex=True, sharey=True))
 
 
-def _paint(ax: Axes, field: xr.DataArray, space: Space, **colours: Any) -> None:
+def _paint(ax: Axes, layer: xr.DataArray, space: Space, **colours: Any) -> None:
     x, y = space.x, space.y
     if len(space.dims) < 2:
         sites = space.sites()
-        ax.scatter(sites[:, 0], sites[:, 1], c=field.values.ravel(), s=30, **colours)
+        ax.scatter(sites[:, 0], sites[:, 1], c=layer.values.ravel(), s=30, **colours)
     else:
         if not space.rectilinear:
             # Drawn by row and column: curved coordinates may wrap, or hold a pole.
-            y, x = (field[dim] for dim in space.dims)
-        grid = field.transpose(*y.dims, *x.dims).values
+            y, x = (layer[dim] for dim in space.dims)
+        grid = layer.transpose(*y.dims, *x.dims).values
         ax.pcolormesh(x.values, y.values, grid, shading="nearest", rasterized=True, **colours)
     ax.set(xlabel=str(x.name), ylabel=str(y.name))
     # The offset or exponent of a northing would be written over the title.

@@ -1,4 +1,4 @@
-"""A field on a triangulated domain."""
+"""A surface on a triangulated domain."""
 
 from typing import Any
 

@@ -12,7 +12,7 @@ _FEWEST, _MOST = 6, 12
 
 @dataclass(frozen=True, eq=False)
 class SparseCurves:
-    """What `sparse_curves` returns, and describes."""
+    """The result of `sparse_curves`, which documents the attributes."""
 
     curve: NDArray
     t: NDArray

@@ -1,4 +1,4 @@
-"""Fields in space and time on domains that are not rectangles."""
+"""Surfaces that change in time, on domains that are not rectangles."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ _RADIUS, _HALF_WIDTH, _ARM = 0.5, 0.4, 3.0  # of the horseshoe's centre line, it
 
 @dataclass(frozen=True, eq=False)
 class Horseshoe:
-    """What `horseshoe` returns, and describes."""
+    """The result of `horseshoe`, which documents the attributes."""
 
     boundary: NDArray
     sites: NDArray
@@ -22,7 +22,7 @@ class Horseshoe:
 
     @staticmethod
     def truth(sites: ArrayLike, t: ArrayLike) -> NDArray:
-        """The field without noise: ``(len(sites), len(t))``."""
+        """The surface without noise: ``(len(sites), len(t))``."""
         x, y = np.asarray(sites, dtype=float).T
         on_arm = np.sign(y) * (np.pi / 2 * _RADIUS + x)
         along = np.where(x >= 0, on_arm, _RADIUS * np.arctan2(y, -x))
@@ -32,7 +32,7 @@ class Horseshoe:
 
 @dataclass(frozen=True, eq=False)
 class Recordings:
-    """What `recordings` returns, and describes."""
+    """The result of `recordings`, which documents the attributes."""
 
     boundary: NDArray
     sites: NDArray
@@ -52,8 +52,8 @@ def horseshoe(
 ) -> Horseshoe:
     """Ramsay's C-shaped domain, as in Alghamdi's study (4.6), at random sites and on [0, π].
 
-    The field is (a + d²) cos t, where a is the distance along the centre line from the bend, and d
-    the distance from that line. So the arms, 0.2 apart, have opposite signs.
+    The surface is (a + d²) cos t, where a is the distance along the centre line from the bend, and
+    d the distance from that line. So the arms, 0.2 apart, have opposite signs.
 
     Returns:
         An object with these attributes.
@@ -62,7 +62,7 @@ def horseshoe(
         - ``sites``: ``(n_sites, 2)``.
         - ``t``: The times, ``(n_times,)``.
         - ``y``: The noisy values, ``(n_sites, n_times)`` or ``(n_replicates, n_sites, n_times)``.
-        - ``truth(sites, t)``: The field without noise, ``(len(sites), len(t))``.
+        - ``truth(sites, t)``: The surface without noise, ``(len(sites), len(t))``.
 
     Example:
         >>> horseshoe().y.shape, horseshoe(n_replicates=10).y.shape
@@ -109,7 +109,7 @@ def recordings(
         - ``t``: The times, ``(n_times,)``.
         - ``y``: The recordings, ``(n_replicates, n_sites, n_times)``.
         - ``labels``: The class of each, zero or one, ``(n_replicates,)``.
-        - ``truth``: The field of each class, ``(2, n_sites, n_times)``.
+        - ``truth``: The surface of each class, ``(2, n_sites, n_times)``.
 
     Example:
         >>> data = recordings(n_replicates=6)

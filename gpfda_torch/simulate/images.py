@@ -21,7 +21,7 @@ _TORUS = 8  # its side, in images: half way round, the correlations have fallen 
 
 @dataclass(frozen=True, eq=False)
 class ImageSeries:
-    """What `image_series` returns, and describes."""
+    """The result of `image_series`, which documents the attributes."""
 
     t: NDArray
     images: NDArray
@@ -35,13 +35,13 @@ def image_series(
 ) -> ImageSeries:
     """Images of the unit square at even times on [0, 1]: Σ ζₖ(t) φₖ(s) plus noise.
 
-    Each φ is a Matérn 5/2 field of unit variance, with length scales 0.5, 0.4 and 0.2. Each ζ has
+    Each φ is a Matérn 5/2 surface of unit variance, with length scales 0.5, 0.4 and 0.2. Each ζ has
     an RBF covariance, with variances 1, 0.8 and 0.5 and length scales 0.5, 0.3 and 0.1.
 
     Args:
         noise: ``"low"`` and ``"high"`` are white, with variances 0.2 and 1. ``"short_range"`` and
-            ``"long_range"`` are Matérn 5/2 fields, new at each time, with variance 0.2 and length
-            scales 0.2 and 0.5.
+            ``"long_range"`` are Matérn 5/2 surfaces, new at each time, with variance 0.2 and
+            length scales 0.2 and 0.5.
         shape: ``(H, W)``.
         n_times: T.
         seed: One seed gives the same truth under every noise.
@@ -65,15 +65,16 @@ def image_series(
         raise ValueError(f"shape must be a pair (H, W), not {shape!r}.")
     height, width = (checked_count("Each side of shape", side, least=2) for side in shape)
     random, t = np.random.default_rng(seed), np.linspace(0, 1, checked_count("n_times", n_times))
-    fields = [_matern_fields(random, 1, height, width, length) for length in _COMPONENT_LENGTHS]
+    surfaces = [_matern_surfaces(random, 1, height, width, length) for length in _COMPONENT_LENGTHS]
     curves = [_rbf_curve(random, t, length) for length in _SCORE_LENGTHS]
-    components, scores = np.concatenate(fields), np.column_stack(curves) * np.sqrt(_SCORE_VARIANCES)
+    components = np.concatenate(surfaces)
+    scores = np.column_stack(curves) * np.sqrt(_SCORE_VARIANCES)
     truth = np.tensordot(scores, components, axes=1)
     variance, length = _NOISES[noise]
     if length is None:
         errors = random.standard_normal(truth.shape)
     else:
-        errors = _matern_fields(random, n_times, height, width, length)
+        errors = _matern_surfaces(random, n_times, height, width, length)
     return ImageSeries(t, truth + np.sqrt(variance) * errors, truth, components, scores)
 
 
@@ -82,7 +83,7 @@ def _rbf_curve(random: np.random.Generator, t: NDArray, length: float) -> NDArra
     return np.linalg.cholesky(covariance) @ random.standard_normal(len(t))
 
 
-def _matern_fields(
+def _matern_surfaces(
     random: np.random.Generator, count: int, height: int, width: int, length: float
 ) -> NDArray:
     """`count` draws on the unit square, cut from a torus on which the covariance is circulant."""

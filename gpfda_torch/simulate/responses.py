@@ -16,7 +16,7 @@ _CURVE_RANGE = 20 / np.sqrt(40)
 
 @dataclass(frozen=True, eq=False)
 class CurveResponses:
-    """What `curve_responses` returns, and describes."""
+    """The result of `curve_responses`, which documents the attributes."""
 
     t: NDArray
     x: NDArray

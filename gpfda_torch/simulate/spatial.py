@@ -23,7 +23,7 @@ _JITTER = 1e-10  # a smooth kernel's matrix is singular to rounding
 
 @dataclass(frozen=True, eq=False)
 class SpatialCurves:
-    """What `spatial_curves` returns, and describes."""
+    """The result of `spatial_curves`, which documents the attributes."""
 
     sites: NDArray
     t: NDArray
@@ -137,6 +137,6 @@ def _score_kernels(scenario: str) -> list[Kernel]:
 @torch.no_grad()
 def _draw(kernel: Kernel, grid: NDArray, random: np.random.Generator) -> NDArray:
     sites = torch.from_numpy(grid)
-    covariance = torch.cat([matrix(kernel, strip, sites) for strip in sites.split(64)])
+    covariance = torch.cat([matrix(kernel, chunk, sites) for chunk in sites.split(64)])
     covariance.diagonal().add_(_JITTER)
     return torch.linalg.cholesky(covariance).numpy() @ random.standard_normal(len(grid))

@@ -73,12 +73,12 @@ def test_fourier(m):
     assert_allclose(basis.penalty(m), integrated_products(waves, m), atol=1e-9)
 
 
-def test_splines_are_level_outside_and_keep_their_slope_at_the_ends():
+def test_splines_are_level_outside_and_keep_their_derivative_at_the_ends():
     basis, t = BSplineBasis(DOMAIN, 6), torch.tensor([-1e9, -1, 3, 3.5], dtype=torch.float64)
     assert_allclose(basis(t), clamped([1 / 3, 5 / 3], 4)([-1, -1, 3, 3]), atol=1e-14)
-    slopes = torch.autograd.functional.jacobian(lambda t: basis(t).sum(0), t).T
-    assert_allclose(slopes, basis(t, 1), atol=1e-14)
-    assert slopes.any(-1).tolist() == [False, True, True, False]
+    derivatives = torch.autograd.functional.jacobian(lambda t: basis(t).sum(0), t).T
+    assert_allclose(derivatives, basis(t, 1), atol=1e-14)
+    assert derivatives.any(-1).tolist() == [False, True, True, False]
 
 
 def test_tensor_product_equals_scipy():

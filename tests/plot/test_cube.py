@@ -8,9 +8,9 @@ def test_the_panels_show_one_cloudy_date(filled, truth):
     figure = draw(filled.isel(time=[5, 2]), "sst", truth)
     assert figure.get_suptitle() == "sea temperature, 2020-06-03"
     date = filled.isel(time=2)
-    fields = [date.sst.where(~date.sst_filled), date.sst, date.sst_std, date.sst - truth[2]]
-    for ax, field in zip(figure.axes[:4], fields, strict=True):
-        np.testing.assert_array_equal(ax.collections[-1].get_array().filled(np.nan), field)
+    layers = [date.sst.where(~date.sst_filled), date.sst, date.sst_std, date.sst - truth[2]]
+    for ax, layer in zip(figure.axes[:4], layers, strict=True):
+        np.testing.assert_array_equal(ax.collections[-1].get_array().filled(np.nan), layer)
 
 
 def test_a_region_across_the_date_line_stays_in_one_piece(filled):

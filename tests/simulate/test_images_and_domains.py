@@ -26,9 +26,9 @@ def test_correlated_noise_has_the_matern_covariance():
     assert np.mean(noise[..., 2:] * noise[..., :-2]) == pytest.approx(at_lag, rel=0.06)
 
 
-def test_the_horseshoe_s_field_is_continuous_round_the_bend_and_opposite_on_the_arms():
-    field = horseshoe().truth([[-1e-9, 0.7], [1e-9, 0.7], [2, 0.5], [2, -0.5]], [0.0])[:, 0]
-    np.testing.assert_allclose(field, np.pi / 4 * np.array([1, 1, 1, -1]) + [0.04, 0.04, 2, -2])
+def test_the_horseshoe_s_surface_is_continuous_round_the_bend_and_opposite_on_the_arms():
+    surface = horseshoe().truth([[-1e-9, 0.7], [1e-9, 0.7], [2, 0.5], [2, -0.5]], [0.0])[:, 0]
+    np.testing.assert_allclose(surface, np.pi / 4 * np.array([1, 1, 1, -1]) + [0.04, 0.04, 2, -2])
 
 
 def test_bad_settings_are_refused():

@@ -1,4 +1,4 @@
-"""The fitted kernel as the user knows it."""
+"""The fitted kernel, without the wrapper that an inference method puts around it."""
 
 import torch
 from gpytorch.kernels import Kernel

@@ -148,7 +148,7 @@ class Decomposition:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class KernelDecomposition(Decomposition):
-    """That of a kernel, which extends the eigenfunctions to any point."""
+    """The decomposition of a kernel, which extends the eigenfunctions to any point."""
 
     _kernel: Kernel
 
@@ -173,7 +173,7 @@ def decompose(
     """Decompose a float64 `kernel` on the points `x`, (n, d).
 
     `weights` is (n,), or None for the default. `curves`, (..., n), are the posterior means of the
-    zero-mean process at `x`: a score is linear in the process, so theirs are its conditional
+    zero-mean process at `x`: a score is linear in the process, so their scores are its conditional
     expectations. Results are tensors like `like`, or else NumPy arrays.
     """
     count = checked_count("n_components", n_components)
@@ -195,7 +195,7 @@ def assemble(
     curves: Tensor | None,
     like: Tensor | None,
 ) -> Decomposition:
-    """Fix the signs of `functions`, (K, n), score the `curves`, and give results their kind."""
+    """Fix the signs of `functions`, (K, n), score the `curves`, and convert the results."""
     functions = functions * leading_signs(functions)
     scores = None if curves is None else as_result((curves * weights) @ functions.mT, like)
     grid = as_points(x, like)

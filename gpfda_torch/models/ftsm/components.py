@@ -1,4 +1,4 @@
-"""Smooth principal components of images, with all that they leave uncertain."""
+"""Smooth principal components of images, with their estimation and truncation errors."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from gpfda_torch.models.ftsm.denoising import Denoiser
 from gpfda_torch.models.ftsm.factors import Factors, factorise
 
-_BLOCKS = 128  # about how many squares the images are pooled in, to look for faint components
+_BINS = 128  # about how many square bins the pixels are pooled in, to look for faint components
 _STANDARD_ERRORS = 2.0
 
 
@@ -32,7 +32,7 @@ class ImageComponents:
         """From `images`, (T, H, W), in order of time, none of which is all NaN."""
         mask = images.isfinite().any(0)
         values, pixels = images[:, mask], int(mask.sum())
-        fit = _on_principal_axes(factorise(values, rank, _blocks(mask)))
+        fit = _on_principal_axes(factorise(values, rank, _bins(mask)))
         denoiser = Denoiser(mask.shape, images)
 
         def denoised(row: Tensor, variance: Tensor) -> Tensor:
@@ -40,14 +40,14 @@ class ImageComponents:
             return torch.stack(pair)[:, mask]
 
         shared, uncertainty = _shared_residual(fit, values.isfinite(), mask)
-        # White noise gives it a level by chance, which can rival all other errors of a prediction.
+        # Subtract the sampling error of its mean, which could rival all other prediction errors.
         chance = _STANDARD_ERRORS * uncertainty.reciprocal().sum().rsqrt()
         truncation = (denoised(shared, uncertainty)[0] - chance).clamp_min(0)
         noise = (fit.variance - truncation.mean()).clamp_min(1e-6 * fit.variance)
         white_errors = fit.loading_errors * noise / fit.variance
         pairs = zip(fit.loadings, white_errors, strict=True)
         loadings, errors = torch.stack([denoised(*pair) for pair in pairs], dim=1)
-        # What was left out is smooth too, so its share of the loadings' errors has stayed in them.
+        # The truncated part is smooth, so denoising leaves its share of the loadings' errors.
         errors += fit.loading_errors * truncation / fit.variance
 
         components = torch.linalg.svd(loadings[1:], full_matrices=False).Vh * pixels**0.5
@@ -74,31 +74,31 @@ class ImageComponents:
 
 def smoothest_first(components: Tensor, mask: Tensor) -> Tensor:
     """MAFR's rotation, (K, K): its rows are the eigenvectors of ⟨∇φ, ∇φ'⟩, for φ (K, H, W)."""
-    slopes = torch.cat(
+    derivatives = torch.cat(
         [
             components.diff(dim=1)[:, mask[1:] & mask[:-1]],
             components.diff(dim=2)[:, mask[:, 1:] & mask[:, :-1]],
         ],
         dim=1,
     )
-    return torch.linalg.eigh(slopes @ slopes.mT).eigenvectors.mT
+    return torch.linalg.eigh(derivatives @ derivatives.mT).eigenvectors.mT
 
 
-def _blocks(mask: Tensor) -> Tensor:
-    """The number of the square that each observed pixel is in, (P,)."""
+def _bins(mask: Tensor) -> Tensor:
+    """The index of the square bin that each observed pixel is in, (P,)."""
     pixels = mask.nonzero()
-    rows, columns = (pixels // max(2, round((len(pixels) / _BLOCKS) ** 0.5))).mT
+    rows, columns = (pixels // max(2, round((len(pixels) / _BINS) ** 0.5))).mT
     return (rows * mask.size(1) + columns).unique(return_inverse=True)[1]
 
 
 def _on_principal_axes(fit: Factors) -> Factors:
-    """Turn the factors so that each loading has one strength, and can be smoothed on its own."""
-    turn = torch.linalg.svd(fit.loadings[1:], full_matrices=False).U
-    whole = torch.block_diag(turn.new_ones(1, 1), turn)
+    """Rotate the factors so that the loadings are orthogonal, and can be smoothed one by one."""
+    rotation = torch.linalg.svd(fit.loadings[1:], full_matrices=False).U
+    whole = torch.block_diag(rotation.new_ones(1, 1), rotation)
     return fit._replace(
-        scores=fit.scores @ turn,
+        scores=fit.scores @ rotation,
         loadings=whole.mT @ fit.loadings,
-        score_errors=turn.mT @ fit.score_errors @ turn,
+        score_errors=rotation.mT @ fit.score_errors @ rotation,
         loading_errors=whole.mT.square() @ fit.loading_errors,
     )
 
@@ -107,7 +107,7 @@ def _shared_residual(fit: Factors, seen: Tensor, mask: Tensor) -> tuple[Tensor, 
     """The residuals' covariance with their neighbours at each pixel, and its sampling variance.
 
     White noise adds nothing to it. Neighbours are the next pixels or the next times, whichever
-    share more.
+    have the larger covariance.
     """
     # Fitting shrinks the residuals, which `variance` allows for.
     inflation = fit.variance * seen.sum() / fit.residuals.square().sum().clamp_min(fit.variance)

@@ -13,9 +13,9 @@ from gpfda_torch.support.lbfgs import descend
 _BANDS_IN_AN_OCTAVE = 4
 _ROUNDS = 3
 
-# Masked pixels are tied to their last estimate with this share of a typical pixel's weight. Left
-# free, a continent costs conjugate gradients thousands of steps and changes little at sea.
-_LIGHTEST = 0.01
+# Masked pixels are tied to their last estimate with this share of a typical pixel's weight. Without
+# that, a large land mask costs conjugate gradients thousands of steps and changes little at sea.
+_LEAST_WEIGHT = 0.01
 
 
 class Denoiser:
@@ -38,7 +38,7 @@ class Denoiser:
             spectrum = self._spectrum(image, share=1.0)
             smooth = self._filter(image, spectrum / (1 + spectrum))
         else:
-            smooth, hold = _local_mean(image, weights), (_LIGHTEST - weights).clamp_min(0)
+            smooth, hold = _local_mean(image, weights), (_LEAST_WEIGHT - weights).clamp_min(0)
             for _ in range(_ROUNDS):
                 # This image is complete, and its noise is as strong as a typical pixel's.
                 working = smooth + weights * (image - smooth)
@@ -72,7 +72,7 @@ class Denoiser:
         return start + solution.values.view_as(image)
 
     def _spectrum(self, image: Tensor, share: float) -> Tensor:
-        """The prior variances that maximise the likelihood, if this `share` of pixels is real."""
+        """The prior variances that maximise the likelihood, if this `share` of pixels is seen."""
         down, across = self.down, self.across
         power = (down.basis.mT @ image @ across.basis).square() / share
         counts = down.bands.sum(0)[:, None] * across.bands.sum(0)
@@ -98,7 +98,7 @@ class Denoiser:
 
 
 class _Axis:
-    """The eigenvectors of the penalty on second differences, which unlike cosines allow slopes."""
+    """The eigenvectors of the penalty on second differences, which unlike cosines span lines."""
 
     def __init__(self, size: int, like: Tensor) -> None:
         identity = torch.eye(size, dtype=like.dtype, device=like.device)

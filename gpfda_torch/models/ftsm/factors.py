@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 MOST_BY_DEFAULT = 20
-_ROUNDING = 1e-12  # of the variance: a smaller residual is nothing
-_MOST_SWEEPS, _SETTLED = 30, 1e-3
+_ROUNDING = 1e-12  # of the variance: a smaller residual counts as zero
+_MOST_SWEEPS, _TOLERANCE = 30, 1e-3
 _SPARSEST = 0.1  # rows with a smaller share of their pixels are not scaled up any further
 _SAFETY = 2.0  # in standard deviations of the norm of noise, at least
 
@@ -25,12 +25,12 @@ class Factors(NamedTuple):
     loading_errors: Tensor  # (1 + K, P): variances, likewise
 
 
-def factorise(values: Tensor, rank: int | None, blocks: Tensor) -> Factors:
+def factorise(values: Tensor, rank: int | None, bins: Tensor) -> Factors:
     """Fit `values`, (T, P), by least squares. Each row and column must hold more than NaN.
 
     Components are added one at a time, up to `rank`, or else for as long as the residuals' largest
     singular value is more than white noise would give. A faint but smooth component shows only
-    once neighbours are pooled, so `blocks`, (P,), gives each column's group of neighbours.
+    once neighbours are pooled, so `bins`, (P,), gives each column's group of neighbours.
     """
     seen, known = values.isfinite().to(values), values.nan_to_num()
     mean = values.nanmean(0)
@@ -38,7 +38,7 @@ def factorise(values: Tensor, rank: int | None, blocks: Tensor) -> Factors:
     total = residuals.square().sum() / seen.sum()
     if total <= (1e-14 * known.abs().max()) ** 2:
         raise ValueError("No pixel of images changes with time, so there are no components.")
-    # What is left must keep a degree of freedom, from which to judge the noise.
+    # The residuals must keep a degree of freedom, from which to estimate the noise.
     most = min(len(values) - 2, values.size(1) - 1)
     if (rank or 1) > most:
         raise ValueError(
@@ -46,7 +46,9 @@ def factorise(values: Tensor, rank: int | None, blocks: Tensor) -> Factors:
             f"{max(most, 0)} components, not {rank or 1}."
         )
 
-    fit = _settled(known - mean, seen, _leading(residuals, seen, 0)[0], total, total, _MOST_SWEEPS)
+    fit = _alternate(
+        known - mean, seen, _leading(residuals, seen, 0)[0], total, total, _MOST_SWEEPS
+    )
     is_faint = False
     for found in range(1, rank or min(most, MOST_BY_DEFAULT)):
         if fit.variance <= _ROUNDING * total:
@@ -55,22 +57,22 @@ def factorise(values: Tensor, rank: int | None, blocks: Tensor) -> Factors:
             raise ValueError(f"n_components={rank}, but {found} describe the images exactly.")
         direction, strength = _leading(fit.residuals, seen, found)
         if strength <= fit.variance:
-            pooled, strength = _leading(*_pooled(fit.residuals, seen, blocks), found)
+            pooled, strength = _leading(*_pooled(fit.residuals, seen, bins), found)
             if strength > fit.variance:
                 direction, is_faint = pooled, True
             elif rank is None:
                 break
         # Least squares on single pixels would trade a faint component for noise.
         scores, sweeps = torch.cat([fit.scores, direction], 1), 1 if is_faint else _MOST_SWEEPS
-        fit = _settled(known - mean, seen, scores, fit.variance, total, sweeps)
+        fit = _alternate(known - mean, seen, scores, fit.variance, total, sweeps)
     fit.loadings[0] += mean
     return fit
 
 
-def _pooled(residuals: Tensor, seen: Tensor, blocks: Tensor) -> tuple[Tensor, Tensor]:
-    """Sums over blocks, scaled so that white noise keeps its variance, and where there are any."""
-    empty = seen.new_zeros(len(seen), int(blocks.max()) + 1)
-    sums, counts = (empty.index_add(1, blocks, part) for part in (residuals, seen))
+def _pooled(residuals: Tensor, seen: Tensor, bins: Tensor) -> tuple[Tensor, Tensor]:
+    """Sums over bins, scaled so that white noise keeps its variance, and where there are any."""
+    empty = seen.new_zeros(len(seen), int(bins.max()) + 1)
+    sums, counts = (empty.index_add(1, bins, part) for part in (residuals, seen))
     return sums / counts.clamp_min(1).sqrt(), counts.clamp_max(1)
 
 
@@ -84,16 +86,16 @@ def _leading(residuals: Tensor, seen: Tensor, found: int) -> tuple[Tensor, float
     else:
         squares, vectors = torch.linalg.eigh(even.mT @ even)
         direction = even @ vectors[:, -1:]
-    # The norm of unit noise seldom passes that of its longest row plus that of its longest column.
+    # The spectral norm of unit noise seldom exceeds its largest row norm plus largest column norm.
     row, column = seen.size(1) - found, (seen / share).sum(0).max().item() - 1 - found
     edge = math.sqrt(max(row, 1)) + math.sqrt(max(column, 1)) + _SAFETY
     return direction / share.sqrt(), squares[-1].item() / edge**2
 
 
-def _settled(
+def _alternate(
     known: Tensor, seen: Tensor, scores: Tensor, variance: Tensor, total: Tensor, sweeps: int
 ) -> Factors:
-    """Alternate between loadings and scores, from these `scores` and this residual `variance`.
+    """Alternating least squares, from these `scores` and this residual `variance`.
 
     Rows and columns with gaps get a weak prior, in proportion to what they lack, so that one seen
     less often than there are components is still determined. Complete ones get none.
@@ -115,7 +117,7 @@ def _settled(
         )
         errors = variance * score_errors, variance * loading_errors.diagonal(dim1=1, dim2=2).mT
         fit = Factors(scores, loadings, residuals, variance, *errors)
-        if seen.all() or (variance / previous - 1).abs() < _SETTLED:
+        if seen.all() or (variance / previous - 1).abs() < _TOLERANCE:
             break
         scores = better
     return fit

@@ -24,7 +24,7 @@ from gpfda_torch.operators.separable.operator import SeparableLinearOperator
 from gpfda_torch.operators.separable.system import CellSystem
 from gpfda_torch.operators.separable.table import TableSystem
 
-_JITTER = 1e-10  # of the variance: what a factor can lose even with a knot at every point
+_JITTER = 1e-10  # of the variance: the Nyström error that remains with a knot at every point
 
 
 class Moments(NamedTuple):
@@ -73,10 +73,10 @@ class Covariance:
         return jacobian - (twice + len(residuals) * math.log(2 * math.pi)) / 2
 
     def predict(self, x: Tensor, t: Tensor, with_steps: bool) -> Moments:
-        """The latent curves for `x`, (m, S), at `t`, (T,). Steps are zero unless wanted."""
+        """The latent curves for `x`, (m, S), at `t`, (T,). `step_variance` needs `with_steps`."""
         shape = torch.Size((len(x), max(len(t), *self.seen.shape)))
-        blocks = [self._predict(x[rows], t, with_steps) for rows in row_slices(shape)]
-        return Moments(*map(torch.cat, zip(*blocks, strict=True)))
+        chunks = [self._predict(x[rows], t, with_steps) for rows in row_slices(shape)]
+        return Moments(*map(torch.cat, zip(*chunks, strict=True)))
 
     def _predict(self, x: Tensor, t: Tensor, with_steps: bool) -> Moments:
         model = self.model
@@ -87,7 +87,7 @@ class Covariance:
                 model.factors, new, self.axes, self.weights, strict=True
             )
         )
-        # Both corrections put back the prior that the knots had replaced.
+        # Both corrections use the exact prior variance, not the predictive process's.
         curve_prior, time_prior = (
             parent if getattr(factor, "correction", None) else factor
             for factor, parent in zip(model.factors, model.parents, strict=True)

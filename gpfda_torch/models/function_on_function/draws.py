@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gpfda_torch.inference.optim.coordinates import Coordinates
-from gpfda_torch.models.function_on_function import nuts as sampling
+from gpfda_torch.models.function_on_function import nuts
 from gpfda_torch.models.function_on_function.model import ResponseModel
 from gpfda_torch.models.function_on_function.pairs import Pairs
 from gpfda_torch.models.function_on_function.posterior import log_posterior
@@ -35,9 +35,9 @@ def sample_posterior(
 ) -> Draws:
     """Run chains from the model's values, and leave it at their medians.
 
-    `lengths` are the numbers of chains, of draws in each, and of steps before those.
+    `lengths` are the numbers of chains, of draws in each, and of warm-up steps.
     """
-    chains = sampling.sample(model, lambda: log_posterior(model, pairs), *lengths, seed, progress)
+    chains = nuts.sample(model, lambda: log_posterior(model, pairs), *lengths, seed, progress)
     points, coordinates, values = chains.points.flatten(0, 1), Coordinates(model), []
     for point in points:
         coordinates.move_to(point)
@@ -46,7 +46,7 @@ def sample_posterior(
 
     draws = torch.stack(values).cpu()
     index = pd.MultiIndex.from_product(map(range, lengths[:2]), names=["chain", "draw"])
-    found = sampling.diagnose(draws.log().view_as(chains.points), chains.divergences)
+    found = nuts.diagnose(draws.log().view_as(chains.points), chains.divergences)
     return Draws(
         points[:: math.ceil(len(points) / _MOST_AVERAGED)],
         found.problem and f"{found.problem}. Raise n_draws and n_warmup",

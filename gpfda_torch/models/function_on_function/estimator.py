@@ -17,7 +17,7 @@ from gpfda_torch.models.common.arrays import as_inputs, as_points, as_result, re
 from gpfda_torch.models.common.prediction import Prediction
 from gpfda_torch.models.common.settings import device_for
 from gpfda_torch.models.common.summary import value_table
-from gpfda_torch.models.function_on_function import nuts as sampling
+from gpfda_torch.models.function_on_function import nuts
 from gpfda_torch.models.function_on_function.bands import critical_values
 from gpfda_torch.models.function_on_function.covariance import Covariance, Moments
 from gpfda_torch.models.function_on_function.draws import Draws, sample_posterior
@@ -209,7 +209,7 @@ class FunctionOnFunctionGP(Saveable, BaseEstimator):
             if getattr(self, name) is not None:
                 checked_count(name, getattr(self, name), least)
         if self.method == "mcmc":
-            sampling.require_pyro()
+            nuts.require_pyro()
 
     def _inputs(self, x_new: Any, y_grid: Any) -> tuple[Tensor, Tensor]:
         check_is_fitted(self)

@@ -127,7 +127,7 @@ class ResponseModel(GPModel):
             )
 
     def hold(self, pairs: Pairs) -> None:
-        """Take the data, to be called as any `ExactGP`, if that is affordable and right."""
+        """Set the `ExactGP` training data, unless they are large or need a diagonal correction."""
         is_small = len(pairs.observed) * len(pairs.x_grid) < _MOST_HELD
         if is_small and not self.has_diagonal_correction:
             rows, columns = (~pairs.y.isnan()).nonzero().mT
@@ -184,5 +184,5 @@ def _mean_distance(points: Tensor) -> Tensor:
 
 def _rough_noise(pairs: Pairs) -> Tensor:
     """The noise variance if second differences in time were all noise: infinite without any."""
-    bends = pairs.y[:, pairs.t.argsort()].diff(n=2)
-    return (bends.square().nanmean() / 6).nan_to_num(math.inf)
+    differences = pairs.y[:, pairs.t.argsort()].diff(n=2)
+    return (differences.square().nanmean() / 6).nan_to_num(math.inf)

@@ -23,7 +23,7 @@ MOST_R_HAT = 1.05
 LEAST_EFFECTIVE_SIZE = 100
 
 _DISPERSION = 2.0  # of the starting points, in posterior standard deviations, as R-hat requires
-_LEAST_CURVATURE = 0.25  # where the data say nothing, the prior still holds a raw value this well
+_LEAST_CURVATURE = 0.25  # about the prior's own precision for a raw parameter
 _MOST_DOUBLINGS = 7
 
 
@@ -133,12 +133,12 @@ def _isolated(seed: int) -> Iterator[None]:
 
 
 def _log_jacobian(constrained: list[tuple[Tensor, Callable[[Tensor], Tensor]]]) -> Tensor:
-    """What turns a density of the constrained values into one of the raw values."""
+    """The log Jacobian from a density of the constrained values to one of the raw values."""
     raws = [raw for raw, _ in constrained]
     with torch.enable_grad():
         values = [transform(raw).sum() for raw, transform in constrained]
-        slopes = torch.autograd.grad(values, raws, create_graph=True)
-        return torch.cat([slope.flatten() for slope in slopes]).log().sum()
+        derivatives = torch.autograd.grad(values, raws, create_graph=True)
+        return torch.cat([derivative.flatten() for derivative in derivatives]).log().sum()
 
 
 def _potential(
@@ -147,8 +147,9 @@ def _potential(
     """`energy` as a function of the offset z from the mode. Pyro steps back from infinity."""
     z = state["z"]
     try:
-        value, slope = coordinates.value_and_slope(energy, mode + z.detach().to(mode))
+        value, gradient = coordinates.value_and_gradient(energy, mode + z.detach().to(mode))
     except FACTORISATION_ERRORS:
         return (0 * z).sum() + math.inf
-    value, slope = value[0].to(z).nan_to_num(math.inf, math.inf), slope.to(z).nan_to_num(0, 0, 0)
-    return value + slope @ (z - z.detach())
+    value = value[0].to(z).nan_to_num(math.inf, math.inf)
+    gradient = gradient.to(z).nan_to_num(0, 0, 0)
+    return value + gradient @ (z - z.detach())

@@ -42,8 +42,8 @@ def log_posterior(model: ResponseModel, pairs: Pairs) -> Tensor:
 def find_mode(model: ResponseModel, pairs: Pairs, seed: int, progress: bool | None) -> Outcome:
     """Move the model to its posterior mode.
 
-    A pilot sample of the curves tries several ranges, and shows the curvature. All the data then
-    need only a few steps.
+    A pilot sample of the curves is fitted from the best of several ranges. Its Hessian then
+    preconditions the fit to all the data, which needs only a few steps.
     """
     pilot = _pilot(pairs, seed)
     coordinates, loss = Coordinates(model), _loss(model, pilot)
@@ -84,7 +84,7 @@ def averaged(
 
 
 def _pilot(pairs: Pairs, seed: int) -> Pairs:
-    """Data like `pairs` whose likelihood is cheap. Gaps are dear, so where few they are bridged."""
+    """A subsample with a cheap likelihood. Gaps are slow, so they are interpolated if few."""
     n, count = len(pairs.x), len(pairs.observed)
     is_sparse = 3 * count < pairs.y.numel()
     size = max(_FEWEST_CURVES, _PILOT_VALUES * n // count) if is_sparse else _PILOT_CURVES

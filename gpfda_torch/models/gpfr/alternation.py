@@ -11,11 +11,11 @@ from gpfda_torch.models.gpfr.gls import ReplicateLayout, refit, whitened_equatio
 from gpfda_torch.models.gpfr.terms import Terms
 
 _MOST_ROUNDS = 30
-_SETTLED = 0.01  # a gain in the log likelihood that is not worth another round
+_LEAST_GAIN = 0.01  # a gain in the log likelihood that is not worth another round
 
 
 class MeanFit(NamedTuple):
-    """The fitted mean, what it leaves over, and any reason why the rounds did not converge."""
+    """The fitted mean, its residuals, and any reason why the rounds did not converge."""
 
     mean: Smooth
     residuals: list[Replicates]
@@ -31,7 +31,7 @@ class Regression(NamedTuple):
     y: Tensor
 
     def ordinary_residuals(self) -> list[Replicates]:
-        """Those of penalised least squares that takes the observations as independent."""
+        """The residuals of penalised least squares that takes the observations as independent."""
         mean, _ = self._smooth(NormalEquations.of(self.design, self.y), None, None)
         return self.layout.groups((self.y - self.design @ mean.coefficients)[:, None])
 
@@ -58,7 +58,7 @@ class Regression(NamedTuple):
                 break
             spread = design @ mean.root
             gain, problem = refit(model, method, layout, residuals, spread, seed, progress)
-            settled = gain < _SETTLED
+            settled = gain < _LEAST_GAIN
         if not settled:
             problem = f"mean and covariance still moved after {_MOST_ROUNDS} rounds"
         return MeanFit(mean, layout.groups(residuals[:, None]), problem)

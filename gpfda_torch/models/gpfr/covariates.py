@@ -35,7 +35,7 @@ class Sample(NamedTuple):
 
     @property
     def covariates(self) -> NDArray:
-        """Those of the mean, (M, n, p + F)."""
+        """The covariates of the mean, (M, n, p + F)."""
         return np.concatenate([self.scalars, self.functional], axis=-1)
 
     @property

@@ -29,7 +29,7 @@ from gpfda_torch.models.gpfr.standardising import terms_for
 from gpfda_torch.models.gpfr.terms import basis_for
 from gpfda_torch.support.checks import checked_count, checked_flag
 
-_BLOCK = 2**22  # entries of the design that a prediction holds at once
+_CHUNK_ENTRIES = 2**22  # entries of the design that a prediction holds at once
 
 
 class GPFR(GPEstimator):
@@ -50,8 +50,9 @@ class GPFR(GPEstimator):
         basis: A ``BSplineBasis`` or ``FourierBasis`` for the coefficient functions. By default, 20
             to 40 cubic B-splines on even knots, or fewer if there are fewer distinct times.
         penalty: By default GCV chooses two weights for each function, on ``derivative`` and on the
-            slope, so that it can become a constant. Otherwise :math:`\lambda` on ``derivative``
-            alone, as in ``BasisMean``: one number, or one for each function in ``coefficients``.
+            first derivative, so that it can become a constant. Otherwise :math:`\lambda` on
+            ``derivative`` alone, as in ``BasisMean``: one number, or one for each function in
+            ``coefficients``.
         derivative: The order of the derivative that is penalised.
         intercept: Whether to add :math:`\beta_0`. It is never added to scalars that already span a
             constant, such as a column of ones or an indicator for every group.
@@ -152,7 +153,7 @@ class GPFR(GPEstimator):
         level = values.mean() * terms.constant()
         values = values - design @ level
 
-        # Grouping the observations' numbers, in place of their values, tells where each one goes.
+        # Group the observations' indices, in place of their values, to find each one's position.
         numbers = np.where(sample.used, sample.used.cumsum().reshape(sample.used.shape) - 1, np.nan)
         curves = as_curves(sample.x, numbers, None, device)
         layout = ReplicateLayout([g.x for g in curves.groups], [g.y.long() for g in curves.groups])
@@ -203,7 +204,7 @@ class GPFR(GPEstimator):
             real = tuple(used.nonzero()[0])
             parts = [y.new_tensor(v) for v in (sample.t[..., None], sample.covariates, sample.x)]
             times, covariates, x = (part.where(used[..., None], part[real]) for part in parts)
-            step = max(1, _BLOCK // (y.size(1) * len(self._root)))
+            step = max(1, _CHUNK_ENTRIES // (y.size(1) * len(self._root)))
             for rows in (slice(first, first + step) for first in range(0, len(y), step)):
                 design = self._terms.design(times[rows, :, 0], covariates[rows])
                 mean[rows], variance[rows] = self._conditional(design, x[rows], y[rows])

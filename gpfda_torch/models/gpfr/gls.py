@@ -41,13 +41,13 @@ def whitened_equations(
         groups = layout.groups(columns)
         leaves = [data.y.requires_grad_() for data in groups]
         objective = method._objective(model, groups, seed)
-        slopes = torch.autograd.grad(objective.log_likelihood(), leaves)  # each is -K⁻¹ y
+        gradients = torch.autograd.grad(objective.log_likelihood(), leaves)  # each is -K⁻¹ y
 
     def by_observation(parts: Sequence[Tensor]) -> Tensor:
         return torch.cat([p.detach().unflatten(0, (-1, width)).mT.flatten(0, 1) for p in parts])
 
     width = columns.size(1)
-    products = -by_observation(leaves).mT @ by_observation(slopes)
+    products = -by_observation(leaves).mT @ by_observation(gradients)
     products = (products + products.mT) / 2
     count = (objective.count or columns.numel()) // width
     return NormalEquations(products[:-1, :-1], products[:-1, -1], products[-1, -1], count)
@@ -67,7 +67,7 @@ def expected_objective(
     """
     columns, extra = torch.column_stack([residuals, spread]), spread.size(1)
     full = method._objective(model, layout.groups(columns), seed)
-    # Each column of DL brings a normalising constant with it, which is the density of zeros.
+    # Each column of DL adds a normalising constant. Subtract it, as the log density of zeros.
     empty = method._objective(model, layout.groups(torch.zeros_like(columns[:, :1])), seed)
 
     def net(

@@ -42,7 +42,7 @@ def terms_for(
     standardise = np.eye(len(titles))
     if weights is not None:
         one = np.pad(weights, (0, len(titles) - len(weights)))
-        # The constant takes the place of the first column that has a real part in it.
+        # The constant replaces the first column that contributes appreciably to it.
         parts = np.abs(one) * _size(x)
         others = np.delete(standardise, np.argmax(parts > parts.max() / 100), axis=1)
         standardise = np.column_stack([one, others - np.outer(one, x.mean(0) @ others)])

@@ -9,11 +9,11 @@ from torch.nn.functional import pad
 from gpfda_torch.basis import BSplineBasis
 from gpfda_torch.basis.interval import Basis
 from gpfda_torch.basis.smoothing import (
-    REACH,
+    LOG_WEIGHT_BOUND,
     NormalEquations,
     Smooth,
     balance,
-    ladder,
+    log_weight_grid,
     minimise_gcv,
     solve,
 )
@@ -61,7 +61,7 @@ class Terms:
     def fit_by_gcv(self, equations: NormalEquations, start: Tensor | None) -> tuple[Smooth, Tensor]:
         """Solve with the best penalties, and return their parameters as the next `start`.
 
-        Each function has a penalty on its slope too, so that no trend is fitted to chance.
+        Each function's first derivative is penalised too, so that no trend is fitted to chance.
 
         An intercept is the mean curve at some origin of the covariates, and how rough it is depends
         on that origin. So GCV chooses the origin too, and the user's own plays no part.
@@ -70,8 +70,8 @@ class Terms:
         if not count:
             return solve(equations, torch.zeros_like(gram)), gram.new_empty(0)
         kinds = [self._roughness(derivative) for derivative in sorted({1, self.derivative})]
-        blocks = [gram[k * size :, k * size :][:size, :size] for k in range(count)]
-        units = torch.stack([balance(block, kind) * kind for block in blocks for kind in kinds])
+        grams = [gram[k * size :, k * size :][:size, :size] for k in range(count)]
+        units = torch.stack([balance(own, kind) * kind for own in grams for kind in kinds])
         identity = torch.eye(count, dtype=gram.dtype, device=gram.device)
         offsets = (count - 1) * self.is_centred
 
@@ -80,7 +80,9 @@ class Terms:
             moved = identity + pad(origin[None], (count - offsets, 0, 0, count - 1))
             return moved, (logs.exp()[:, None, None] * units).unflatten(0, (count, -1)).sum(1)
 
-        starts = pad(ladder(len(units), gram), (0, offsets)) if start is None else start[None]
+        starts = (
+            pad(log_weight_grid(len(units), gram), (0, offsets)) if start is None else start[None]
+        )
         point = minimise_gcv(equations, lambda point: self._penalty(*parts(point)), starts)
         moved, own = parts(point)
         fit = solve(equations, self._penalty(moved, own))
@@ -104,8 +106,8 @@ class Terms:
     def _penalty(self, mixing: Tensor, own: Tensor) -> Tensor:
         """The (P, P) penalty on γ, if function k of `mixing` γ has the penalty matrix `own[k]`."""
         constants = len(self.names) - self.varying
-        blocks = torch.einsum("kab,kij->aibj", mixing[:, :, None] * mixing[:, None, :], own)
-        return pad(blocks.flatten(2).flatten(0, 1), (0, constants, 0, constants))
+        submatrices = torch.einsum("kab,kij->aibj", mixing[:, :, None] * mixing[:, None, :], own)
+        return pad(submatrices.flatten(2).flatten(0, 1), (0, constants, 0, constants))
 
 
 def _with_uncertain_origin(penalty: Tensor, slopes: Tensor) -> Tensor:
@@ -114,7 +116,7 @@ def _with_uncertain_origin(penalty: Tensor, slopes: Tensor) -> Tensor:
     Moving the origin by δ, which has a wide Gaussian prior, adds δ' `slopes` to the intercept.
     """
     cross = slopes @ penalty
-    prior = torch.full_like(slopes[:, 0], REACH**-2).diag()
+    prior = torch.full_like(slopes[:, 0], LOG_WEIGHT_BOUND**-2).diag()
     return penalty - cross.mT @ torch.linalg.solve(cross @ slopes.mT + prior, cross)
 
 

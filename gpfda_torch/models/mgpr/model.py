@@ -19,8 +19,8 @@ from gpfda_torch.inference.training import Search, SelfStartingModel, rough_fit
 from gpfda_torch.models.mgpr.starting import shortest_private, start_outputs
 from gpfda_torch.models.mgpr.units import by_output, convolutions
 
-# A correlation learns only from stretches a length scale apart, which are a fraction of the
-# observations. Just its order of magnitude matters.
+# The loss's curvature in a correlation angle, for preconditioning. It is small because only points
+# a length scale apart count as independent. Just its order of magnitude matters.
 _ANGLE_CURVATURE = 0.05
 
 

@@ -29,7 +29,7 @@ _MOST_LEVELS = 8  # a column with so few values may be a factor, whose levels ca
 
 
 def find_units(means: Sequence[Mean], outputs: Sequence[Sequence[Replicates]], seed: int) -> Units:
-    """The level of each output and its spread about its mean, which is started on the way."""
+    """The level of each output and its spread about its mean. Also initialises the means."""
     centres, scales = [], []
     for mean, groups in zip(means, outputs, strict=True):
         x = torch.cat([data.x for data in groups])
@@ -52,7 +52,7 @@ def start_outputs(model: GPModel, groups: Sequence[Replicates], seed: int) -> No
     """Start a model in standard units from the best of a few rough fits to a pilot sample.
 
     Each output first finds a length scale and a noise alone. The outputs start uncorrelated, where
-    the slope of the likelihood is their empirical cross-covariance, so that the data set its sign.
+    the likelihood's gradient is their empirical cross-covariance, so the data set its sign.
     """
     outputs = range(len(model.likelihood.noise))
     alone = [_best_alone(model, of_output(groups, j), seed) for j in outputs]
@@ -78,8 +78,8 @@ def start_outputs(model: GPModel, groups: Sequence[Replicates], seed: int) -> No
 def shortest_private(model: GPModel, groups: Sequence[Replicates]) -> Tensor:
     """The spacing of each output's inputs in each column, (M, d).
 
-    A private part with a shorter length scale is noise by another name, and would take the noise
-    into the latent function.
+    A private part with a shorter length scale cannot be told from a nugget, and would take the
+    noise into the latent function.
     """
     x = torch.cat([data.x for data in groups])
     spacings = x.new_zeros(len(model.likelihood.noise), x.size(-1) - 1)

@@ -28,7 +28,7 @@ _MOST_COEFFICIENTS = 2500  # their information matrix is inverted many times
 
 @dataclass(frozen=True, eq=False)
 class LocalParameters:
-    """What `NSGPR.parameters_at` returns, and describes."""
+    """The result of `NSGPR.parameters_at`, which documents the attributes."""
 
     std: Any
     anisotropy: Any
@@ -204,7 +204,7 @@ class NSGPR(GPR):
         with torch.device("cpu"):  # GPyTorch builds its modules on the default device
             kernel = family.with_splines(bases, dims or [0])
             varying = VaryingModel(model, family, kernel, strengths, size)
-        # A trial step may overflow, from which the line search steps back unless a check raises.
+        # A trial step may overflow. The line search then backtracks, so input checks must be off.
         with settings.debug(False):
             super()._fit(varying, curves, response)
         self.varying_dims_ = dims

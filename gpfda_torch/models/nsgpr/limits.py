@@ -1,4 +1,4 @@
-"""Soft limits on Σ, where the likelihood is level or rewards a degenerate matrix."""
+"""Soft limits on Σ, where the likelihood is flat or rewards a degenerate matrix."""
 
 import math
 
@@ -11,7 +11,7 @@ from gpfda_torch.fields.penalty import penalise
 
 _WEIGHT = 200.0  # so that to be a tenth beyond a limit everywhere costs one in log likelihood
 _LONGEST = 10.0  # times the range of the inputs
-_MOST_SHEAR = 5.0  # a length scale over the reach along its axis: a correlation of 0.98
+_MOST_SHEAR = 5.0  # marginal over conditional length scale on an axis: a correlation of 0.98
 
 
 def limit(model: Module, x: Tensor, sample: Tensor) -> None:
@@ -19,7 +19,7 @@ def limit(model: Module, x: Tensor, sample: Tensor) -> None:
 
     Below half the spacing of the inputs a spline could plunge at no cost, and predictions between
     them would fall back to the mean. Where Σ is nearly singular, changes too slight for the
-    roughness penalty to notice would remake the kernel.
+    roughness penalty to notice would change the kernel entirely.
     """
     gaps = [column.unique().diff() for column in x.mT]
     spacing = torch.stack([own.median() if len(own) else x.new_zeros(()) for own in gaps])
@@ -34,6 +34,10 @@ def _excess(model: Module) -> Tensor:
     shape = next(part for part in model.modules() if isinstance(part, SphericalAnisotropy))
     matrices, (shortest, longest) = shape(model._sample), model._limits
     lengths = matrices.diagonal(dim1=-2, dim2=-1).log() / 2
-    reach = -torch.linalg.inv(matrices).diagonal(dim1=-2, dim2=-1).log() / 2
-    beyond = [shortest - reach, lengths - longest, lengths - reach - math.log(_MOST_SHEAR)]
+    conditional = -torch.linalg.inv(matrices).diagonal(dim1=-2, dim2=-1).log() / 2
+    beyond = [
+        shortest - conditional,
+        lengths - longest,
+        lengths - conditional - math.log(_MOST_SHEAR),
+    ]
     return torch.cat(beyond, dim=-1).relu().square().sum(-1).mean()

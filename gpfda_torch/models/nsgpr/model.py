@@ -25,13 +25,13 @@ from gpfda_torch.models.nsgpr.splines import Splines
 from gpfda_torch.support.progress import progress_bar
 
 # Splines that cannot follow one function bend the others to make up for it, which the marginal
-# likelihood rewards. So fit is discounted in the end by 1.4, as is usual for smoothing splines, but
-# not at first, when it would keep the search from leaving the stationary model.
-_CAUTIONS = (1.0, 1.4)
+# likelihood rewards. So the last rounds divide the gain in fit by 1.4, as is usual for smoothing
+# splines. The first rounds do not, or the search could not leave the stationary model.
+_DISCOUNTS = (1.0, 1.4)
 _MOST_ROUNDS = 8  # at each of those
 _ITERATIONS = 15  # in a round
 _GAIN = 0.01  # in the log likelihood, below which a step ends the round
-_SETTLED = 0.25  # a change in a function's degrees of freedom that no longer matters
+_FREEDOM_TOLERANCE = 0.25  # a change in a function's degrees of freedom that no longer matters
 _FIRST_NOISE = 1e-2  # times the variance of the data
 
 
@@ -39,7 +39,7 @@ class VaryingModel(SelfStartingModel):
     """A model with the mean and the noise of `stationary`, and a `kernel` of the `family`.
 
     Args:
-        strengths: Those of the penalties, (F,), or None to choose them.
+        strengths: The penalty weights λ, (F,), or None to choose them.
         neighbourhood: The number of points in each local likelihood, if those are to be the fit.
     """
 
@@ -88,7 +88,7 @@ class VaryingModel(SelfStartingModel):
             splines.strengths = groups[0].x.new_tensor(self.strengths)
         noise = self.likelihood.noise_covar
         if noise.raw_noise.requires_grad:
-            # A noise that the stationary fit has run down to nothing has no slope to return on.
+            # If the stationary fit drove the noise to zero, its gradient is too small to recover.
             variance = start.floors[noise.raw_noise] / NOISE_FLOOR
             noise.noise = noise.noise.detach().clamp_min(_FIRST_NOISE * variance)
         return start
@@ -96,29 +96,29 @@ class VaryingModel(SelfStartingModel):
     def _alternate(
         self, splines: Splines, start: Start, parts: list[Replicates], progress: bool | None
     ) -> Tensor:
-        """Improve the coefficients and the strengths in turn, and return the last information."""
+        """Update coefficients and penalty weights in turn. Return the last Fisher information."""
         count, loss = sum(data.y.numel() for data in parts), exact_loss(self, parts)
         pointwise = self.family.pointwise().to(parts[0].x)
         information = smoothing.information(self, splines, pointwise, parts)
         with progress_bar(0, "Choosing penalties", progress) as bar:
-            for caution in _CAUTIONS:
+            for discount in _DISCOUNTS:
                 for _ in range(_MOST_ROUNDS):
                     coordinates = _whitened(start, splines, information, count).coordinates(self)
                     outcome = minimise(loss, coordinates, _GAIN / count, _ITERATIONS)
                     information = smoothing.information(self, splines, pointwise, parts)
                     bar.update()
-                    if self._settled(splines, information, caution) and not outcome.problem:
+                    if self._settled(splines, information, discount) and not outcome.problem:
                         break
         return information
 
-    def _settled(self, splines: Splines, information: Tensor, caution: float) -> bool:
-        """Update the strengths, and say whether that made little difference."""
+    def _settled(self, splines: Splines, information: Tensor, discount: float) -> bool:
+        """Update the penalty weights, and say whether the degrees of freedom have converged."""
         if self.strengths is not None:
             return True
         before = smoothing.degrees_of_freedom(information, splines.root, splines.strengths)
-        splines.strengths = smoothing.better_strengths(information, splines, caution)
+        splines.strengths = smoothing.updated_strengths(information, splines, discount)
         after = smoothing.degrees_of_freedom(information, splines.root, splines.strengths)
-        return bool((after - before).abs().max() < _SETTLED)
+        return bool((after - before).abs().max() < _FREEDOM_TOLERANCE)
 
 
 def _whitened(start: Start, splines: Splines, information: Tensor, count: int) -> Search:

@@ -1,4 +1,4 @@
-"""Small parts of the data, whose likelihoods are multiplied as if they were independent."""
+"""Blocks of the data for a composite likelihood, which treats them as independent."""
 
 from collections.abc import Iterator, Sequence
 

@@ -1,4 +1,4 @@
-"""How much the data say about the spline coefficients, and the penalties that follow from that."""
+"""The Fisher information of the spline coefficients, and penalty weights chosen from it."""
 
 from collections.abc import Sequence
 
@@ -16,7 +16,7 @@ _STEP = 1e-5  # of a central difference in θ, which leaves an error near 1e-10
 _LEAST_NOISE = 1e-10  # times the variance, so that those errors are not magnified
 _RIDGE = 1e-2  # the precision of a coefficient about which neither data nor penalty say anything
 _STRENGTHS = np.geomspace(1e-6, 1e4, 201)
-_MOST_CHANGE = 10.0  # in a strength, before the quadratic approximation is renewed
+_MOST_CHANGE = 10.0  # in a penalty weight, before the quadratic approximation is renewed
 
 
 @torch.no_grad()
@@ -44,18 +44,18 @@ def information(
         root = whiten(covariance, present)(torch.ones_like(data.x[..., 0]).diag_embed())
         precision = root.mT @ root
         steps = _STEP * torch.eye(points.size(-1), dtype=points.dtype, device=points.device)
-        slopes = [
+        derivatives = [
             (pointwise.forward(points + step, points) - pointwise.forward(points - step, points))
             / (2 * _STEP)
             for step in steps[-count:]
         ]
-        white = [slope @ root.mT for slope in slopes]
+        white = [derivative @ root.mT for derivative in derivatives]
         solved = [part @ root for part in white]
         for k in range(count):
             for j in range(k + 1):
                 values = solved[k] * solved[j].mT + precision * (white[k] @ white[j].mT)
-                block = (design.mT @ values @ design).sum_to_size(size, size)
-                total[k, :, j] += data.y.size(-2) * block
+                submatrix = (design.mT @ values @ design).sum_to_size(size, size)
+                total[k, :, j] += data.y.size(-2) * submatrix
                 total[j, :, k] = total[k, :, j].mT.clone()
     return total.view(count * size, -1)
 
@@ -73,12 +73,13 @@ def degrees_of_freedom(information: Tensor, root: Tensor, strengths: Tensor) -> 
     return influence.diagonal().view(len(strengths), -1).sum(-1)
 
 
-def better_strengths(information: Tensor, splines: Splines, caution: float) -> Tensor:
-    """Strengths with a higher Laplace marginal likelihood, from coefficients at their optimum.
+def updated_strengths(information: Tensor, splines: Splines, discount: float) -> Tensor:
+    """Penalty weights with a higher Laplace marginal likelihood, given optimal coefficients.
 
     The log likelihood is taken as quadratic, which needs no new factor of C. Each λ in turn is
-    sought over its whole range, since fine detail makes a second peak far from the constant's.
-    The gain in fit is divided by `caution`.
+    sought over its whole range, since there can be one mode at a constant and another at a
+    detailed function.
+    The gain in fit is divided by `discount`.
     """
     root, strengths = splines.root, splines.strengths.clone()
     centred = splines.coefficients - splines.coefficients.mean(-1, keepdim=True)
@@ -92,7 +93,7 @@ def better_strengths(information: Tensor, splines: Splines, caution: float) -> T
         weights, vectors = torch.linalg.eigh((root @ factor).mT @ (root @ factor))
         mean = vectors.mT @ torch.linalg.solve(factor, rows @ linear)
         precision = (1 + (trials[:, None] - present) * weights).clamp_min(1e-12)
-        fit = (mean.square() / precision).sum(-1) / caution
+        fit = (mean.square() / precision).sum(-1) / discount
         evidence = fit - precision.log().sum(-1) + (size - 1) * trials.log()
         best = trials[evidence.argmax()]
         strengths[k] = best.clamp(present / _MOST_CHANGE, present * _MOST_CHANGE)

@@ -40,7 +40,7 @@ _MOST_BY_DEFAULT = 40  # splines: smoothing the covariance costs their number to
 _SPLINES_PER_FREEDOM = 1.4  # of the mean, when it is smoothed in the finest basis
 _FOLDS = 5
 _FIRST_SHARE = 0.9  # of the variance: where the search for K starts
-_LEAST_START = 1e-3  # of the variance: EM is slow to wake a component that starts near zero
+_LEAST_START = 1e-3  # of the variance: EM is slow to grow a component that starts near zero
 _LEAST_GAIN = 1.0  # of deviance: a component with no variance must not win by rounding
 
 
@@ -107,7 +107,7 @@ class _Fits:
         return int((variances.cumsum(0) < share * variances.sum()).sum()) + 1
 
     def bic(self, rank: int) -> float:
-        """Functions count by their effective degrees of freedom, and curves are the sample."""
+        """BIC, with effective degrees of freedom, and the number of curves as the sample size."""
         model = self.of_rank(rank)
         freedom = model.freedom if self.refine else rank * self.mean.freedom.item()
         return _deviance(model, self.sums) + max(math.log(len(self.sums.counts)), 2) * freedom

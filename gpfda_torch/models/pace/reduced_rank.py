@@ -10,13 +10,13 @@ from torch.nn.functional import pad
 
 from gpfda_torch.basis.curve_sums import CurveSums, with_ridge
 from gpfda_torch.basis.interval import Basis
-from gpfda_torch.basis.smoothing import REACH, NormalEquations, balance, solve
+from gpfda_torch.basis.smoothing import LOG_WEIGHT_BOUND, NormalEquations, balance, solve
 
 FLOOR = 1e-10  # of the noise and of a component's variance; the values are standardised
 _MOST_STEPS = 300
 _TOLERANCE = 2e-3  # of the log likelihood, in one step
 _TOLERANCE_PER_ROW = 4e-6
-UNPENALISED = 2  # a second derivative leaves level and slope free
+UNPENALISED = 2  # the null space of a second-derivative penalty: straight lines
 
 
 class ScorePosterior(NamedTuple):
@@ -71,8 +71,8 @@ class ReducedRank:
         if self.error_root is None:
             return mean, covariance
         roots = self.error_root.unflatten(0, (1 + self.rank, -1))
-        blocks = torch.einsum("apr,bqr->abpq", roots, roots)
-        error = torch.tensordot(_second_moments(scores.mean, scores.covariance), blocks)
+        submatrices = torch.einsum("apr,bqr->abpq", roots, roots)
+        error = torch.tensordot(_second_moments(scores.mean, scores.covariance), submatrices)
         kept = -covariance @ sums.band.unfold(sums.grams) / self.noise
         kept.diagonal(dim1=1, dim2=2).add_(1)
         return mean, covariance + kept @ error @ kept.mT
@@ -139,7 +139,7 @@ def refined(model: ReducedRank, sums: CurveSums, basis: Basis) -> ReducedRank:
     for _ in range(_MOST_STEPS):
         scores = model.scores(sums)
         value = scores.log_likelihood.sum().item()
-        # Two steps, as the likelihood also stands still where a rising penalty turns it round.
+        # Compare two steps: one can be flat where a growing penalty starts to lower the likelihood.
         if max(abs(value - earlier) for earlier in last) < tolerance:
             return model
         last = [last[1], value]
@@ -149,14 +149,16 @@ def refined(model: ReducedRank, sums: CurveSums, basis: Basis) -> ReducedRank:
         functions, roots = fit.coefficients.view(-1, size), fit.root.unflatten(0, (-1, size))
         noise = (fit.squares / (count - fit.freedom).clamp_min(count / 4)).clamp_min(FLOOR)
 
-        bends = size - UNPENALISED - weights * (roots * (penalty @ roots)).sum((1, 2))
+        penalised_freedom = size - UNPENALISED - weights * (roots * (penalty @ roots)).sum((1, 2))
         roughness = (functions @ penalty * functions).sum(1).clamp_min(FLOOR**2)
-        weights = (noise * bends / roughness).clamp(math.exp(-1.5 * REACH), math.exp(REACH / 2))
+        weights = (noise * penalised_freedom / roughness).clamp(
+            math.exp(-1.5 * LOG_WEIGHT_BOUND), math.exp(LOG_WEIGHT_BOUND / 2)
+        )
 
         axes = principal_axes(gram, functions[1:].mT @ functions[1:])[:, : model.rank]
-        # The errors turn with the components.
-        turn = functions[1:] @ gram @ axes
-        left, _, right = torch.linalg.svd(turn)
+        # Rotate the error covariance with the components.
+        overlap = functions[1:] @ gram @ axes
+        left, _, right = torch.linalg.svd(overlap)
         roots = torch.cat([roots[:1], torch.tensordot((left @ right).mT, roots[1:], dims=1)])
         coefficients = torch.cat([functions[:1].mT, axes], dim=1)
         error_root = roots.flatten(0, 1) * noise.sqrt()
@@ -167,8 +169,8 @@ def refined(model: ReducedRank, sums: CurveSums, basis: Basis) -> ReducedRank:
 def _standardised(scores: ScorePosterior) -> Tensor:
     """The scores' second moments, once they have mean zero and unit covariance over the curves.
 
-    That hands their average to the mean and their spread to the components at once, where plain
-    EM would creep: it is Liu, Rubin and Wu's parameter expansion.
+    This is Liu, Rubin and Wu's parameter expansion (PX-EM). It moves their average into the mean
+    and their covariance into the components in one step, where plain EM would take many.
     """
     centred = scores.mean - scores.mean.mean(0)
     spread = centred.mT @ centred / len(centred) + scores.covariance.mean(0)
@@ -188,7 +190,9 @@ def _second_moments(mean: Tensor, covariance: Tensor) -> Tensor:
 
 def _expected_equations(sums: CurveSums, moments: Tensor) -> NormalEquations:
     """The regression of y on (1, z) ⊗ B(t), averaged over the scores' conditional law."""
-    blocks = sums.band.unfold((moments.flatten(1).mT @ sums.grams).unflatten(0, moments.shape[1:]))
+    submatrices = sums.band.unfold(
+        (moments.flatten(1).mT @ sums.grams).unflatten(0, moments.shape[1:])
+    )
     moment = (moments[:, 0].mT @ sums.moments).flatten()
-    gram = blocks.transpose(1, 2).reshape(len(moment), -1)
+    gram = submatrices.transpose(1, 2).reshape(len(moment), -1)
     return NormalEquations(gram, moment, sums.squares.sum(), int(sums.counts.sum()))

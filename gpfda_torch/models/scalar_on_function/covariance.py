@@ -49,14 +49,14 @@ class FromPACE(Empirical):
         ]
 
     def complete(self, x: Tensor) -> Tensor:
-        blocks = self.layout.split(x)
-        for j, (grid, own) in enumerate(zip(self.layout.grids, blocks, strict=True)):
+        matrices = self.layout.split(x)
+        for j, (grid, own) in enumerate(zip(self.layout.grids, matrices, strict=True)):
             if self._is_needed(own):
                 model = self._model(j)
                 scores, _ = model.conditional_scores(*_long_form(grid, own))
                 expected = model.mean_function_(grid) + scores @ model.eigenfunctions_(grid)
-                blocks[j] = own.where(~own.isnan(), expected) if self.gaps_only else expected
-        return torch.cat(blocks, dim=-1)
+                matrices[j] = own.where(~own.isnan(), expected) if self.gaps_only else expected
+        return torch.cat(matrices, dim=-1)
 
     def root(self, centred: Tensor) -> Tensor:
         # Conditional means vary less than the curves do, by the mean conditional covariance. They

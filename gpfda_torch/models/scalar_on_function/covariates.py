@@ -23,12 +23,12 @@ class CovariateGrids:
     @classmethod
     def read(cls, x: Any, grid: Any, device: torch.device) -> tuple["CovariateGrids", Tensor]:
         """The layout of training curves, and their values, (N, P)."""
-        blocks = _blocks(x)
-        sizes = [block.shape[1] for block in blocks]
+        matrices = _matrices(x)
+        sizes = [matrix.shape[1] for matrix in matrices]
         if _depth(grid) > 1 and isinstance(grid, list | tuple):
             grids = [_grid(f"grid[{j}]", own, device) for j, own in enumerate(grid)]
         elif grid is not None:
-            grids = [_grid("grid", grid, device)] * len(blocks)
+            grids = [_grid("grid", grid, device)] * len(matrices)
         else:
             grids = [torch.linspace(0, 1, n, dtype=torch.float64, device=device) for n in sizes]
         layout = cls(grids, _names(x))
@@ -37,7 +37,7 @@ class CovariateGrids:
                 f"The curves in x have {sizes} points, but grid has {layout.sizes}. Give one grid "
                 "for all covariates, or a list with one for each."
             )
-        return layout, torch.as_tensor(np.hstack(blocks), device=device)
+        return layout, torch.as_tensor(np.hstack(matrices), device=device)
 
     @property
     def sizes(self) -> list[int]:
@@ -45,8 +45,8 @@ class CovariateGrids:
 
     def values(self, x: Any, owner: str) -> Tensor:
         """New curves for the estimator named `owner`, (C, P)."""
-        blocks = _blocks(x)
-        sizes = [block.shape[1] for block in blocks]
+        matrices = _matrices(x)
+        sizes = [matrix.shape[1] for matrix in matrices]
         if not self._holds(sizes):
             # The second sentence is the one that scikit-learn's tools look for.
             count = f" X has {sum(sizes)} features, but {owner} is expecting {sum(self.sizes)}"
@@ -57,7 +57,7 @@ class CovariateGrids:
         for given, fitted in zip(_names(x) or [], self.names or [], strict=False):
             if given != fitted:
                 raise ValueError(f"x has the column {given!r} where fit had {fitted!r}.")
-        return torch.as_tensor(np.hstack(blocks), device=self.grids[0].device)
+        return torch.as_tensor(np.hstack(matrices), device=self.grids[0].device)
 
     def split(self, values: Tensor) -> list[Tensor]:
         """From (..., P) to each covariate's (..., T)."""
@@ -71,15 +71,15 @@ class CovariateGrids:
         return sizes in (self.sizes, [sum(self.sizes)])
 
 
-def _blocks(x: Any) -> list[NDArray]:
+def _matrices(x: Any) -> list[NDArray]:
     """The (N, T) matrices in `x`. One alone may hold several covariates side by side."""
     if not _is_list_of_covariates(x):
         values = _curves("x", x, (2, 3))
         return [values] if values.ndim == 2 else list(values.swapaxes(0, 1))
-    blocks = [_curves(f"x[{j}]", own, (2,)) for j, own in enumerate(x)]
-    if len(set(counts := [len(block) for block in blocks])) > 1:
+    matrices = [_curves(f"x[{j}]", own, (2,)) for j, own in enumerate(x)]
+    if len(set(counts := [len(matrix) for matrix in matrices])) > 1:
         raise ValueError(f"The covariates in x need the same number of curves, but have {counts}.")
-    return blocks
+    return matrices
 
 
 def _curves(name: str, x: Any, dimensions: tuple[int, ...]) -> NDArray:

@@ -55,7 +55,7 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
 
     lonlat: bool
     _lonlat: bool
-    _shape_errors: ShapeErrors | None  # None with a residual term, which takes those errors up
+    _shape_errors: ShapeErrors | None  # None with a residual term, which absorbs those errors
 
     @torch.no_grad()
     def predict(self, sites: Any, t: Any, noisy: bool = False) -> Prediction:

@@ -1,4 +1,4 @@
-"""The part of the curves that no few components describe."""
+"""A space-time residual term, for what the leading components leave out."""
 
 from typing import Any
 
@@ -64,7 +64,7 @@ class WithResidual(Kernel):
 
 
 def add_residual(training: Training, lonlat: bool) -> None:
-    """Hand half of the noise to a residual term. The mean and the eigenfunctions are then fixed."""
+    """Move half the noise into a residual term. The mean and the eigenfunctions are then fixed."""
     model, x, positions = training.model, training.data.x, training.positions
     model.likelihood.noise = half = model.likelihood.noise.detach() / 2
     times = x[:, -1].unique()

@@ -16,8 +16,8 @@ from gpfda_torch.models.pace.result import Components
 class ShapeErrors:
     """An error E in the spline coefficients moves the curve with standardised scores z by E (1, z).
 
-    The data undo the part of that within the span of the eigenfunctions, by moving the scores. The
-    rest is orthogonal to all that is correlated in space, so independent curves tell its size.
+    The scores absorb the part of that within the span of the eigenfunctions. The rest is orthogonal
+    to all that is correlated in space, so the fit as independent curves gives its covariance.
     """
 
     basis: Basis
@@ -36,7 +36,7 @@ class ShapeErrors:
         roots = start.scale * root.unflatten(0, (-1, len(functions)))
         standardiser = torch.linalg.pinv(start.scale * onto @ start.model.coefficients[:, 1:]).mT
         centre = scores.mean(0)
-        # A component that the first fit all but lost would have a z without bound.
+        # A component with almost no variance in the first fit would have an unbounded z.
         spread = ((scores - centre) @ standardiser).square().mean(0).sqrt().clamp_min(1)
         return cls(start.basis, roots - functions @ (onto @ roots), centre, standardiser / spread)
 

@@ -12,12 +12,12 @@ from gpfda_torch.models.pace.result import Components
 
 
 class TimeFunctions(Mean):
-    """A mean, with `eigenfunctions` beside it, in parameters that an optimiser finds easy.
+    """A mean, with `eigenfunctions` beside it, in well-conditioned parameters.
 
-    Independent curves already tell the shapes well, so `steps` moves the coefficients in units of
-    their standard errors. What they cannot tell has parameters of its own: `offset`, the part of
-    the mean that correlated scores could as well explain, and `turn`, the rotation under which
-    the score fields are independent of each other.
+    The fit as independent curves estimates the shapes well, so `steps` moves the coefficients in
+    units of their standard errors. What that fit cannot identify has its own parameters: `offset`,
+    the part of the mean that correlated scores could as well explain, and `turn`, the rotation
+    under which the score processes are independent of each other.
     """
 
     def __init__(self, start: Components, count: int) -> None:
@@ -58,7 +58,7 @@ class TimeFunctions(Mean):
         )
 
     def _shapes(self) -> tuple[Tensor, Tensor]:
-        """Coefficients before the offset and the turn: (P,), and orthonormal ones, (P, K)."""
+        """Coefficients before `offset` and `turn`: (P,), and orthonormal ones, (P, K)."""
         first = self.start.model.coefficients
         moved = first + (self.root @ self.steps).view(-1, len(first)).mT
         factor = torch.linalg.cholesky(moved[:, 1:].mT @ self.gram @ moved[:, 1:], upper=True)

@@ -26,7 +26,7 @@ _STEPS = 200
 _TOLERANCE = 1e-6
 _LEAST_NOISE = 1e-8  # of the variance of the data
 _START_SITES = 200
-# The data have N scores to tell of a kernel, but n readings to tell of the noise.
+# Kernel parameters take longer steps: only N scores inform them, but n readings inform the noise.
 _KERNEL_STEP = 3.0
 
 
@@ -86,7 +86,7 @@ class Training:
             return self.maximise(
                 Objective(self.likelihood, tolerance=tolerance), self._long_steps()
             )
-        # So many curves have fixed the shapes better than any batch of them could.
+        # The first fit, to all the curves, estimated the shapes better than a mini-batch could.
         self.functions.steps.requires_grad_(False)
         self.maximise(Objective(self._on_pilot, tolerance=10 * tolerance), self._long_steps())
         return self.maximise(self.likelihood.in_batches(self.blocks, _STEPS, self.seed))
@@ -103,7 +103,7 @@ class Training:
 
     @torch.no_grad()
     def log_likelihood(self, blocks: Tensor) -> float:
-        """That of some blocks of sites, each given its neighbours."""
+        """The log likelihood of some blocks of sites, each given its neighbours."""
         return self.likelihood(blocks).item()
 
     def _on_pilot(self) -> Tensor:
@@ -116,7 +116,7 @@ class Training:
     def _screen(self, lengthscales: list[Tensor]) -> None:
         """Shorten the length scales, which suit the whole domain, if that is more likely.
 
-        They stop at the spacing of the sites, below which the likelihood has no slope to follow.
+        They stop at the spacing of the sites, below which the likelihood's gradient vanishes.
         """
         if not lengthscales:
             return

@@ -34,9 +34,9 @@ _SITES_AT_ONCE = 2048
 
 
 class STPDE(Saveable, BaseEstimator):
-    r"""Smooth a field in space and time within a polygon, from one recording or L replicates.
+    r"""Smooth a surface that changes in time, within a polygon, from one or L recordings.
 
-    The field is linear finite elements times cubic B-splines, and minimises
+    The surface is linear finite elements times cubic B-splines, and minimises
 
     .. math::
         \sum_{l, i, j} (y_{lij} - f(p_i, t_j))^2 + \lambda_S \overline{(\Delta f)^2}
@@ -62,7 +62,7 @@ class STPDE(Saveable, BaseEstimator):
         nodes_: The nodes of the mesh, ``(N, 2)``.
         triangles_: Its triangles, ``(F, 3)``, as rows of ``nodes_``.
         time_basis_: The M B-splines.
-        coefficients_: ``(N, M)``. Row i, times ``time_basis_(t)``, is the field at node i.
+        coefficients_: ``(N, M)``. Row i, times ``time_basis_(t)``, is the surface at node i.
         penalty_: :math:`(\lambda_S, \lambda_T)`.
         degrees_of_freedom_: The trace of the hat matrix.
         noise_variance_: The residual sum of squares over the degrees of freedom that are left.
@@ -101,7 +101,7 @@ class STPDE(Saveable, BaseEstimator):
         Args:
             sites: ``(n, 2)``, inside the domain or on its edge, with the same unit on both axes.
             t: ``(m,)``, in any order and perhaps repeated. Dates count as days.
-            y: ``(n, m)``, or ``(L, n, m)`` for replicates of one field. NaN means not observed.
+            y: ``(n, m)``, or ``(L, n, m)`` for replicates of one surface. NaN means not observed.
         """
         device = device_for(self.device, y)
         points, times = as_inputs("sites", sites, 2, device), as_times(t, device)
@@ -122,7 +122,7 @@ class STPDE(Saveable, BaseEstimator):
         time = TimeModes.of((times.min().item(), times.max().item()), observed, n_basis)
         design = DiagonalBases(space, time(observed), elements.eigenvalues.square(), time.roughness)
 
-        level = values.nanmean()  # constants are not penalised, so this only spares digits
+        level = values.nanmean()  # constants are not penalised, so this only reduces rounding
         cells = _pooled(values[..., used] - level, columns)
         penalties = penalties or choose_penalties(design, cells, self.progress)
         rotation = Rotation.of(design, cells.counts.amax(1), penalties[0])
@@ -165,8 +165,8 @@ class STPDE(Saveable, BaseEstimator):
         points = as_inputs("sites", sites, 2, device, self._names)
         time = self._time(as_times(t, device))
         means, variances = [], []
-        for part in points.split(_SITES_AT_ONCE):
-            space = self._elements(part, self._modes)
+        for chunk in points.split(_SITES_AT_ONCE):
+            space = self._elements(chunk, self._modes)
             means.append(self._level + space @ self._solution @ time.mT)
             variances.append(self._system.variance(space.nan_to_num(), time))
         mean = torch.cat(means)

@@ -96,7 +96,7 @@ def _score_in_time(
 def _minimise(
     score: Callable[[float], float], roughness: Tensor, count: float
 ) -> tuple[float, float]:
-    """The best penalty and its score, from one that spares all modes to one that flattens all."""
+    """The best penalty and its score, between one that shrinks no mode and one that shrinks all."""
     rough = roughness[roughness > 0]
     if not len(rough):
         return 0.0, score(0.0)

@@ -1,6 +1,6 @@
-"""The normal equations of a field in space and time, solved without being formed.
+"""The normal equations of a surface that changes in time, solved without being formed.
 
-The field is S C T', and C minimises Σ w (y - S C T')² + Σ (λ_S aᵢ + λ_T bⱼ) Cᵢⱼ². As T'T = mI,
+The surface is S C T', and C minimises Σ w (y - S C T')² + Σ (λ_S aᵢ + λ_T bⱼ) Cᵢⱼ². As T'T = mI,
 weights that depend on the site alone make the matrix (m S'WS + λ_S a) ⊗ I + I ⊗ λ_T b, which one
 eigendecomposition in space makes diagonal for every λ_T. Gaps take a matrix Z'Z away from it,
 and Woodbury's identity accounts for that exactly.
@@ -102,8 +102,8 @@ class System:
         # The triangular solves are the cost, and need no more than M columns for each site.
         mixing, spanning = torch.linalg.qr(time)
         each = time.size(1) * max(len(self.owner), space.size(1), len(time))
-        for part in space.split(max(1, _ENTRIES_AT_ONCE // each)):
-            cross = spanning @ self._cross(part)
+        for chunk in space.split(max(1, _ENTRIES_AT_ONCE // each)):
+            cross = spanning @ self._cross(chunk)
             white = torch.linalg.solve_triangular(self.factor, cross.flatten(0, 1).mT, upper=False)
             white = white.mT.reshape(cross.shape)
             yield ((mixing @ (white @ white.mT)) * mixing).sum(-1)

@@ -71,8 +71,10 @@ def test_mafr_orders_the_same_span_by_smoothness(model):
         np.testing.assert_allclose(flat @ flat.T / flat.shape[1], np.eye(3), atol=1e-10)
     images = [np.tensordot(fit.scores_, fit.components_, 1) for fit in (model, rotated)]
     np.testing.assert_allclose(*images, atol=1e-9)
-    slopes = np.hstack([np.diff(rotated.components_, axis=axis).reshape(3, -1) for axis in (1, 2)])
-    gram = slopes @ slopes.T
+    derivatives = np.hstack(
+        [np.diff(rotated.components_, axis=axis).reshape(3, -1) for axis in (1, 2)]
+    )
+    gram = derivatives @ derivatives.T
     np.testing.assert_allclose(gram, np.diag(np.sort(gram.diagonal())), atol=1e-9)
 
 
@@ -102,17 +104,17 @@ def test_complete_factors_are_the_truncated_svd():
     values = IMAGES.reshape(len(T), -1)
     left, singular, right = np.linalg.svd(values - values.mean(0), full_matrices=False)
     wanted = (left[:, 3:] * singular[3:]) @ right[3:]
-    found = factorise(torch.tensor(values), 3, blocks=torch.arange(values.shape[1]))
+    found = factorise(torch.tensor(values), 3, bins=torch.arange(values.shape[1]))
     np.testing.assert_allclose(found.residuals, wanted, atol=1e-8)
 
 
 def test_pooling_neighbours_finds_a_component_that_single_pixels_miss():
-    random, blocks = np.random.default_rng(0), torch.arange(4000) // 40
+    random, bins = np.random.default_rng(0), torch.arange(4000) // 40
     patterns = np.cos(np.outer([1, 2], np.linspace(0, 2 * np.pi, 4000))) * [[1], [0.06]]
     curves = np.column_stack([np.cos(2 * np.pi * T), np.sin(2 * np.pi * T)]) * np.sqrt(2)
     values = torch.tensor(random.normal(curves @ patterns))
     assert factorise(values, None, torch.arange(4000)).scores.size(1) == 1
-    scores = factorise(values, None, blocks).scores
+    scores = factorise(values, None, bins).scores
     assert scores.size(1) == 2
     assert abs(np.corrcoef(scores[:, 1], curves[:, 1])[0, 1]) > 0.7
 

@@ -87,10 +87,12 @@ def test_values_gradients_and_predictions_equal_dense(y, m, q, correction, nugge
     model, pairs = unfitted(y, m, q, correction, nugget)
     wanted, mean, joint = dense(model, y, correction)
     parameters = Coordinates(model).parameters
-    slopes = torch.autograd.grad(wanted, parameters)
+    gradients = torch.autograd.grad(wanted, parameters)
     found = covariance.Covariance(model, pairs).log_likelihood()
     torch.testing.assert_close(found, wanted, rtol=1e-7, atol=0)
-    torch.testing.assert_close(torch.autograd.grad(found, parameters), slopes, rtol=1e-5, atol=1e-5)
+    torch.testing.assert_close(
+        torch.autograd.grad(found, parameters), gradients, rtol=1e-5, atol=1e-5
+    )
     with torch.no_grad():
         new = torch.tensor(X_NEW), torch.tensor(T_NEW)
         moments = covariance.Covariance(model, pairs).predict(*new, with_steps=True)
@@ -191,8 +193,8 @@ def test_the_pilot_for_gaps_leads_to_a_true_mode(kept):
     y = np.where(np.random.default_rng(2).random(Y.shape) < kept, Y, np.nan)
     model = FunctionOnFunctionGP().fit(X, y, S, T).model_
     density = dense(model, y)[0] + log_prior(model)
-    slopes = torch.autograd.grad(density, Coordinates(model).parameters)
-    assert max(slope.abs().item() for slope in slopes) < 0.1
+    gradients = torch.autograd.grad(density, Coordinates(model).parameters)
+    assert max(gradient.abs().item() for gradient in gradients) < 0.1
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])

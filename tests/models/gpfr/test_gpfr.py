@@ -52,8 +52,8 @@ def design(data):
 def system(data, variance, length, noise, penalty=(0.01,) * 3):
     """D, y, K and the posterior precision of the coefficients, for all observations at once."""
     seen = ~np.isnan(data["y"]).ravel()
-    blocks = covariance(data["gp_inputs"], variance, length)
-    k = block_diag(*blocks)[seen][:, seen] + noise * np.eye(seen.sum())
+    submatrices = covariance(data["gp_inputs"], variance, length)
+    k = block_diag(*submatrices)[seen][:, seen] + noise * np.eye(seen.sum())
     d, y = design(data).reshape(len(seen), -1)[seen], data["y"].ravel()[seen]
     return d, y, k, d.T @ np.linalg.solve(k, d) + np.kron(np.diag(penalty), BASIS.penalty())
 

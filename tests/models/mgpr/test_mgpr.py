@@ -38,7 +38,7 @@ def by_hand(model, xs, others):
         for value in (kernel.shared_lengthscale, kernel.private_lengthscale)
     )
 
-    def block(i, j):
+    def submatrix(i, j):
         def gibbs(a, b):
             steps = np.subtract.outer(xs[i], others[j])
             return np.sqrt(2 * a * b / (a**2 + b**2)) * np.exp(-(steps**2) / (a**2 + b**2))
@@ -46,7 +46,7 @@ def by_hand(model, xs, others):
         own = (i == j) * p[i] ** 2 * gibbs(private[i], private[i])
         return s[i] * s[j] * rho[i, j] * gibbs(shared[i], shared[j]) + own
 
-    return np.block([[block(i, j) for j in range(len(xs))] for i in range(len(xs))])
+    return np.block([[submatrix(i, j) for j in range(len(xs))] for i in range(len(xs))])
 
 
 def noisy_by_hand(model, xs):

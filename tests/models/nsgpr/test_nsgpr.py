@@ -12,7 +12,7 @@ from sklearn.base import clone
 import gpfda_torch as gf
 from gpfda_torch.inference.optim.coordinates import Coordinates
 from gpfda_torch.inference.optim.whitened import Curvature, WhitenedCoordinates
-from gpfda_torch.models.nsgpr import model as varying_model
+from gpfda_torch.inference.training import exact_loss
 from gpfda_torch.models.nsgpr import neighbourhoods, smoothing
 from gpfda_torch.models.nsgpr.splines import Splines
 
@@ -99,8 +99,8 @@ def test_information_equals_the_trace_formula_also_for_padded_groups(surface):
 
     expected, steps = 0, 1e-5 * torch.eye(centre.numel(), dtype=torch.float64)
     for x in (own.x for own in groups):
-        slopes = torch.stack([(matrix(x, step) - matrix(x, -step)) / 2e-5 for step in steps])
-        solved = torch.linalg.solve(matrix(x, 0 * steps[0]), slopes)
+        derivatives = torch.stack([(matrix(x, step) - matrix(x, -step)) / 2e-5 for step in steps])
+        solved = torch.linalg.solve(matrix(x, 0 * steps[0]), derivatives)
         expected += 30 * torch.einsum("aij,bji->ab", solved, solved) / 2
     torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-5)
 
@@ -115,7 +115,7 @@ def test_whitened_coordinates_turn_the_curvature_into_the_identity():
         return (module.weight @ hessian @ module.weight.T + module.bias**2).sum() / 2
 
     point = coordinates.point()
-    torch.testing.assert_close(coordinates.value_and_slope(loss, point)[1], point)
+    torch.testing.assert_close(coordinates.value_and_gradient(loss, point)[1], point)
     torch.testing.assert_close(Coordinates(module).point(), before)
 
 
@@ -177,13 +177,13 @@ def test_approximations(line, method):
 
 def test_local_likelihood_fits_only_small_matrices(monkeypatch):
     x, y = curves(n=300, count=20)
-    sizes, loss = [], varying_model.exact_loss
+    sizes = []
 
     def spy(model, parts):
         sizes.extend(part.size for part in parts)
-        return loss(model, parts)
+        return exact_loss(model, parts)
 
-    monkeypatch.setattr(varying_model, "exact_loss", spy)
+    monkeypatch.setattr("gpfda_torch.models.nsgpr.model.exact_loss", spy)
     monkeypatch.setattr("gpfda_torch.inference.training._maximise", None)
     model = gf.NSGPR(neighbourhood=30).fit(x, y)
     assert set(sizes) == {30}

@@ -13,9 +13,8 @@ from sklearn.exceptions import NotFittedError
 import gpfda_torch as gf
 from gpfda_torch.inference.methods.vecchia.metric import kernel_metric
 from gpfda_torch.inference.optim.minimise import Outcome
-from gpfda_torch.models.spatial_pace import base as reconstruction
-from gpfda_torch.models.spatial_pace import training
-from gpfda_torch.models.spatial_pace.cpace import estimator as cpace
+from gpfda_torch.models.spatial_pace import base, training
+from gpfda_torch.models.spatial_pace.cpace import estimator
 from gpfda_torch.operators.cpace import score_space
 
 SMALL = gf.simulate.spatial_curves("C", shape=(8, 7))
@@ -129,7 +128,7 @@ def test_recovers_the_truth_and_mini_batches_lose_little(monkeypatch):
 
     monkeypatch.setattr(training, "_MOST_ENTRIES", 100_000)
     monkeypatch.setattr(training, "_STEPS", 40)
-    monkeypatch.setattr(reconstruction, "_MOST_EXACT_SCORES", 100)
+    monkeypatch.setattr(base, "_MOST_EXACT_SCORES", 100)
     batched = gf.CPACE(2).fit(data.sites, data.t, data.y)
     assert batched.inference_note_.startswith("approximate")
     assert "mini-batches" in batched.inference_note_
@@ -240,7 +239,7 @@ def test_the_date_line_and_the_pole_are_not_special():
 
 
 def test_a_residual_term_finds_neighbours_across_the_date_line(monkeypatch):
-    monkeypatch.setattr(cpace, "_last_stage", lambda *_: Outcome(0.0, None))  # only the search
+    monkeypatch.setattr(estimator, "_last_stage", lambda *_: Outcome(0.0, None))  # only the search
     lonlat = SMALL.sites + np.array([180, 0])
     model = gf.CPACE(1, lonlat=True, residual=True, inference=gf.Vecchia(20))
     fitted = model.fit(lonlat, SMALL.t, SMALL.y).model_

@@ -39,9 +39,9 @@ class Dense:
         mass, stiffness = np.zeros((2, count, count))
         for corners in model.triangles_:
             affine = np.column_stack([np.ones(3), model.nodes_[corners]])
-            area, slopes = abs(np.linalg.det(affine)) / 2, np.linalg.inv(affine)[1:]
+            area, derivatives = abs(np.linalg.det(affine)) / 2, np.linalg.inv(affine)[1:]
             mass[np.ix_(corners, corners)] += area * (1 + np.eye(3)) / 12
-            stiffness[np.ix_(corners, corners)] += area * slopes.T @ slopes
+            stiffness[np.ix_(corners, corners)] += area * derivatives.T @ derivatives
         splines = model.time_basis_(torch.tensor(np.unique(t))).numpy()
         laplacian = stiffness @ np.linalg.solve(mass, stiffness)
         in_space = np.kron(laplacian, splines.T @ splines / len(splines))
@@ -124,7 +124,7 @@ def test_nothing_leaks_across_the_gap_and_replicates_help():
     assert errors[1].std() < errors[0].std()
 
 
-def test_bands_hold_the_field_with_many_replicates():
+def test_bands_hold_the_surface_with_many_replicates():
     new, coverages = gf.simulate.horseshoe(500, seed=99).sites, []
     for seed in range(4):
         data = gf.simulate.horseshoe(n_replicates=10, seed=seed)

@@ -28,7 +28,7 @@ from gpfda_torch.support.checks import checked_count, checked_flag
 from gpfda_torch.support.memory import MATRICES_TO_FIT
 
 _MOST_FITTED_EXACTLY = 600  # scores, or readings if there is a residual term
-_LAST_TOLERANCE = 1e-5  # for the dear objectives, which start close to their maximum
+_LAST_TOLERANCE = 1e-5  # for the expensive objectives, which start close to their maximum
 
 
 class CPACE(SitedEstimator):

@@ -1,4 +1,4 @@
-"""Growing a stationary fit into one with Gibbs kernels, if withheld sites bear that out."""
+"""Adding Gibbs kernels to a stationary fit, if they predict withheld sites better."""
 
 import copy
 from dataclasses import replace

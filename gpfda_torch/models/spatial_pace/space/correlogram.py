@@ -17,10 +17,10 @@ from gpfda_torch.models.pace.reduced_rank import ScorePosterior
 from gpfda_torch.models.spatial_pace.space.site_pairs import SitePairs
 
 _PAIRS_AT_ONCE = 2**15
-_SMOOTHNESS = (0.25, 3.0)  # a correlogram cannot tell smoother fields apart
+_SMOOTHNESS = (0.25, 3.0)  # a correlogram cannot tell smoother processes apart
 _LEAST_ERROR = 0.02  # of 1 - ρ, so that no lag takes all the weight
-_MOST_GAIN = 10.0  # in the root of a weight, for being nearer than the median group
-_ISOTROPY = 2.0  # the weight of the squared log stretch, which decides only where data do not
+_MOST_GAIN = 10.0  # the cap on median distance / distance, whose square weights a group
+_STRETCH_PENALTY = 2.0  # the weight of a weak ridge penalty on the log stretch, towards isotropy
 
 
 class Correlogram(NamedTuple):
@@ -29,7 +29,7 @@ class Correlogram(NamedTuple):
     lags: Tensor  # (B, d): the typical separation in each group
     pairs: Tensor  # (B,): how many it has
     correlations: Tensor  # (B, K)
-    information: Tensor  # (B, K): the number of pairs with known scores that they are worth
+    information: Tensor  # (B, K): the equivalent number of pairs with known scores
 
 
 def correlogram(scores: ScorePosterior, pairs: SitePairs) -> Correlogram:
@@ -41,8 +41,8 @@ def correlogram(scores: ScorePosterior, pairs: SitePairs) -> Correlogram:
     z, size, lags = scores.mean, scores.mean.size(1), pairs.lags
     gain = torch.eye(size, dtype=z.dtype, device=z.device) - scores.covariance
     own = gain.diagonal(dim1=1, dim2=2).clamp_min(1e-12)
-    # The sites of a group vary more or less than all sites do. Taking that out, as a variogram
-    # does, leaves far less error in the high correlations, on which reconstruction turns.
+    # A group's sample variance differs from the overall one. Correcting for that, as a variogram
+    # does, leaves far less error in the high correlations, which matter most for prediction.
     excess = z.square() / own - 1
     system, products = z.new_zeros(len(lags), size, size), z.new_zeros(len(lags), size)
     ends, groups = (torch.as_tensor(part, device=z.device) for part in (pairs.ends, pairs.group))
@@ -51,7 +51,7 @@ def correlogram(scores: ScorePosterior, pairs: SitePairs) -> Correlogram:
         system.index_add_(0, into, gain[i] * gain[j])
         products.index_add_(0, into, z[i] * z[j] - (own[j] * excess[i] + own[i] * excess[j]) / 2)
     information = system.diagonal(dim1=1, dim2=2).clamp_min(1e-24)
-    # The ridge matters only where every site of a group has too few readings to part its scores.
+    # The ridge matters only where no site of a group has enough readings to identify its scores.
     correlations = torch.linalg.solve(system + 1e-9 * information.diag_embed(), products)
     return Correlogram(z.new_tensor(lags), groups.bincount(), correlations, information)
 
@@ -59,11 +59,11 @@ def correlogram(scores: ScorePosterior, pairs: SitePairs) -> Correlogram:
 def fit_matern(
     found: Correlogram, components: list[int], nu: float | None, anisotropic: bool
 ) -> tuple[Kernel, str | None]:
-    """One correlation for these components by weighted least squares, and any trouble with it.
+    """One correlation for these components by weighted least squares, and any fitting problem.
 
     The error of an estimate is about proportional to 1 - ρ plus the scores' relative noise, so
-    the weights, which are Cressie's, come from the fit before. Far groups are many and share their
-    errors, so weights also fall with the squared distance.
+    the weights, which are Cressie's, come from the previous fit. Far groups are many and share
+    their errors, so weights also fall with the squared distance.
     """
     lags, values = found.lags, found.correlations[:, components]
     information = found.information[:, components]
@@ -82,7 +82,7 @@ def fit_matern(
     def loss() -> Tensor:
         misfit = (weights * (correlations() - values).square()).sum()
         stretch = kernel.raw_stretch.square().sum() if anisotropic else 0.0
-        return (misfit + _ISOTROPY * stretch) / (1 + weights.sum()).sqrt()
+        return (misfit + _STRETCH_PENALTY * stretch) / (1 + weights.sum()).sqrt()
 
     def loss_at(lengthscale: Tensor) -> float:
         matern.lengthscale = lengthscale
@@ -91,9 +91,9 @@ def fit_matern(
     distances = lags.norm(dim=1)
     counts = found.pairs * (distances.median() / distances).clamp_max(_MOST_GAIN).square()
     weights = counts[:, None] / (1 + noise).square()
-    ladder = np.geomspace(distances.min().item() / 5, distances.max().item() * 20, 12)
+    candidates = np.geomspace(distances.min().item() / 5, distances.max().item() * 20, 12)
     with torch.no_grad():
-        matern.lengthscale = min(lags.new_tensor(ladder), key=loss_at)
+        matern.lengthscale = min(lags.new_tensor(candidates), key=loss_at)
     coordinates = Coordinates(kernel)
     for _ in range(2):
         weights = counts[:, None] / (1 - correlations().detach() + noise).square()

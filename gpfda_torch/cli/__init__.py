@@ -47,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _set_up_process() -> None:
     """Settings that are ours to make only when the command is all that this process does."""
-    for name in ("PYKEOPS_VERBOSE", "KEOPS_VERBOSE"):  # or importing GPyTorch would talk of CUDA
+    for name in ("PYKEOPS_VERBOSE", "KEOPS_VERBOSE"):  # or importing GPyTorch prints CUDA notes
         os.environ.setdefault(name, "0")
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A redirected output on Windows has a code page, which may lack a letter of a name or unit.

@@ -22,7 +22,7 @@ def load_ostia() -> xr.DataArray:
     path = Path(require("iris_sample_data", "demo", "The demo").path) / "ostia_monthly.nc"
     with xr.open_dataset(path, decode_timedelta=False) as dataset:
         sst = dataset["surface_temperature"].reset_coords(drop=True).load()
-    del sst["time"].attrs["bounds"]  # they stay behind in the file
+    del sst["time"].attrs["bounds"]  # the variable that this names is not loaded
     sst.attrs = {"long_name": "Sea surface temperature", "units": "K", "source": CREDIT}
     return sst.rename("sst")
 
@@ -33,7 +33,7 @@ def fill_under_clouds(truth: xr.DataArray) -> tuple[xr.Dataset, dict[str, float]
     cube = Cube.from_level(level)
     points, observed = euclidean(cube.sites, cube.lonlat), ~np.isnan(cube.values)
     clouds = simulated_clouds(points, observed, _CLOUD_COVER, np.random.default_rng(0))
-    cloudy = truth.where(~join_levels([cube.to_block(clouds, elsewhere=False)], level, truth))
+    cloudy = truth.where(~join_levels([cube.to_array(clouds, elsewhere=False)], level, truth))
     result = fill(cloudy, mask=truth.notnull().any("time"))
 
     hidden = result.sst_filled.values

@@ -66,11 +66,11 @@ def screen(
     if len(draws):
         _leave_plateau(loss, coordinates, candidates[1:], (high > low).nonzero()[:, 0])
 
-    # A logarithm that has run far down has no slope left on which the whole data could bring it
-    # back. So values from the data are drawn in again, where that costs the pilot next to nothing.
+    # The gradient in a log-parameter vanishes far from its start, so the full fit could not bring
+    # it back. Clamp such values towards the start, unless that costs the pilot's likelihood much.
     found = coordinates.point()
-    drawn_in = found.clamp(centre + 2 * low, centre + 3 * high).where(high > low, found)
-    if loss_at(loss, coordinates, found) + 2 / count < loss_at(loss, coordinates, drawn_in):
+    clamped = found.clamp(centre + 2 * low, centre + 3 * high).where(high > low, found)
+    if loss_at(loss, coordinates, found) + 2 / count < loss_at(loss, coordinates, clamped):
         coordinates.move_to(found)
 
 
@@ -79,7 +79,7 @@ def _leave_plateau(
 ) -> None:
     """Try the candidates' values in one coordinate at a time, and go on from any that is better.
 
-    A length scale far below the spacing of the inputs has no slope, however well the rest fit.
+    A length scale far below the spacing of the inputs has no gradient, however good the rest.
     """
     found, rows = coordinates.point(), torch.arange(len(candidates), device=varied.device)
     trials, columns = found.repeat(len(candidates), 1), varied[rows % len(varied)]

@@ -55,15 +55,15 @@ def standard_errors(
     if not free:
         return {}
     constrained = {raw: float(constraint_on(*owners[raw]) is not None) for raw in free}
-    _, stretch = coordinates.value_and_slope(
+    _, stretch = coordinates.value_and_gradient(
         lambda: torch.stack([natural_value(*owners[raw]).sum() for raw in free]).sum(), point
     )
     loss = partial(penalised_loss, model, 1, method._objective(model, groups, seed).log_likelihood)
-    surface = _Surface(loss, coordinates, point, coordinates.spread(constrained, 0.0).bool())
+    local = _LocalLoss(loss, coordinates, point, coordinates.spread(constrained, 0.0).bool())
 
-    curvature = surface.curvature(progress)
-    at_bound = surface.at_bound(curvature.diagonal())
-    std = _spread(curvature, ~at_bound, surface.is_constrained) * stretch.abs()
+    curvature = local.curvature(progress)
+    at_bound = local.at_bound(curvature.diagonal())
+    std = _spread(curvature, ~at_bound, local.is_constrained) * stretch.abs()
     values = std.tolist()
     notes = [
         AT_BOUND if bound else NOT_IDENTIFIED if math.isnan(value) else ""
@@ -77,7 +77,7 @@ def standard_errors(
     return {name: errors[raw] for name, raw in named if raw in errors}
 
 
-class _Surface(NamedTuple):
+class _LocalLoss(NamedTuple):
     """The loss around the fitted `point`.
 
     A constrained coordinate is a logarithm or a logit, so its unit is known and its bounds are at
@@ -99,15 +99,15 @@ class _Surface(NamedTuple):
         return torch.stack(rows)
 
     def at_bound(self, curvature: Tensor) -> Tensor:
-        """Which values the data press against an end of their range."""
-        level, slope = self.coordinates.value_and_slope(self.loss, self.point)
+        """Which values have their optimum at an end of their range."""
+        level, gradient = self.coordinates.value_and_gradient(self.loss, self.point)
 
         def rise(k: int, downhill: float) -> float:
-            moved = self._moved(k, -math.copysign(1, slope[k]) * downhill)
+            moved = self._moved(k, -math.copysign(1, gradient[k]) * downhill)
             return loss_at(self.loss, self.coordinates, moved) - level.item()
 
         # Towards a bound the loss dies away exponentially, so it is about as steep as it is curved.
-        found = self.is_constrained & (slope.abs() > curvature.abs() / 4)
+        found = self.is_constrained & (gradient.abs() > curvature.abs() / 4)
         for k in found.nonzero()[:, 0].tolist():
             has_minimum = 0.01 < rise(k, 2) < math.inf
             found[k] = not has_minimum and any(rise(k, -far) > 2 for far in (4, 12, 30))
@@ -118,7 +118,7 @@ class _Surface(NamedTuple):
         longest = _STEP if self.is_constrained[k] else math.inf
         step = _STEP / 10 * (1 if self.is_constrained[k] else abs(self.point[k].item()) or 1)
         for _ in range(6):
-            row = (self._slope(k, step) - self._slope(k, -step)) / (2 * step)
+            row = (self._gradient(k, step) - self._gradient(k, -step)) / (2 * step)
             own = abs(row[k].item())
             if not math.isfinite(own):
                 wanted = step / 1000
@@ -129,9 +129,9 @@ class _Surface(NamedTuple):
             step = wanted
         return row
 
-    def _slope(self, k: int, step: float) -> Tensor:
+    def _gradient(self, k: int, step: float) -> Tensor:
         try:
-            return self.coordinates.value_and_slope(self.loss, self._moved(k, step))[1]
+            return self.coordinates.value_and_gradient(self.loss, self._moved(k, step))[1]
         except FACTORISATION_ERRORS:
             return torch.full_like(self.point, math.nan)
 
@@ -142,16 +142,16 @@ class _Surface(NamedTuple):
 
 
 def _spread(curvature: Tensor, free: Tensor, is_constrained: Tensor) -> Tensor:
-    """The roots of the diagonal of the inverse, with NaN for what a flat direction can move."""
+    """The roots of the diagonal of the inverse, with NaN for what is not identified."""
     own, widest = curvature.diagonal(), torch.where(is_constrained, _WIDEST, math.inf)
     free = free & curvature.isfinite().all(-1) & (own > widest**-2)
     std, scale = torch.full_like(own, math.nan), own[free].rsqrt()
     if free.any():
-        block = scale[:, None] * curvature[free][:, free] * scale
-        values, vectors = torch.linalg.eigh((block + block.mT) / 2)
-        # The true curvature is symmetric, so what is not shows the error along each direction.
-        flat = values < ((block - block.mT) @ vectors).norm(dim=0).clamp_min(_SINGULAR)
+        scaled = scale[:, None] * curvature[free][:, free] * scale
+        values, vectors = torch.linalg.eigh((scaled + scaled.mT) / 2)
+        # The true curvature is symmetric, so its asymmetry measures the error in each direction.
+        flat = values < ((scaled - scaled.mT) @ vectors).norm(dim=0).clamp_min(_SINGULAR)
         variance = (vectors[:, ~flat].square() / values[~flat]).sum(-1)
-        is_pinned = vectors[:, flat].square().sum(-1) < 1e-3
-        std[free] = (scale * variance.sqrt()).where(is_pinned, math.nan)
+        is_identified = vectors[:, flat].square().sum(-1) < 1e-3
+        std[free] = (scale * variance.sqrt()).where(is_identified, math.nan)
     return std.where(std < widest, math.nan)

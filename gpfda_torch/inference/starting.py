@@ -83,7 +83,7 @@ class Start:
         for name, points in kernel.named_parameters():
             if name.endswith("inducing_points"):
                 self.units[points] = _spread(points.detach()) / 4
-                if has_output_index(kernel):  # which any other unit would round off its value
+                if has_output_index(kernel):  # any other unit would round the index off its integer
                     self.units[points][-1] = 1
 
     def _visit(self, kernel: Kernel, variance: float) -> None:
@@ -243,11 +243,13 @@ def _units_of(values: Callable[[], Tensor], parameters: list[nn.Parameter]) -> d
     with torch.enable_grad():
         result = values()
     signs = result.new_tensor(np.random.default_rng(0).choice([-1.0, 1.0], (16, *result.shape)))
-    slopes = [
+    gradients = [
         torch.autograd.grad(result, parameters, row, retain_graph=True, materialize_grads=True)
         for row in signs
     ]
-    sizes = [torch.stack(own).square().mean(0) / len(result) for own in zip(*slopes, strict=True)]
+    sizes = [
+        torch.stack(own).square().mean(0) / len(result) for own in zip(*gradients, strict=True)
+    ]
     return {p: size.where(size > 0, 1).rsqrt() for p, size in zip(parameters, sizes, strict=True)}
 
 

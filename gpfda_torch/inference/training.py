@@ -29,7 +29,7 @@ _START_SIZE = 600
 _ROUNDING_MARGIN = 10  # Cholesky fails at a noise of about 2 √n ε times the kernel's variance
 _WHITENED_GAIN = 1e-3  # in the log likelihood of all the data
 _NEWTON_GAIN = 1e-4  # likewise, but what is left to gain
-_MOST_FOR_NEWTON = 12  # parameters, each of which costs the information a pass of the kernel
+_MOST_FOR_NEWTON = 12  # parameters: the information matrix evaluates the kernel once for each
 
 
 class Fit(NamedTuple):
@@ -86,7 +86,7 @@ def train(
     model.covar_module = method._wrap(model.covar_module, groups, seed)
     search.start.inducing_points(model.covar_module)
     _absorb_in_noise(model, method._omitted_variance(model.covar_module, search.start.x))
-    if may_add_noise:  # all the data round more than the pilot did
+    if may_add_noise:  # rounding errors are larger on all the data than on the pilot sample
         _keep_clear_of_rounding(model, groups)
     objective = method._objective(model, groups, seed)
     outcome = search.final or _maximise(model, objective, _count(groups), search, progress)
@@ -99,7 +99,7 @@ def train(
     warn_of(outcome.problem, stacklevel=4)
     with torch.no_grad():
         is_moved = may_add_noise and _keep_clear_of_rounding(model, groups)
-        # Those losses are of part of the data, and an added term belongs to the last point tried.
+        # In these cases the last loss is out of date, or covers only part of the data.
         if is_moved or search.final or objective.estimate or any(model.added_loss_terms()):
             return Fit(objective.log_likelihood().item(), outcome.problem is None)
         total = -outcome.loss * (objective.count or _count(groups))
@@ -224,7 +224,7 @@ def _absorb_in_noise(model: GPModel, variance: float) -> None:
     """Add to a free noise the variance that an approximation takes from the pilot's signal.
 
     With only the pilot's noise to explain it, the fit would start far from its optimum, and could
-    end at length scales so long or short that all is noise and no slope leads back.
+    end at length scales so long or short that all is noise and no gradient leads back.
     """
     noise = model.likelihood.noise_covar
     if variance > 0 and noise.raw_noise.requires_grad:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gpfda_torch.kernels.bessel import general_matern
 
-# Distances are kept above the root of this, so that their gradients stay finite in float32 too.
+# Distances are kept above the square root of this, so gradients stay finite in float32 too.
 _TINY = 1e-30
 _HIGHEST_CLOSED_FORM = 10.5
 

@@ -48,9 +48,9 @@ class CPACEKernel(BaseKernel):
     Example:
         >>> import torch
         >>> from gpytorch.kernels import MaternKernel, RBFKernel
-        >>> def level_and_slope(t):
+        >>> def constant_and_linear(t):
         ...     return torch.stack([torch.ones_like(t), t], dim=-1)
-        >>> kernel = CPACEKernel(level_and_slope, [MaternKernel(), RBFKernel()])
+        >>> kernel = CPACEKernel(constant_and_linear, [MaternKernel(), RBFKernel()])
         >>> x = torch.tensor([[0.0, 1.0], [0.0, 2.0], [50.0, 3.0]])  # site, time
         >>> kernel(x).to_dense().detach().round()
         tensor([[ 2.,  3.,  0.],

@@ -51,6 +51,7 @@ def _positions(x: Tensor) -> Tensor:
             f"Latitudes must be within ±90 degrees, not {latitude[beyond][0].item()}. "
             "The columns are longitude, then latitude."
         )
-    # Every name of a place must give exactly the same position, or rough kernels would notice.
+    # Equivalent coordinates (longitude ± 360, any longitude at a pole) must give exactly the same
+    # position, because a rough kernel magnifies a rounding error in a distance of zero.
     lonlat[..., 0] = (longitude % 360).masked_fill(latitude.abs() == 90, 0)
     return geocentric(lonlat)

@@ -125,7 +125,7 @@ class KeOpsKernel(BaseKernel):
             other = formula if x2 is x1 else formula_of(self.base_kernel, x2)
             x1, x2 = formula.features.to(x1.dtype), other.features.to(x1.dtype)
             uses_keops = self._accepts(self._obstacle(x1))
-            entries = Entries(formula.block, formula.function if uses_keops else None)
+            entries = Entries(formula.submatrix, formula.function if uses_keops else None)
             parameters = x1.new_empty(1, 0)
         scale = x1.new_ones(*batch_shape, 1, 1)
         return KeOpsLinearOperator(x1, x2, entries, scale=scale, parameters=parameters)
@@ -158,14 +158,14 @@ def _by_calling(kernel: Kernel, x: Tensor, params: dict[str, Any]) -> tuple[Entr
         )
     values = [parameter.flatten() for parameter in kernel.parameters()]
     row = torch.cat([x.new_empty(0), *values]).unsqueeze(0)
-    block = partial(_call_with, _Dense(kernel, params))
+    submatrix = partial(_call_with, _Dense(kernel, params))
     point = x.detach()[..., :1, :]
-    if block(point, point, row.detach()).requires_grad:
+    if submatrix(point, point, row.detach()).requires_grad:
         raise ValueError(
             f"This {name} depends on a trainable tensor that is not among its parameters, whose "
             "gradient would be lost. Hold that tensor in an nn.Module within the kernel."
         )
-    return Entries(block), row
+    return Entries(submatrix), row
 
 
 class _Dense(torch.nn.Module):

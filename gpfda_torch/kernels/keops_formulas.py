@@ -39,7 +39,7 @@ class Formula:
     features: Tensor
     function: Elementwise
 
-    def block(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
+    def submatrix(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
         """Return the matrix between two sets of features, in torch. They hold all parameters."""
         rows = left.movedim(-1, 0).contiguous().unsqueeze(-1)
         columns = right.movedim(-1, 0).contiguous().unsqueeze(-2)

@@ -1,6 +1,7 @@
 """The parts of a space-time residual, Σ_j a_j(s, s') r_j(t, t'), which `fill` and CPACE share.
 
-a_0 is white, and the other a_j are Matérn kernels of several ranges. Inputs are in typical steps.
+a_0 is a nugget, and the other a_j are Matérn kernels of several ranges. Inputs are in units of the
+typical spacing between sites or dates.
 """
 
 import math

@@ -46,8 +46,8 @@ class NystromKernel(BaseKernel):
         inducing_points: Z, ``(m, d)`` or ``(m,)``, with either all the columns of the inputs or
             only the active ones. They are copied, and a batch of kernels shares them.
         correction: ``None`` gives q, the subset of regressors. ``"variance"`` trains on q and adds
-            :math:`k - q` to the covariance of the predictions. ``"diagonal"`` gives the kernel
-            that is k between equal inputs and q between others.
+            :math:`k - q` to the covariance of the predictions (DTC). ``"diagonal"`` gives the
+            kernel that is k between equal inputs and q between others (FITC).
         learn_inducing_points: Whether Z is trained with the other parameters.
         **kwargs: GPyTorch's usual keywords.
 
@@ -97,7 +97,7 @@ class NystromKernel(BaseKernel):
         return covariance.diagonal() if diag else covariance
 
     def _streamed(self, x1: Tensor, x2: Tensor, are_test_points: bool = False) -> LinearOperator:
-        """Return ``self(x1, x2)`` for use at once, with a large root computed a block at a time."""
+        """Return ``self(x1, x2)`` for use at once, with a large root computed a chunk at a time."""
         if self.active_dims is not None:
             x1, x2 = (x.index_select(-1, self.active_dims) for x in (x1, x2))
         is_large = max(x1.size(-2), x2.size(-2)) * len(self.inducing_points) > _MAX_STORED_ENTRIES
@@ -114,7 +114,7 @@ class NystromKernel(BaseKernel):
         # A matrix-free kernel stores nothing anyway, and a lazy wrapper would hide its products.
         with lazily_evaluate_kernels(is_streamed and not _is_matrix_free(self.base_kernel)):
             left = right = _root(self._base(x1, knots, **params), whitening)
-            # Equal inputs that need a gradient each have one of their own.
+            # Equal inputs cannot share a root if either needs its own gradient.
             if x1 is not x2 and (not is_symmetric or x1.requires_grad or x2.requires_grad):
                 # A prediction never looks at the training rows' root, so it is not multiplied out.
                 right = MatmulLinearOperator(self._base(x2, knots, **params), whitening)

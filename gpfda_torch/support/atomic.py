@@ -10,7 +10,7 @@ from pathlib import Path
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a temporary name beside `path`, and rename it to `path` if the block succeeds."""
+    """Yield a temporary name beside `path`, and rename it to `path` if nothing is raised."""
     target = path.resolve()
     temporary = target.with_name(f".gpfda-{uuid.uuid4().hex}{path.suffix}")
     try:

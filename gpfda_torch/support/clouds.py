@@ -43,13 +43,13 @@ def simulated_clouds(
     """
     clouds = np.zeros_like(observed)
     if observed.any():
-        thickness = _smooth_fields(points, len(observed), rng)[observed]
+        thickness = _smooth_surfaces(points, len(observed), rng)[observed]
         clouds[observed] = thickness >= np.quantile(thickness, 1 - cover)
     return clouds
 
 
-def _smooth_fields(points: NDArray, count: int, rng: np.random.Generator) -> NDArray[np.float32]:
-    """`count` random fields at the (N, d) points, as sums of plane waves: (count, N)."""
+def _smooth_surfaces(points: NDArray, count: int, rng: np.random.Generator) -> NDArray[np.float32]:
+    """`count` random surfaces at the (N, d) points, as sums of plane waves: (count, N)."""
     # A twentieth of the side of a square image with as many pixels, and always several pixels.
     size = spacing(points) * max(1.5, np.sqrt(len(points)) / 20)
 

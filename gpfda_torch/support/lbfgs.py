@@ -15,7 +15,7 @@ from gpfda_torch.support.threads import serial_scipy
 
 FACTORISATION_ERRORS = (torch.linalg.LinAlgError, NotPSDError, NanError)
 
-ValueAndSlope = Callable[[Tensor], tuple[Tensor, Tensor]]
+ValueAndGradient = Callable[[Tensor], tuple[Tensor, Tensor]]
 """From a point, (p,), to a function's value, (1,), and its gradient, (p,)."""
 
 
@@ -24,12 +24,12 @@ class Descent(NamedTuple):
 
     point: Tensor
     value: float  # infinite if there was none, not even at the start
-    slope: float  # the largest at that point, apart from what presses against a bound
+    gradient: float  # the largest component of the projected gradient at that point
     is_settled: bool  # by a tolerance, and not because a line search stalled
     is_cut_short: bool  # by the limit of iterations
 
 
-def evaluate(function: ValueAndSlope, point: Tensor) -> tuple[float, NDArray]:
+def evaluate(function: ValueAndGradient, point: Tensor) -> tuple[float, NDArray]:
     """The value and the gradient on the host: infinity and zeros where they cannot be computed."""
     try:
         both = torch.cat(function(point)).cpu().numpy()
@@ -41,33 +41,33 @@ def evaluate(function: ValueAndSlope, point: Tensor) -> tuple[float, NDArray]:
 
 
 def descend(
-    function: ValueAndSlope,
+    function: ValueAndGradient,
     start: Tensor,
     bounds: tuple[Tensor, Tensor],
     least_gain: float,
-    least_slope: float,
+    least_gradient: float,
     iterations: int,
 ) -> Descent:
-    """Minimise until a step gains under `least_gain`, or every slope is under `least_slope`.
+    """Minimise until a step gains under `least_gain`, or the gradient is under `least_gradient`.
 
-    Where a matrix cannot be factorised, the line search is shown a high plateau and steps back.
+    Where a matrix cannot be factorised, the line search gets a high, flat loss and steps back.
     """
-    best, best_point, best_slope, first = math.inf, start, np.zeros(len(start)), math.nan
+    best, best_point, best_gradient, first = math.inf, start, np.zeros(len(start)), math.nan
 
     def relative(at: NDArray) -> tuple[float, NDArray]:
-        nonlocal best, best_point, best_slope, first
+        nonlocal best, best_point, best_gradient, first
         point = start.new_tensor(at[:-1])
-        value, slope = evaluate(function, point)
+        value, gradient = evaluate(function, point)
         if best == math.inf:
             first = value
         if value < best:
-            best, best_point, best_slope = value, point, slope
+            best, best_point, best_gradient = value, point, gradient
         # The units of the data add a constant to a loss, which must not sway the stopping rule.
-        return value - first if value < math.inf else 1.0, np.append(slope, 0.0)
+        return value - first if value < math.inf else 1.0, np.append(gradient, 0.0)
 
     low, high = (bound.cpu().numpy() for bound in bounds)
     with serial_scipy():
-        # If every coordinate is bounded, L-BFGS-B's first step is the whole slope, which from a
+        # If every coordinate is bounded, L-BFGS-B's first step is the whole gradient, which from a
         # steep start leaps onto a plateau. With an idle, unbounded one, that step is at most one.
         result = minimize(
             relative,
@@ -75,8 +75,13 @@ def descend(
             jac=True,
             method="L-BFGS-B",
             bounds=Bounds(np.append(low, -math.inf), np.append(high, math.inf)),
-            options={"maxiter": iterations, "ftol": least_gain, "gtol": least_slope, "maxcor": 30},
+            options={
+                "maxiter": iterations,
+                "ftol": least_gain,
+                "gtol": least_gradient,
+                "maxcor": 30,
+            },
         )
     at = best_point.cpu().numpy()
-    slope = float(np.abs((at - best_slope).clip(low, high) - at).max(initial=0))
-    return Descent(best_point, best, slope, result.success, result.status == 1)
+    gradient = float(np.abs((at - best_gradient).clip(low, high) - at).max(initial=0))
+    return Descent(best_point, best, gradient, result.success, result.status == 1)

@@ -12,7 +12,7 @@ from threadpoolctl import ThreadpoolController
 
 
 def serial_scipy() -> AbstractContextManager[Any]:
-    """A block in which the BLAS that NumPy and SciPy bundle has one thread. Torch keeps its own.
+    """A context in which the BLAS of NumPy and SciPy has one thread. Torch keeps its own.
 
     That BLAS's idle threads spin. When a SciPy solver calls back into torch at every step, they
     take the cores from torch's threads, and a small fit is three times as slow.
@@ -22,7 +22,10 @@ def serial_scipy() -> AbstractContextManager[Any]:
 
 @contextmanager
 def serial_torch() -> Iterator[None]:
-    """A block in which torch keeps to this thread. `torch.set_num_threads` would affect others."""
+    """A context in which torch uses only this thread, without affecting other threads.
+
+    `torch.set_num_threads` would affect them all.
+    """
     torch.get_num_threads()  # torch sets a new thread's count on first use
     limit_mkl = _mkl_limiter()
     with _openmp().limit(limits=1):

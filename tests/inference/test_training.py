@@ -169,7 +169,7 @@ def test_mini_batches_reach_the_optimum_or_warn():
     model = gf.GPR(inference=ByCurve()).fit(x, y)
     assert model.converged_
     assert model.log_likelihood_ > gf.GPR().fit(x, y).log_likelihood_ - 0.2
-    with pytest.warns(ConvergenceWarning, match="slope was still"):
+    with pytest.warns(ConvergenceWarning, match="gradient was still"):
         assert not gf.GPR(inference=ByCurve(20)).fit(x, y).converged_
 
 
@@ -191,7 +191,7 @@ def test_a_steep_start_does_not_leap_onto_a_plateau():
     assert minimise(loss, Coordinates(kernel)).loss < -0.7
 
 
-def test_a_length_scale_without_slope_is_brought_back():
+def test_a_length_scale_without_gradient_is_brought_back():
     kernel = gk.RBFKernel(ard_num_dims=2).double()
     kernel.lengthscale = torch.tensor([1.0, 1e-3])
     coordinates = Coordinates(kernel)

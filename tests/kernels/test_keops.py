@@ -7,11 +7,11 @@ import sys
 
 import pytest
 import torch
-from gpytorch import kernels as stock
+from gpytorch import kernels as gk
 
 from gpfda_torch import kernels
 from gpfda_torch.kernels.keops import KeOpsKernel
-from gpfda_torch.operators.keops import products as keops_products
+from gpfda_torch.operators.keops import products
 from gpfda_torch.operators.keops.reductions import missing_requirement
 
 MISSING = missing_requirement(torch.device("cpu"))
@@ -36,9 +36,9 @@ class Field(torch.nn.Module):
 
 def cpace():
     scores = [
-        stock.ScaleKernel(kernels.PoweredExponentialKernel(0.7, ard_num_dims=2)),
+        gk.ScaleKernel(kernels.PoweredExponentialKernel(0.7, ard_num_dims=2)),
         kernels.GeneralMaternKernel(0.5) + kernels.WhiteKernel() + kernels.TaperKernel(),
-        stock.MaternKernel(2.5, active_dims=[0]) * stock.RBFKernel(active_dims=[1]),
+        gk.MaternKernel(2.5, active_dims=[0]) * gk.RBFKernel(active_dims=[1]),
     ]
     return kernels.CPACEKernel(Field(1, 3), scores)
 
@@ -53,13 +53,13 @@ COMPILED = {
     "cpace": cpace,
 }
 OTHERS = {
-    "scaled columns": lambda: stock.ScaleKernel(stock.RBFKernel(active_dims=[2, 0])),
-    "varying scale": lambda: kernels.VaryingScaleKernel(stock.RBFKernel(), lambda x: x[..., 0]),
+    "scaled columns": lambda: gk.ScaleKernel(gk.RBFKernel(active_dims=[2, 0])),
+    "varying scale": lambda: kernels.VaryingScaleKernel(gk.RBFKernel(), lambda x: x[..., 0]),
     "separable": lambda: kernels.SeparableKernel(
-        stock.RBFKernel(active_dims=[0]), kernels.TaperKernel(active_dims=[1, 2])
+        gk.RBFKernel(active_dims=[0]), kernels.TaperKernel(active_dims=[1, 2])
     ),
-    "batch": lambda: stock.ScaleKernel(stock.RBFKernel(), batch_shape=torch.Size([2])),
-    "no formula": lambda: stock.ScaleKernel(stock.RQKernel(active_dims=[1])) + stock.LinearKernel(),
+    "batch": lambda: gk.ScaleKernel(gk.RBFKernel(), batch_shape=torch.Size([2])),
+    "no formula": lambda: gk.ScaleKernel(gk.RQKernel(active_dims=[1])) + gk.LinearKernel(),
 }
 
 
@@ -96,7 +96,7 @@ def test_values_and_every_gradient_equal_dense(name, backend, monkeypatch):
     unused = ["_tiled_product"] if backend == "keops" else ["keops_product"]
     unused += ["keops_gradient" if backend == "torch" or "3d" in name else "_tiled_gradients"]
     for function in unused:
-        monkeypatch.setattr(keops_products, function, None)
+        monkeypatch.setattr(products, function, None)
     assert_same_product(perturbed(COMPILED[name]()), backend)
 
 
@@ -131,7 +131,7 @@ def test_parts_of_the_matrix(name):
 @pytest.mark.parametrize(
     ("base", "reason"),
     [
-        (stock.ScaleKernel(stock.PeriodicKernel()), "PeriodicKernel has no KeOps formula"),
+        (gk.ScaleKernel(gk.PeriodicKernel()), "PeriodicKernel has no KeOps formula"),
         (kernels.GeneralMaternKernel(1.2), "not for nu=1.2"),
         (kernels.GeneralMaternKernel(learn_nu=True), "not for a learned nu"),
         (kernels.NonstationaryKernel(Field(4, 4, matrices=True)), "up to 3 dimensions, not 4"),
@@ -150,12 +150,12 @@ def test_without_a_formula(base, reason):
 def test_bad_input():
     x, outside = draw(5, 2), torch.ones((), requires_grad=True)
     with pytest.raises(ValueError, match="not 'gpu'"):
-        KeOpsKernel(stock.RBFKernel(), "gpu")
+        KeOpsKernel(gk.RBFKernel(), "gpu")
     with pytest.raises(ValueError, match="one output, unlike RBFKernelGrad"):
-        KeOpsKernel(stock.RBFKernelGrad())(x).to_dense()
+        KeOpsKernel(gk.RBFKernelGrad())(x).to_dense()
     with pytest.raises(ValueError, match=r"batch shape \(2,\)"):
-        KeOpsKernel(stock.RQKernel(batch_shape=torch.Size([2])))(x).to_dense()
-    hidden = kernels.VaryingScaleKernel(stock.RQKernel(), lambda x: outside * x[..., 0])
+        KeOpsKernel(gk.RQKernel(batch_shape=torch.Size([2])))(x).to_dense()
+    hidden = kernels.VaryingScaleKernel(gk.RQKernel(), lambda x: outside * x[..., 0])
     with pytest.raises(ValueError, match="gradient would be lost"):
         KeOpsKernel(hidden)(x).to_dense()
 

@@ -22,8 +22,8 @@ class TestLearnedExponent(KernelContract):
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_matrix_free_gradients_equal_dense(backend):
     kernel, x = LearnedExponentKernel().double(), draw(900, 1)
-    slopes = [
+    gradients = [
         torch.autograd.grad((k(x) @ x).square().sum(), list(kernel.parameters()))
         for k in (kernel, KeOpsKernel(kernel, backend))
     ]
-    torch.testing.assert_close(*slopes)
+    torch.testing.assert_close(*gradients)

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from gpfda_torch.kernels import CPACEKernel, NystromKernel, SeparableKernel, WhiteKernel
-from gpfda_torch.operators.linalg import chunking as blocks
+from gpfda_torch.operators.linalg import chunking
 from tests.kernels.contract import ExactModel, KernelContract
 
 CORRECTIONS = [None, "variance", "diagonal"]
@@ -144,7 +144,7 @@ def assert_same_gradients(actual, expected, inputs):
 @pytest.mark.parametrize("correction", CORRECTIONS)
 @pytest.mark.parametrize("name", [*STRUCTURED, "cpace mixed"])
 def test_likelihood_and_predictions_equal_dense(name, correction, layout, monkeypatch):
-    monkeypatch.setattr(blocks, "_BLOCK_ENTRIES", 100)
+    monkeypatch.setattr(chunking, "_CHUNK_ENTRIES", 100)
     model, new = make_problem(name, correction, layout)
     y = model.train_targets
     expected = torch.distributions.MultivariateNormal(0 * y, noisy_covariance(model)).log_prob(y)

@@ -7,7 +7,7 @@ from gpytorch import settings
 from gpfda_torch.inference.likelihood.model import Replicates
 from gpfda_torch.inference.methods.low_rank import SubsetOfRegressors
 from gpfda_torch.kernels import CPACEKernel, KeOpsKernel, NystromKernel
-from gpfda_torch.operators.keops import products as keops_products
+from gpfda_torch.operators.keops import products
 from tests.kernels.test_keops import COMPILED, draw, needs_keops, perturbed
 from tests.operators.keops.test_inference import X_NEW, X, Y, model_of, stock_log_likelihood
 
@@ -20,13 +20,13 @@ N, M, S = len(X), len(KNOTS), len(X_NEW)
 @pytest.fixture
 def compiled(monkeypatch):
     """The shapes of the matrices that KeOps has multiplied by."""
-    shapes, product = [], keops_products.keops_product
+    shapes, product = [], products.keops_product
 
     def spy(formula, left, right, rhs):
         shapes.append((len(left), len(right)))
         return product(formula, left, right, rhs)
 
-    monkeypatch.setattr(keops_products, "keops_product", spy)
+    monkeypatch.setattr(products, "keops_product", spy)
     return shapes
 
 

@@ -10,7 +10,7 @@ def bundled_threads():
     return [pool["num_threads"] for pool in pools if pool["prefix"] == "libscipy_openblas"]
 
 
-def test_only_the_bundled_blas_is_limited_and_only_inside_the_block():
+def test_only_the_bundled_blas_is_limited_and_only_inside_the_context():
     before, torch_threads = bundled_threads(), torch.get_num_threads()
     if max(before, default=1) == 1:
         pytest.skip("the bundled BLAS has no threads to give up here")

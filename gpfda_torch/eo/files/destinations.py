@@ -100,13 +100,13 @@ def _lies_in(path: Path, directory: Path) -> bool:
 
 
 def _check_only_a_store(path: Path) -> None:
-    strangers = [
+    foreign = [
         entry.name
         for entry in path.iterdir()
         if entry.name not in _ZARR_METADATA and not is_store(entry)
     ]
-    if strangers:
+    if foreign:
         raise ValueError(
-            f"The output {path} is a directory that holds {min(strangers)}, which is no part of a "
+            f"The output {path} is a directory that holds {min(foreign)}, which is no part of a "
             "Zarr store, so it is never replaced. Choose another name."
         )

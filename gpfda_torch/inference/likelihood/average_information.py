@@ -1,4 +1,4 @@
-"""The exact likelihood of one group, with a stand-in for its curvature that costs little more."""
+"""The exact likelihood of one group, with its average information matrix as a cheap Hessian."""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -23,16 +23,16 @@ class GroupLikelihood:
         self._model, self._data, kernel, x = model, data, model.covar_module, data.x
         self._layout = dense.layout_for(kernel, data.size)
         self._factor: Tensor | None = None
-        self._blocks: Callable[[], Iterable[Tensor]]
+        self._panels: Callable[[], Iterable[Tensor]]
         if radial := as_radial(kernel, x):
             steps = [radial.squared_steps(x[rows], x[columns]) for rows, columns in self._layout]
-            self._blocks = partial(radial.values, steps)
+            self._panels = partial(radial.values, steps)
         else:
-            self._blocks = partial(dense.blocks, kernel, x, self._layout)
+            self._panels = partial(dense.panels, kernel, x, self._layout)
 
     def __call__(self) -> Tensor:
         model, data, self._factor = self._model, self._data, None
-        covariance = strips.assemble(self._layout, self._blocks(), model.noise(data))
+        covariance = strips.assemble(self._layout, self._panels(), model.noise(data))
         self._factor = torch.linalg.cholesky(covariance.detach())
         return factored_log_density(covariance, self._factor, model.residuals(data), data.size)
 
@@ -52,11 +52,13 @@ class GroupLikelihood:
 
         def moments(point: Tensor) -> Tensor:
             coordinates.move_to(point)
-            product = strips.times(self._layout, self._blocks(), alpha) + model.noise(data) * alpha
+            product = strips.times(self._layout, self._panels(), alpha) + model.noise(data) * alpha
             return torch.cat([product / (2 * len(alpha)) ** 0.5, model.mean_module(data.x)[None]])
 
         centre = coordinates.point()
         steps = torch.full_like(centre, _STEP).diag_embed()
-        slopes = (torch.stack([moments(at) for at in centre + steps]) - moments(centre)) / _STEP
-        white = solve(slopes.flatten(0, 1).mT).mT.reshape(len(centre), -1)
+        derivatives = (
+            torch.stack([moments(at) for at in centre + steps]) - moments(centre)
+        ) / _STEP
+        white = solve(derivatives.flatten(0, 1).mT).mT.reshape(len(centre), -1)
         return len(data.y) * white @ white.mT

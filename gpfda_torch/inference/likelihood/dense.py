@@ -119,13 +119,14 @@ def has_loss(kernel: Kernel) -> bool:
 
 
 def layout_for(kernel: Kernel, size: int) -> list[strips.Place]:
-    """The blocks in which to ask for the kernel's matrix."""
+    """The panels in which to ask for the kernel's matrix."""
     return [strips.Place(slice(size), slice(size))] if has_loss(kernel) else strips.places(size)
 
 
-def blocks(kernel: Kernel, x: Tensor, layout: Sequence[strips.Place]) -> Iterator[Tensor]:
-    """The kernel's values at `x`, (..., n, d), in each block."""
-    radial = as_radial(kernel, x)  # rounds as the fit did, so what it could factorise, this can
+def panels(kernel: Kernel, x: Tensor, layout: Sequence[strips.Place]) -> Iterator[Tensor]:
+    """The kernel's values at `x`, (..., n, d), in each panel."""
+    # The same arithmetic as in the fit, so a matrix that was factorised there can be here too.
+    radial = as_radial(kernel, x)
     for rows, columns in layout:
         if radial:
             yield from radial.values([radial.squared_steps(x[rows], x[columns])])
@@ -136,4 +137,4 @@ def blocks(kernel: Kernel, x: Tensor, layout: Sequence[strips.Place]) -> Iterato
 def _lower_covariance(model: GPModel, data: Replicates) -> Tensor:
     """Kernel plus noise, right at least in the lower triangle."""
     layout = layout_for(model.covar_module, data.size)
-    return strips.assemble(layout, blocks(model.covar_module, data.x, layout), model.noise(data))
+    return strips.assemble(layout, panels(model.covar_module, data.x, layout), model.noise(data))

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 from torch import Tensor
 
-from gpfda_torch.inference.likelihood.dense import blocks
+from gpfda_torch.inference.likelihood.dense import panels
 from gpfda_torch.inference.likelihood.strips import Place, times
 from gpfda_torch.support.threads import serial_scipy
 
 _TILE = 1024
 _KEPT_ENTRIES = 2**26  # tiles beyond these are computed anew for each product
-_SPARE = 4  # Lanczos finds the twin of a repeated eigenvalue late, so it is asked to go further
+_SPARE = 4  # extra eigenpairs, since Lanczos finds the copies of a repeated eigenvalue late
 _MOST_RESTARTS = 300
 NEGLIGIBLE = 1e-12  # times the first eigenvalue: what is left of a zero after rounding
 _RESIDUAL = 1e-8
@@ -29,10 +29,10 @@ class TiledCovariance:
         self.kernel, self.x = kernel, x
         cuts = [slice(first, first + _TILE) for first in range(0, len(x), _TILE)]
         self.places = [Place(own, other) for k, own in enumerate(cuts) for other in cuts[: k + 1]]
-        self.kept = list(blocks(kernel, x, self.places[: _KEPT_ENTRIES // _TILE**2]))
+        self.kept = list(panels(kernel, x, self.places[: _KEPT_ENTRIES // _TILE**2]))
 
     def __matmul__(self, vectors: Tensor) -> Tensor:
-        fresh = blocks(self.kernel, self.x, self.places[len(self.kept) :])
+        fresh = panels(self.kernel, self.x, self.places[len(self.kept) :])
         return times(self.places, chain(self.kept, fresh), vectors.mT).mT
 
 

@@ -55,8 +55,8 @@ def factored_log_density(
     covariance: Tensor, cholesky: Tensor, values: Tensor, count: Tensor | int
 ) -> Tensor:
     """`replicated_log_density` from the factor, for `count` real entries in each replicate."""
-    kernel = _LogKernel.apply(covariance, cholesky, values)
-    return kernel - values.size(-2) * count * math.log(2 * math.pi) / 2
+    unnormalised = _UnnormalisedLogDensity.apply(covariance, cholesky, values)
+    return unnormalised - values.size(-2) * count * math.log(2 * math.pi) / 2
 
 
 def operator_log_density(covariance: LinearOperator, values: Tensor) -> Tensor:
@@ -90,7 +90,7 @@ def without_padding(covariance: Tensor, present: Tensor) -> Tensor:
     return torch.where(present[..., :, None] & present[..., None, :], covariance, identity)
 
 
-class _LogKernel(torch.autograd.Function):
+class _UnnormalisedLogDensity(torch.autograd.Function):
     """-Σ (y' K⁻¹ y + log|K|) / 2 over the rows y. Its gradient is Σ (α α' - K⁻¹) / 2, α = K⁻¹ y."""
 
     @staticmethod
@@ -108,8 +108,8 @@ class _LogKernel(torch.autograd.Function):
         if not ctx.needs_input_grad[0]:
             return None, None, -grad * alpha.mT
         inverse = cholesky_inverse(cholesky)
-        if cholesky.dim() == 2:  # in place, since fresh memory of this size is dear
-            slope = inverse.addmm_(alpha, alpha.mT, beta=-alpha.size(-1))
+        if cholesky.dim() == 2:  # in place, since fresh memory of this size is slow
+            gradient = inverse.addmm_(alpha, alpha.mT, beta=-alpha.size(-1))
         else:
-            slope = (alpha @ alpha.mT).sub_(inverse, alpha=alpha.size(-1))
-        return slope.mul_(grad / 2), None, -grad * alpha.mT
+            gradient = (alpha @ alpha.mT).sub_(inverse, alpha=alpha.size(-1))
+        return gradient.mul_(grad / 2), None, -grad * alpha.mT

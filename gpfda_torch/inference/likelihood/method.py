@@ -41,8 +41,9 @@ class Objective:
         tolerance: L-BFGS stops when the gain per observation in a step falls below this. An
             objective that comes from an iterative solver should ask for no more than it can give.
         count: How many observations the sum covers, if not all of them.
-        information: A positive semidefinite stand-in for minus the Hessian of `log_likelihood` in
-            the given coordinates, where that was last called. With it, Newton's method goes first.
+        information: A positive semidefinite approximation to minus the Hessian of `log_likelihood`
+            in the given coordinates, where that was last called. With it, Newton's method is tried
+            before L-BFGS.
     """
 
     log_likelihood: Callable[[], Tensor]

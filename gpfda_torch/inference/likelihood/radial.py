@@ -16,7 +16,7 @@ from gpfda_torch.kernels import GeneralMaternKernel
 
 _MOST_LENGTHSCALES = 8  # each keeps half an n x n matrix
 _TINY = 1e-100  # a squared distance whose root changes no correlation and can be divided by
-_FARTHEST = 300.0  # exp(-x) is held here, since products of denormal numbers are very slow
+_FARTHEST = 300.0  # x in exp(-x) is capped here, since products of denormal numbers are very slow
 
 
 class Radial(NamedTuple):
@@ -35,7 +35,7 @@ class Radial(NamedTuple):
         return (x1.mT.contiguous()[:, :, None] - x2.mT.contiguous()[:, None, :]).square_()
 
     def values(self, squared_steps: list[Tensor]) -> list[Tensor]:
-        """The kernel on each block of pairs."""
+        """The kernel on each panel of pairs."""
         factor = 0.5 if self.nu == math.inf else 2 * self.nu
         weights = factor / self.scale.base_kernel.lengthscale.flatten().square()
         scale = self.scale.outputscale
@@ -71,22 +71,22 @@ class _Values(torch.autograd.Function):
         z = u if nu == math.inf else u.clamp_(_TINY, _FARTHEST**2).rsqrt().mul_(u)
         # In the exponent the scale would save a pass, but round too much for data without noise.
         decay = z.clamp_max_(_FARTHEST).mul(-math.log2(math.e)).exp2_().mul_(scale)
-        # The slope is dk/du over `ctx.factor`.
+        # The derivative is dk/du over `ctx.factor`.
         if nu == math.inf:
-            values, slope, ctx.factor = decay, decay, -1.0
+            values, derivative, ctx.factor = decay, decay, -1.0
         elif nu == 0.5:
-            values, slope, ctx.factor = decay, torch.div(decay, z, out=z), -1 / 2
+            values, derivative, ctx.factor = decay, torch.div(decay, z, out=z), -1 / 2
         elif nu == 1.5:
-            values, slope, ctx.factor = torch.addcmul(decay, z, decay, out=z), decay, -1 / 2
+            values, derivative, ctx.factor = torch.addcmul(decay, z, decay, out=z), decay, -1 / 2
         else:
-            slope, ctx.factor = torch.addcmul(decay, z, decay, out=z), -1 / 6
-            values = torch.addcmul(slope, u, decay, value=1 / 3, out=u)
-        ctx.save_for_backward(steps, scale, values, slope)
+            derivative, ctx.factor = torch.addcmul(decay, z, decay, out=z), -1 / 6
+            values = torch.addcmul(derivative, u, decay, value=1 / 3, out=u)
+        ctx.save_for_backward(steps, scale, values, derivative)
         return values
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor, Tensor, None]:
-        steps, scale, values, slope = ctx.saved_tensors
-        of_weights = steps.flatten(1) @ (grad * slope).flatten() * ctx.factor
+        steps, scale, values, derivative = ctx.saved_tensors
+        of_weights = steps.flatten(1) @ (grad * derivative).flatten() * ctx.factor
         return None, of_weights, grad.flatten() @ values.flatten() / scale, None

@@ -1,4 +1,4 @@
-"""A symmetric matrix held as blocks on and below its diagonal, a strip of rows at a time.
+"""A symmetric matrix held as panels on and below its diagonal, a strip of rows at a time.
 
 That nearly halves a kernel's work and memory, and keeps its temporaries in the cache.
 """
@@ -13,7 +13,7 @@ _HEIGHT = 256
 
 
 class Place(NamedTuple):
-    """Where a block lies. One below the diagonal stands for its mirror image too."""
+    """Where a panel lies. One below the diagonal stands for its mirror image too."""
 
     rows: slice
     columns: slice
@@ -24,28 +24,28 @@ class Place(NamedTuple):
 
 
 def places(size: int) -> list[Place]:
-    """Blocks that cover the lower triangle. A small matrix is one block."""
+    """Panels that cover the lower triangle. A small matrix is one panel."""
     height = size if size <= 1.5 * _HEIGHT else max(_HEIGHT, size // 16)
     strips = [slice(first, first + height) for first in range(0, size, height)]
     below = [Place(rows, slice(rows.start)) for rows in strips[1:]]
     return [Place(rows, rows) for rows in strips] + below
 
 
-def assemble(layout: Sequence[Place], blocks: Iterable[Tensor], diagonal: Tensor) -> Tensor:
+def assemble(layout: Sequence[Place], panels: Iterable[Tensor], diagonal: Tensor) -> Tensor:
     """The matrix plus `diagonal`, (..., n), right in the lower triangle, which Cholesky reads."""
     if len(layout) == 1:
-        (whole,) = blocks
+        (whole,) = panels
         return diagonal.diag_embed().add_(whole)
-    return _Assemble.apply(layout, diagonal, *blocks)
+    return _Assemble.apply(layout, diagonal, *panels)
 
 
-def times(layout: Sequence[Place], blocks: Iterable[Tensor], vectors: Tensor) -> Tensor:
+def times(layout: Sequence[Place], panels: Iterable[Tensor], vectors: Tensor) -> Tensor:
     """Each row of `vectors`, (R, n), times the matrix."""
     product = torch.zeros_like(vectors)
-    for place, block in zip(layout, blocks, strict=True):
-        product[:, place.columns] += vectors[:, place.rows] @ block
+    for place, panel in zip(layout, panels, strict=True):
+        product[:, place.columns] += vectors[:, place.rows] @ panel
         if not place.is_diagonal:
-            product[:, place.rows] += vectors[:, place.columns] @ block.mT
+            product[:, place.rows] += vectors[:, place.columns] @ panel.mT
     return product
 
 
@@ -53,15 +53,15 @@ class _Assemble(torch.autograd.Function):
     """The gradient that it is given must be symmetric."""
 
     @staticmethod
-    def forward(ctx: Any, layout: Sequence[Place], diagonal: Tensor, *blocks: Tensor) -> Tensor:
+    def forward(ctx: Any, layout: Sequence[Place], diagonal: Tensor, *panels: Tensor) -> Tensor:
         ctx.layout = layout
         lower = diagonal.new_zeros(*diagonal.shape, diagonal.size(-1))
-        for (rows, columns), block in zip(layout, blocks, strict=True):
-            lower[..., rows, columns] = block
+        for (rows, columns), panel in zip(layout, panels, strict=True):
+            lower[..., rows, columns] = panel
         lower.diagonal(dim1=-2, dim2=-1).add_(diagonal)
         return lower
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        blocks = [grad[..., i, j] * (1 if i == j else 2) for i, j in ctx.layout]
-        return None, grad.diagonal(dim1=-2, dim2=-1), *blocks
+        panels = [grad[..., i, j] * (1 if i == j else 2) for i, j in ctx.layout]
+        return None, grad.diagonal(dim1=-2, dim2=-1), *panels

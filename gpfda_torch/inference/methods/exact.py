@@ -17,8 +17,9 @@ from gpfda_torch.support.memory import MATRICES_TO_FIT, MATRICES_TO_PREDICT, req
 
 _LEAST_FOR_NEWTON = 256  # up to this size, a fit to the pilot sample leaves little to do
 _REMEDY = (
-    "Use inference=gf.Vecchia(30) for rough fields, gf.Nystrom(500) or gf.SubsetOfRegressors(500) "
-    "for smooth ones, gf.SubsetOfData(2000) for a quick look, or the matrix-free gf.KeOps()."
+    "Use inference=gf.Vecchia(30) for rough surfaces, gf.Nystrom(500) or "
+    "gf.SubsetOfRegressors(500) for smooth ones, gf.SubsetOfData(2000) for a quick look, or the "
+    "matrix-free gf.KeOps()."
 )
 
 

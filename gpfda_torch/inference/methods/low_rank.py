@@ -101,7 +101,7 @@ class Nystrom(_LowRank):
         selection: How they are chosen: ``"random"``, ``"kmeans"`` or ``"cholesky"``.
         learn_inducing_points: Whether the fit then moves them.
         correction: With ``"variance"`` the likelihood and the mean are those of the subset of
-            regressors. ``"diagonal"`` also keeps the exact variances of the data.
+            regressors (DTC). ``"diagonal"`` also keeps the exact variances of the data (FITC).
 
     Example:
         >>> import numpy as np

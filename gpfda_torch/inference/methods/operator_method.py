@@ -11,7 +11,7 @@ from torch import Tensor
 from gpfda_torch.inference.likelihood.gaussian import operator_log_density
 from gpfda_torch.inference.likelihood.method import GPModel, Latent, Method, Objective, Replicates
 
-# Smaller gains are lost in the error of an approximate likelihood, and each is dear.
+# Smaller gains are lost in the error of an approximate likelihood, and each step is costly.
 _LEAST_GAIN = 1e-5
 
 

@@ -28,7 +28,7 @@ class SubsetOfData(Method):
         selection: What predictions use. ``"random"``: that same subset. ``"nearest"``: the inputs
             are cut into cells of m / 4 points, and a prediction uses the m observations around
             its cell, with each column measured in its standard deviations. That is far more
-            accurate on rough fields, costs a factorisation for each cell that is asked about,
+            accurate on rough surfaces, costs a factorisation for each cell that is asked about,
             jumps a little between cells, and gives no posterior draws.
 
     Example:

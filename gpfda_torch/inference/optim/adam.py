@@ -29,11 +29,11 @@ def minimise_in_batches(
     mean, square = torch.zeros_like(rates), torch.zeros_like(rates)
     with torch.enable_grad(), progress_bar(steps, "Fitting", progress) as bar:
         for step in range(steps):
-            slopes = torch.autograd.grad(loss(step), parameters, materialize_grads=True)
-            slope = torch.cat([part.flatten() for part in slopes])
-            slope /= (slope.norm() + 1e-6).clamp(min=1)
-            mean.lerp_(slope, 1 - _DECAYS[0])
-            square.lerp_(slope.square(), 1 - _DECAYS[1])
+            parts = torch.autograd.grad(loss(step), parameters, materialize_grads=True)
+            gradient = torch.cat([part.flatten() for part in parts])
+            gradient /= (gradient.norm() + 1e-6).clamp(min=1)
+            mean.lerp_(gradient, 1 - _DECAYS[0])
+            square.lerp_(gradient.square(), 1 - _DECAYS[1])
             first, second = (1 - decay ** (step + 1) for decay in _DECAYS)
             move = rates * (mean / first) / ((square / second).sqrt() + 1e-8)
             move *= min(1, 2 * (1 - step / steps))

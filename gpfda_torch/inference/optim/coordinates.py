@@ -69,17 +69,19 @@ class Coordinates:
             for parameter, part in zip(self.parameters, parts, strict=True):
                 parameter.copy_(part.view_as(parameter))
 
-    def value_and_slope(self, loss: Callable[[], Tensor], point: Tensor) -> tuple[Tensor, Tensor]:
+    def value_and_gradient(
+        self, loss: Callable[[], Tensor], point: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """Move to `point`, and return the loss, (1,), and its gradient in these coordinates."""
         self.move_to(point)
         with torch.enable_grad():
             value = loss()
         if not value.requires_grad:
             return value.reshape(1), torch.zeros_like(point)
-        slopes = torch.autograd.grad(value, self.parameters, materialize_grads=True)
+        gradients = torch.autograd.grad(value, self.parameters, materialize_grads=True)
         raw = _flat(self.parameters)
         stretch = torch.where(self._is_log, softplus(raw) / raw.sigmoid(), 1) * self._unit
-        return value.detach().reshape(1), _flat(list(slopes)) * stretch
+        return value.detach().reshape(1), _flat(list(gradients)) * stretch
 
 
 def _flat(tensors: list[Tensor]) -> Tensor:

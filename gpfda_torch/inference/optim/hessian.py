@@ -19,8 +19,8 @@ def hessian_of(loss: Callable[[], Tensor], coordinates: Coordinates, least: floa
     """
     centre = coordinates.point()
     steps = _STEP * torch.eye(len(centre), dtype=centre.dtype, device=centre.device)
-    slopes = [coordinates.value_and_slope(loss, at)[1] for at in (*(centre + steps), centre)]
-    hessian = (torch.stack(slopes[:-1]) - slopes[-1]) / _STEP
+    gradients = [coordinates.value_and_gradient(loss, at)[1] for at in (*(centre + steps), centre)]
+    hessian = (torch.stack(gradients[:-1]) - gradients[-1]) / _STEP
     values, vectors = torch.linalg.eigh((hessian + hessian.mT).nan_to_num(0, 0, 0) / 2)
     return (vectors * values.clamp_min(least)) @ vectors.mT
 

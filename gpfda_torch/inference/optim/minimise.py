@@ -16,7 +16,7 @@ from gpfda_torch.support.lbfgs import FACTORISATION_ERRORS, descend
 from gpfda_torch.support.progress import progress_bar
 
 _MOST_ITERATIONS = 500
-_FLAT = 1e-3  # a slope per observation below which a stalled line search has arrived
+_FLAT = 1e-3  # a gradient per observation below which a stalled line search has converged
 _LEARNING_RATE = 0.05
 
 
@@ -50,31 +50,33 @@ def minimise(
     if not len(start):
         return Outcome(loss_at(loss, coordinates, start))
 
-    def value_and_slope(point: Tensor) -> tuple[Tensor, Tensor]:
+    def value_and_gradient(point: Tensor) -> tuple[Tensor, Tensor]:
         bar.update()
-        return coordinates.value_and_slope(loss, point)
+        return coordinates.value_and_gradient(loss, point)
 
     with progress_bar(0, "Fitting", progress) as bar:
         tolerances = tolerance, tolerance**0.5 / 10
-        end = descend(value_and_slope, start, coordinates.bounds, *tolerances, iterations)
+        end = descend(value_and_gradient, start, coordinates.bounds, *tolerances, iterations)
     coordinates.move_to(end.point)
-    best, slope = end.value, end.slope
+    best, gradient = end.value, end.gradient
     if best == math.inf:
         return Outcome(best, "the loss cannot be computed at the starting values")
     if end.is_cut_short:
         return Outcome(best, f"the limit of {iterations} iterations was reached")
     flat = max(_FLAT, tolerance**0.5) * (100 if end.is_settled else 1)
-    # Following a slope g gains about g² / 2, which cannot be seen if rounding is of that order.
-    if slope > flat and slope**2 > 1000 * _rounding(loss, coordinates, end.point):
-        return Outcome(best, f"no step gained anything, though the slope was still {slope:.2g}")
+    # A step along a gradient g gains about g² / 2, which rounding errors of that order would hide.
+    if gradient > flat and gradient**2 > 1000 * _rounding(loss, coordinates, end.point):
+        return Outcome(
+            best, f"no step gained anything, though the gradient was still {gradient:.2g}"
+        )
     return Outcome(best)
 
 
 def _rounding(loss: Callable[[], Tensor], coordinates: Coordinates, point: Tensor) -> float:
-    """How much the loss jumps about between points that are all but the same."""
+    """The rounding noise of the loss: its range over points that are nearly the same."""
     values = [loss_at(loss, coordinates, point + step * 1e-10) for step in range(-4, 5)]
     coordinates.move_to(point)
-    # A true edge leaves a smooth loss on one side. Rounding can fail a factorisation on both.
+    # At a true boundary the loss is finite on one side. Rounding can make it fail on both.
     finite = [value for value in values if value < math.inf]
     return float(np.ptp(finite)) if len(finite) > 1 else math.inf
 
@@ -98,7 +100,7 @@ def minimise_estimate(
 ) -> Outcome:
     """Run Adam on `loss(step)`, skipping batches that cannot be factorised.
 
-    It has converged unless some slope keeps its sign, far beyond chance, over the last quarter.
+    It has converged unless a gradient component is significantly nonzero over the last quarter.
     """
     point = coordinates.point().requires_grad_()
     if not len(point):
@@ -108,7 +110,7 @@ def minimise_estimate(
     def linearised(step: int) -> Tensor:
         point.data.clamp_(*coordinates.bounds)
         with suppress(*FACTORISATION_ERRORS):
-            history[step] = torch.cat(coordinates.value_and_slope(partial(loss, step), point))
+            history[step] = torch.cat(coordinates.value_and_gradient(partial(loss, step), point))
         return point @ history[step, 1:].where(history[step].isfinite().all(), 0)
 
     minimise_in_batches(linearised, {point: _LEARNING_RATE}, steps, progress)
@@ -118,9 +120,9 @@ def minimise_estimate(
     usable = late[late.isfinite().all(-1)]
     if len(usable) < max(2, len(late) / 2):
         return Outcome(math.nan, "most of the last mini-batches could not be factorised")
-    value, slopes = usable[:, 0].mean().item(), usable[:, 1:]
-    drift = ((end - slopes.mean(0)).clamp(*coordinates.bounds) - end).abs()
-    beyond_chance = (drift - 4 * slopes.std(0) / len(slopes) ** 0.5).max().item()
+    value, gradients = usable[:, 0].mean().item(), usable[:, 1:]
+    drift = ((end - gradients.mean(0)).clamp(*coordinates.bounds) - end).abs()
+    beyond_chance = (drift - 4 * gradients.std(0) / len(gradients) ** 0.5).max().item()
     if beyond_chance > 10 * _FLAT:
-        return Outcome(value, f"the slope was still {drift.max():.2g} after {steps} steps")
+        return Outcome(value, f"the gradient was still {drift.max():.2g} after {steps} steps")
     return Outcome(value)

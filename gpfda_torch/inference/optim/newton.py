@@ -1,4 +1,4 @@
-"""Newton's method in a trust region, for a loss so dear that every evaluation counts."""
+"""Newton's method in a trust region, for a loss so expensive that every evaluation counts."""
 
 import math
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from gpfda_torch.support.threads import serial_scipy
 
 _RADIUS = 2.0  # the longest step in any coordinate
 _LEAST_RADIUS = 0.05  # where the quadratic model fails within this, it is of no use
-_NEAR = 0.5  # after a shorter step, the change in slope says more than a new curvature would
+_NEAR = 0.5  # after a shorter step, a BFGS update is better than computing the Hessian anew
 _MOST_STEPS = 25
 
 
@@ -29,14 +29,14 @@ def minimise_by_newton(
 ) -> float | None:
     """Step until less than `least_gain` is left, and return the loss, or None if that fails.
 
-    `curvature` gives a positive semidefinite stand-in for the Hessian, (p, p), where the loss was
+    `curvature` gives a positive semidefinite approximate Hessian, (p, p), where the loss was
     last computed. Either way, the parameters are left at the best point seen.
     """
-    function, start = partial(coordinates.value_and_slope, loss), coordinates.point()
+    function, start = partial(coordinates.value_and_gradient, loss), coordinates.point()
     point, low, high = (vector.cpu().numpy() for vector in (start, *coordinates.bounds))
     radius, reached, overshoot = _RADIUS, None, None
     with progress_bar(0, "Fitting", progress) as bar, serial_scipy():
-        value, slope = evaluate(function, start)
+        value, gradient = evaluate(function, start)
         if value == math.inf:
             return None
         hessian = curvature().cpu().numpy()
@@ -44,30 +44,30 @@ def minimise_by_newton(
             if radius < _LEAST_RADIUS or not np.isfinite(hessian).all():
                 break
             box = _box(point, low, high, radius)
-            step = _best_step(slope, hessian, box, ridge=least_gain / 100)
-            promised, length = -step @ (slope + hessian @ step / 2), np.abs(step).max()
-            # In a shrunken region, little may be promised only because the step is short.
-            if promised < least_gain * radius / _RADIUS:
+            step = _best_step(gradient, hessian, box, ridge=least_gain / 100)
+            predicted, length = -step @ (gradient + hessian @ step / 2), np.abs(step).max()
+            # In a shrunken region, the predicted gain may be small only because the step is short.
+            if predicted < least_gain * radius / _RADIUS:
                 reached = value
                 break
             bar.update()
-            new_value, new_slope = evaluate(function, start.new_tensor(point + step))
+            new_value, new_gradient = evaluate(function, start.new_tensor(point + step))
             if new_value == math.inf:
                 radius = length / 2
                 continue
             gain = value - new_value
             if gain > 0 and length > _NEAR:
                 hessian = curvature().cpu().numpy()
-                if overshoot:  # or a curvature that is too low would repeat it
+                if overshoot:  # or a Hessian that is too small would overshoot again
                     hessian = _updated(hessian, *overshoot)
             else:
-                hessian = _updated(hessian, step, new_slope - slope)
-            if gain > promised / 10:
+                hessian = _updated(hessian, step, new_gradient - gradient)
+            if gain > predicted / 10:
                 radius = min(2 * radius, _RADIUS)
             else:
-                radius, overshoot = max(length / 2, radius / 4), (step, new_slope - slope)
+                radius, overshoot = max(length / 2, radius / 4), (step, new_gradient - gradient)
             if gain > 0:
-                point, value, slope = point + step, new_value, new_slope
+                point, value, gradient = point + step, new_value, new_gradient
     coordinates.move_to(start.new_tensor(point))
     return reached
 
@@ -79,17 +79,17 @@ def _box(point: NDArray, low: NDArray, high: NDArray, radius: float) -> tuple[ND
 
 
 def _best_step(
-    slope: NDArray, hessian: NDArray, box: tuple[NDArray, NDArray], ridge: float
+    gradient: NDArray, hessian: NDArray, box: tuple[NDArray, NDArray], ridge: float
 ) -> NDArray:
-    """The minimum of the quadratic model in the box. The ridge holds what has no effect."""
+    """The minimum of the quadratic model in the box. The ridge keeps flat directions still."""
     values, vectors = np.linalg.eigh(hessian)
     roots = np.sqrt(values.clip(0) + ridge)
-    design, target = roots[:, None] * vectors.T, -(slope @ vectors) / roots
+    design, target = roots[:, None] * vectors.T, -(gradient @ vectors) / roots
     return lsq_linear(design, target, box, method="bvls", tol=1e-14).x
 
 
 def _updated(hessian: NDArray, step: NDArray, change: NDArray) -> NDArray:
-    """The BFGS update for this `change` in slope, with Powell's damping to keep it definite."""
+    """The BFGS update for this `change` in gradient, with Powell's damping to keep it definite."""
     expected = hessian @ step
     modelled, seen = step @ expected, step @ change
     if modelled <= 0:

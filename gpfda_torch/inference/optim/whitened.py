@@ -10,7 +10,7 @@ from gpfda_torch.inference.optim.coordinates import Coordinates
 
 
 class Curvature(NamedTuple):
-    """A positive definite stand-in for the Hessian of the loss in some unconstrained parameters."""
+    """A positive definite approximate Hessian of the loss in some unconstrained parameters."""
 
     parameters: list[Tensor]
     matrix: Tensor  # (p, p), for the parameters flattened and laid end to end
@@ -44,9 +44,11 @@ class WhitenedCoordinates(Coordinates):
     def move_to(self, point: Tensor) -> None:
         super().move_to(self._mapped(point.detach(), lambda part: self._solve(part, upper=True)))
 
-    def value_and_slope(self, loss: Callable[[], Tensor], point: Tensor) -> tuple[Tensor, Tensor]:
-        value, slope = super().value_and_slope(loss, point)
-        return value, self._mapped(slope, lambda part: self._solve(part, upper=False))
+    def value_and_gradient(
+        self, loss: Callable[[], Tensor], point: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        value, gradient = super().value_and_gradient(loss, point)
+        return value, self._mapped(gradient, lambda part: self._solve(part, upper=False))
 
     def _solve(self, part: Tensor, upper: bool) -> Tensor:
         factor = self._root.mT if upper else self._root

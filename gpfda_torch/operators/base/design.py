@@ -75,7 +75,7 @@ class Design:
 def dense_covariance(left: Design, covariances: Sequence[Tensor], right: Design) -> Tensor:
     """Return ``sum_k Z_k A_k Z_k'``, with the first Z from ``left``, the second from ``right``."""
     total = _zeros(left, covariances, right)
-    # Autograd would copy the whole gradient once for each block that is written in place.
+    # Autograd would copy the whole gradient once for each chunk that is written in place.
     is_whole = needs_graph(left.features, right.features, *covariances)
     for rows in [slice(None)] if is_whole else row_slices(total.shape):
         _add_covariance(total[..., rows, :], left[rows], covariances, right)

@@ -145,7 +145,7 @@ class NoisyCPACELinearOperator(NoisyLinearOperator):
         """
         noise = self.noise_variances()
         factor = noise.rsqrt() if missing is None else noise.rsqrt() * ~missing
-        # The two sides are equal. Their mean shares the gradient out as a dense solver would.
+        # The two sides are equal. Averaging gives each half the gradient, as a dense solver would.
         features = (self.signal.left.features + self.signal.right.features) / 2
         return self.signal.left.with_features(features * factor), factor
 

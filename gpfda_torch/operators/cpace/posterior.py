@@ -71,24 +71,24 @@ class CPACEPosteriorLinearOperator(ExactLinearOperator):
         cross = self.cross.between(scores, self.cross.right)
         return CPACEPosteriorLinearOperator(self.prior.between(scores, scores), cross, self.factor)
 
-    def _explained_blocks(self, size: int) -> Tensor:
-        """Return the diagonal blocks of ``cross M^-1 cross'``, ``(..., m / size, size, size)``."""
+    def _explained_submatrices(self, size: int) -> Tensor:
+        """Return diagonal submatrices of ``cross M^-1 cross'``, ``(..., m / size, size, size)``."""
 
-        def blocks(cross: Tensor) -> Tensor:
+        def submatrices(cross: Tensor) -> Tensor:
             explained = self._whiten(cross).unflatten(-2, (-1, size))
             return (explained @ explained.mT).flatten(-3, -2)
 
-        return map_rows(blocks, self.cross, multiple_of=size).unflatten(-2, (-1, size))
+        return map_rows(submatrices, self.cross, multiple_of=size).unflatten(-2, (-1, size))
 
     @cached(name="diagonal")
     def _diagonal(self) -> Tensor:
         if self._has_fewer_scores_than_rows:
             design = self.cross.left
-            blocks = self._of_scores()._explained_blocks(design.num_components)
+            submatrices = self._of_scores()._explained_submatrices(design.num_components)
             features = design.features.unsqueeze(-1)
-            explained = features.mT @ blocks.index_select(-3, design.index) @ features
+            explained = features.mT @ submatrices.index_select(-3, design.index) @ features
         else:
-            explained = self._explained_blocks(1)
+            explained = self._explained_submatrices(1)
         return self.prior.diagonal() - explained[..., 0, 0]
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:

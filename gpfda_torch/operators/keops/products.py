@@ -19,7 +19,7 @@ from gpfda_torch.operators.keops.reductions import (
 )
 from gpfda_torch.operators.linalg.first_order import refuse_second_derivatives
 
-Block = Callable[[Tensor, Tensor, Tensor], Tensor]
+Submatrix = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 # Tiles of 2^15 entries. With larger ones, fetching fresh memory costs more than the arithmetic.
 _TILE_SIDE = 181
@@ -32,16 +32,16 @@ class Entries:
     """How to compute a kernel matrix from the features of its rows and columns.
 
     Attributes:
-        block: From features ``(..., n, k)`` and ``(..., m, k)``, and parameters ``(..., 1, q)``,
+        submatrix: From features ``(..., n, k)`` and ``(..., m, k)`` and parameters ``(..., 1, q)``,
             to the matrix ``(..., n, m)``.
         keops_formula: The same, without parameters, if KeOps is to compute the products.
     """
 
-    block: Block
+    submatrix: Submatrix
     keops_formula: Elementwise | None = None
 
     def __call__(self, left: Tensor, right: Tensor, scale: Tensor, parameters: Tensor) -> Tensor:
-        return scale * self.block(left, right, parameters)
+        return scale * self.submatrix(left, right, parameters)
 
     def product(self, left: Tensor, right: Tensor, parameters: Tensor, rhs: Tensor) -> Tensor:
         """Return ``K rhs``. The first three arguments have the same batch shape."""
@@ -61,19 +61,21 @@ class Entries:
     ) -> Tensor:
         suits_keops = left.numel() and rhs.numel() and rhs.size(-1) <= _MOST_KEOPS_COLUMNS
         formula = self.keops_formula if suits_keops else None
-        return _Product.apply(self.block, formula, left, right, parameters, rhs)
+        return _Product.apply(self.submatrix, formula, left, right, parameters, rhs)
 
 
 class _Product(torch.autograd.Function):
     """Keeps only its arguments. The backward pass computes the entries again."""
 
     @staticmethod
-    def forward(ctx: Any, block: Block, formula: Elementwise | None, *tensors: Tensor) -> Tensor:
-        ctx.block, ctx.formula = block, formula
+    def forward(
+        ctx: Any, submatrix: Submatrix, formula: Elementwise | None, *tensors: Tensor
+    ) -> Tensor:
+        ctx.submatrix, ctx.formula = submatrix, formula
         ctx.save_for_backward(*tensors)
         left, right, _, rhs = tensors
         if formula is None:
-            return _tiled_product(block, *tensors)
+            return _tiled_product(submatrix, *tensors)
         return keops_product(formula, left, right, rhs)
 
     @staticmethod
@@ -82,7 +84,7 @@ class _Product(torch.autograd.Function):
         formula, tensors, needs = ctx.formula, ctx.saved_tensors, ctx.needs_input_grad[2:]
         left, right, _, rhs = tensors
         if formula is None or not has_short_gradient(formula, left):
-            return None, None, *_tiled_gradients(ctx.block, tensors, needs, grad)
+            return None, None, *_tiled_gradients(ctx.submatrix, tensors, needs, grad)
         # By symmetry, one compiled gradient serves both sides. KeOps's own would compile three.
         gradients = (
             keops_gradient(formula, left, right, rhs, grad) if needs[0] else None,
@@ -94,16 +96,16 @@ class _Product(torch.autograd.Function):
 
 
 def _tiled_product(
-    block: Block, left: Tensor, right: Tensor, parameters: Tensor, rhs: Tensor
+    submatrix: Submatrix, left: Tensor, right: Tensor, parameters: Tensor, rhs: Tensor
 ) -> Tensor:
     result = rhs.new_zeros(len(left), rhs.size(-1))
     for rows, columns in _tiles(len(left), len(right)):
-        result[rows].addmm_(block(left[rows], right[columns], parameters), rhs[columns])
+        result[rows].addmm_(submatrix(left[rows], right[columns], parameters), rhs[columns])
     return result
 
 
 def _tiled_gradients(
-    block: Block, tensors: Sequence[Tensor], needs: Sequence[bool], grad: Tensor
+    submatrix: Submatrix, tensors: Sequence[Tensor], needs: Sequence[bool], grad: Tensor
 ) -> list[Tensor]:
     """Return the gradients of `_tiled_product` in its four tensors."""
     totals = [torch.zeros_like(tensor) for tensor in tensors]
@@ -114,7 +116,7 @@ def _tiled_gradients(
             for tensor, place, need in zip(tensors, places, needs, strict=True)
         ]
         with torch.enable_grad():
-            product = block(*parts[:3]) @ parts[3]
+            product = submatrix(*parts[:3]) @ parts[3]
         if product.requires_grad:
             product.backward(grad[rows])
         for total, place, part in zip(totals, places, parts, strict=True):

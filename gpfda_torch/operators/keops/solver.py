@@ -28,7 +28,7 @@ from gpfda_torch.operators.linalg.first_order import (
     with_gradient_of_solve,
 )
 
-# With the targets, the probes fill one compiled product.
+# The targets take one column of a compiled product, and the probe vectors take the rest.
 _NUM_PROBES = WIDTH - 1
 _LEAST_RANK = 512
 # Up to 32 MB, the steps of a solve share one evaluation of the kernel.
@@ -53,14 +53,14 @@ class NystromPreconditioner:
         identity = torch.eye(rank, dtype=noise.dtype, device=noise.device)
         # Unlike `to_dense`, a product keeps none of the formula's temporaries for the gradient.
         cross = signal[..., :, rows].matmul(identity).double()
-        cross = _without_dust(cross)
+        cross = _flush_to_zero(cross)
         variances = signal.diagonal().unsqueeze(-1).double()
         jitter = max(rank * torch.finfo(noise.dtype).eps, 1e-9) * variances.mean(-2, keepdim=True)
         factor = psd_safe_cholesky(cross[..., rows, :] + jitter * identity)
         root = torch.linalg.solve_triangular(factor.mT, cross, upper=True, left=False)
         unexplained = variances - root.square().sum(-1, keepdim=True)
         self.deviation = (noise + unexplained.clamp_min(0)).sqrt()
-        self.whitened = _without_dust(root / self.deviation)
+        self.whitened = _flush_to_zero(root / self.deviation)
         self.capacitance = torch.linalg.cholesky(identity + self.whitened.mT @ self.whitened)
 
     def solve(self, rhs: Tensor) -> Tensor:
@@ -110,7 +110,7 @@ class MatrixFreeSolver:
         if self.signal.shape.numel() > _MOST_KEPT_ENTRIES:
             return None
         with torch.no_grad():
-            return map_rows(_without_dust, self.signal).double()
+            return map_rows(_flush_to_zero, self.signal).double()
 
     def _step_product(self, rhs: Tensor) -> Tensor:
         if self._kept is None:
@@ -145,14 +145,14 @@ class MatrixFreeSolver:
     def inv_quad(self, rhs: Tensor) -> Tensor:
         """Return ``b' A^-1 b`` for each column b."""
         solution = self._solution(rhs)
-        return _stationary_form(rhs, solution, self._matmul(solution))
+        return _variational_inv_quad(rhs, solution, self._matmul(solution))
 
     def inv_quad_logdet(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
         """Return that, and the exact ``log det M`` plus an estimate of ``log det M^-1 A``."""
         preconditioner, rhs = self.preconditioner, self._broadcast(rhs)
         probes = preconditioner.probes(_NUM_PROBES).to(rhs.dtype).expand(*rhs.shape[:-1], -1)
         widths = [rhs.size(-1), _NUM_PROBES]
-        # The quadrature needs each probe's own steps, which a few targets can share.
+        # Lanczos quadrature needs plain CG on each probe. A few targets can join that solve.
         if rhs.size(-1) > WIDTH:
             outcome = self._iterate(probes)
             solution, draws = self._solution(rhs), outcome.values
@@ -163,22 +163,22 @@ class MatrixFreeSolver:
         _warn_of_estimate(samples)
 
         # If z has covariance M, then (A^-1 z)' dA (M^-1 z) has expectation tr(A^-1 dA). The same
-        # with M for A, where the answer is known, cancels much of its error.
+        # with M for A, where the answer is known, is a control variate.
         controls = preconditioner.solve(probes).detach()
         products = self._matmul(torch.cat([solution, controls], dim=-1)).split(widths, dim=-1)
         traces = (draws * products[1]).sum(-2) - preconditioner.quadratic_form(controls)
         logdet = preconditioner.logdet() + with_gradient_of(samples.mean(-1), traces.mean(-1))
-        return _stationary_form(rhs, solution, products[0]), logdet.to(rhs.dtype)
+        return _variational_inv_quad(rhs, solution, products[0]), logdet.to(rhs.dtype)
 
 
-def _without_dust(matrix: Tensor) -> Tensor:
+def _flush_to_zero(matrix: Tensor) -> Tensor:
     """Zero what is far below rounding, as arithmetic on subnormal numbers is many times slower."""
     values = matrix.detach()
     floor = values.abs().amax(-1, keepdim=True) * torch.finfo(matrix.dtype).eps ** 2
     return matrix - values.where(values.abs() < floor, 0)
 
 
-def _stationary_form(rhs: Tensor, solution: Tensor, product: Tensor) -> Tensor:
+def _variational_inv_quad(rhs: Tensor, solution: Tensor, product: Tensor) -> Tensor:
     """``2 b' x - x' A x`` is greatest at the solution, so x needs no gradient of its own."""
     return (solution * (2 * rhs - product)).sum(-2)
 

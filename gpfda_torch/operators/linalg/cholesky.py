@@ -1,6 +1,6 @@
 """Dense Cholesky factors, and the determinants and inverses that follow from them.
 
-The blocked routines do nearly all their work in matrix products, which CPU libraries run faster
+The panel routines do nearly all their work in matrix products, which CPU libraries run faster
 than their own factorisations. They take and give constants: no gradient passes through them.
 """
 
@@ -8,7 +8,7 @@ import torch
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-_BLOCK_ROWS = 256
+_PANEL_ROWS = 256
 
 
 def finite_cholesky(matrix: Tensor) -> Tensor:
@@ -35,8 +35,8 @@ def cholesky_in_place(matrix: Tensor) -> Tensor | None:
 
     Returns the lower factor as a view of it, or None if it is not positive definite.
     """
-    for start in range(0, matrix.size(-1), _BLOCK_ROWS):
-        new = slice(start, start + _BLOCK_ROWS)
+    for start in range(0, matrix.size(-1), _PANEL_ROWS):
+        new = slice(start, start + _PANEL_ROWS)
         rest = slice(new.stop, None)
         matrix[..., new, start:] -= matrix[..., :start, new].mT @ matrix[..., :start, start:]
         corner, failed = torch.linalg.cholesky_ex(matrix[..., new, new].mT)
@@ -51,12 +51,12 @@ def cholesky_in_place(matrix: Tensor) -> Tensor | None:
 
 @torch.no_grad()
 def cholesky_inverse(cholesky: Tensor) -> Tensor:
-    """Return ``(L L')^-1``, growing it block by block from the bottom right corner."""
-    if cholesky.size(-1) <= 2 * _BLOCK_ROWS or not cholesky.is_cpu:
+    """Return ``(L L')^-1``, growing it panel by panel from the bottom right corner."""
+    if cholesky.size(-1) <= 2 * _PANEL_ROWS or not cholesky.is_cpu:
         return torch.cholesky_inverse(cholesky).mT  # laid out in rows, as below
     inverse = cholesky.new_empty(cholesky.shape)
-    for start in reversed(range(0, cholesky.size(-1), _BLOCK_ROWS)):
-        new = slice(start, start + _BLOCK_ROWS)
+    for start in reversed(range(0, cholesky.size(-1), _PANEL_ROWS)):
+        new = slice(start, start + _PANEL_ROWS)
         done = slice(new.stop, None)
         corner = cholesky[..., new, new]
         gain = torch.linalg.solve_triangular(

@@ -1,4 +1,4 @@
-"""Working through large matrices in pieces of bounded size."""
+"""Working through large matrices in chunks of bounded size."""
 
 import ctypes
 import sys
@@ -10,24 +10,24 @@ from torch import Tensor
 
 # Temporaries this small are recycled by the allocator. Larger ones come fresh from the operating
 # system each time, which costs more than the arithmetic on them.
-_BLOCK_ENTRIES = 2**20
+_CHUNK_ENTRIES = 2**20
 
 
 def row_slices(shape: torch.Size, multiple_of: int = 1, in_cache: bool = False) -> list[slice]:
     """Split the rows of a matrix ``(..., n, m)`` into slices: at least one, even with no rows.
 
-    Elementwise work on a CPU is fastest on the smaller blocks that stay ``in_cache``.
+    Elementwise work on a CPU is fastest on the smaller chunks that stay ``in_cache``.
     """
     entries = shape[:-2].numel() * shape[-1] * multiple_of * (8 if in_cache else 1)
-    step = multiple_of * max(_BLOCK_ENTRIES // max(entries, 1), 1)
+    step = multiple_of * max(_CHUNK_ENTRIES // max(entries, 1), 1)
     return [slice(start, start + step) for start in range(0, max(shape[-2], 1), step)]
 
 
 def release_freed_memory() -> None:
     """Hand the heap's free pages back to the system, where the C library is glibc.
 
-    Each block of a computation with a gradient leaves small graph nodes between its large freed
-    temporaries. The holes are then too small to reuse, and the process would grow with every block.
+    Each chunk of a computation with a gradient leaves small graph nodes between its large freed
+    temporaries. The holes are then too small to reuse, and the process would grow with every chunk.
     """
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
@@ -36,14 +36,14 @@ def release_freed_memory() -> None:
 def map_rows(
     function: Callable[[Tensor], Tensor], operator: LinearOperator, multiple_of: int = 1
 ) -> Tensor:
-    """Apply ``function``, from ``(..., b, m)`` to ``(..., b, p)``, to a block of rows at a time."""
+    """Apply ``function``, from ``(..., b, m)`` to ``(..., b, p)``, to a chunk of rows at a time."""
     first, *others = row_slices(operator.shape, multiple_of)
     if not others:
         return function(operator.to_dense())
-    block = function(operator[..., first, :].to_dense())
+    chunk = function(operator[..., first, :].to_dense())
     # Keeping a list of small results between the large temporaries would fragment the heap.
-    result = block.new_empty(*block.shape[:-2], operator.size(-2), block.size(-1))
-    result[..., first, :] = block
+    result = chunk.new_empty(*chunk.shape[:-2], operator.size(-2), chunk.size(-1))
+    result[..., first, :] = chunk
     for rows in others:
         result[..., rows, :] = function(operator[..., rows, :].to_dense())
     return result

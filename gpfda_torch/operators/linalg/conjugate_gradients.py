@@ -35,7 +35,7 @@ class Solution:
         """
         taken = self.steps > 0
         inverse = self.steps.where(taken, 1).reciprocal()
-        # The Lanczos matrix is B B' for this bidiagonal B. Steps not taken add an identity block.
+        # The Lanczos matrix is B B' for this bidiagonal B. Steps not taken pad it with I.
         below = (self.ratios * inverse)[..., :-1].sqrt() * taken[..., 1:]
         root = inverse.sqrt().diag_embed() + below.diag_embed(-1)
         vectors, singular_values, _ = torch.linalg.svd(root)

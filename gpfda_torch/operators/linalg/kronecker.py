@@ -75,18 +75,18 @@ def kronecker_matmul(factors: Sequence[Tensor], values: Tensor) -> Tensor:
     # Shrinking axes first keeps every temporary within the size of the input or the output.
     for k in sorted(range(len(shape)), key=lambda k: factors[k].size(-2) / shape[k]):
         before, after = num_columns * math.prod(shape[:k]), math.prod(shape[k + 1 :])
-        block = flat.unflatten(-1, (before, shape[k], after))
-        flat = _along_axis(factors[k], block).flatten(-3)
+        unfolded = flat.unflatten(-1, (before, shape[k], after))
+        flat = _along_axis(factors[k], unfolded).flatten(-3)
         shape[k] = factors[k].size(-2)
     return flat.unflatten(-1, (num_columns, math.prod(shape))).mT
 
 
-def _along_axis(factor: Tensor | LinearOperator, block: Tensor) -> Tensor:
+def _along_axis(factor: Tensor | LinearOperator, unfolded: Tensor) -> Tensor:
     """Multiply ``(..., a, N, b)`` by ``factor`` along the middle axis."""
     if isinstance(factor, Tensor):
-        return torch.einsum("...ij,...ajb->...aib", factor, block)
-    product = factor._matmul(block.transpose(-3, -2).flatten(-2))
-    return product.unflatten(-1, (block.size(-3), block.size(-1))).transpose(-3, -2)
+        return torch.einsum("...ij,...ajb->...aib", factor, unfolded)
+    product = factor._matmul(unfolded.transpose(-3, -2).flatten(-2))
+    return product.unflatten(-1, (unfolded.size(-3), unfolded.size(-1))).transpose(-3, -2)
 
 
 def rowwise_kronecker_matmul(factors: Sequence[Tensor], values: Tensor) -> Tensor:

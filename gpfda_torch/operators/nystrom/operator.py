@@ -20,7 +20,7 @@ class NystromLinearOperator(SitewiseLinearOperator):
     """``scale * (U V' + D)``, where D is zero except between a row and a column at one input.
 
     Args:
-        lost: What D holds in each row, ``(..., n, 1)``.
+        lost: The diagonal (FITC) correction that D holds in each row, ``(..., n, 1)``.
         scale: A common factor, ``(..., 1, 1)``.
         left: U, ``(..., n, m)``. It need not be stored: only products and row slices are taken.
         right: V, ``(..., n', m)``.

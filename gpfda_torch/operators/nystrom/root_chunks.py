@@ -1,4 +1,4 @@
-"""Work on tall roots a block of rows at a time, so that one that is not stored never is."""
+"""Work on tall low-rank factors in chunks of rows, so that a lazy one is never held whole."""
 
 from __future__ import annotations
 
@@ -14,24 +14,24 @@ from gpfda_torch.operators.keops.operator import KeOpsLinearOperator
 from gpfda_torch.operators.linalg.chunking import release_freed_memory, row_slices
 from gpfda_torch.operators.linalg.first_order import refuse_second_derivatives
 
-_BLOCKS_BETWEEN_RELEASES = 20
+_CHUNKS_BETWEEN_RELEASES = 20
 
 
 def is_compiled(root: LinearOperator) -> bool:
-    """Whether the root is ``K W`` with K in KeOps, so that products with it need no blocks."""
+    """Whether the root is ``K W`` with K in KeOps, so that products with it need no chunks."""
     cross = root.left_linear_op if isinstance(root, MatmulLinearOperator) else None
     return isinstance(cross, KeOpsLinearOperator) and cross.covar_func.keops_formula is not None
 
 
-def map_blocks(
+def map_chunks(
     function: Callable[..., Any],
     roots: Sequence[LinearOperator],
     *columns: Tensor,
     batch_shape: tuple[int, ...] = (),
 ) -> Iterator[Any]:
-    """Yield ``function(blocks of the roots, *blocks of the columns)``, all ``(..., b, _)``.
+    """Yield ``function(chunks of the roots, *chunks of the columns)``, all ``(..., b, _)``.
 
-    Blocks of a root that is not stored are computed again for the gradient. ``batch_shape`` is
+    Chunks of a root that is not stored are computed again for the gradient. ``batch_shape`` is
     that of the function's temporaries, if it exceeds the arguments'.
     """
     batch = torch.broadcast_shapes(batch_shape, *(x.shape[:-2] for x in (*roots, *columns)))
@@ -44,51 +44,51 @@ def map_blocks(
     recompute = torch.is_grad_enabled() and len(slices) > 1 and None in stored
 
     def apply(i: int) -> Any:
-        if recompute and (i + 1) % _BLOCKS_BETWEEN_RELEASES == 0:
+        if recompute and (i + 1) % _CHUNKS_BETWEEN_RELEASES == 0:
             release_freed_memory()
-        blocks = [
+        chunks = [
             root[..., slices[i], :].to_dense() if split is None else split[i]
             for root, split in zip(roots, stored, strict=True)
         ]
-        return function(blocks, *(piece[i] for piece in pieces))
+        return function(chunks, *(piece[i] for piece in pieces))
 
     for i in range(len(slices)):
         yield checkpoint(apply, i, use_reentrant=False) if recompute else apply(i)
 
 
-def stack_blocks(blocks: Iterator[Tensor], num_rows: int) -> Tensor:
-    """Join blocks of rows into ``(..., num_rows, p)``."""
+def stack_chunks(chunks: Iterator[Tensor], num_rows: int) -> Tensor:
+    """Join chunks of rows into ``(..., num_rows, p)``."""
     if torch.is_grad_enabled():
-        return torch.cat(list(blocks), dim=-2)
+        return torch.cat(list(chunks), dim=-2)
     # Keeping a list of small results between the large temporaries would fragment the heap.
-    first = next(blocks)
+    first = next(chunks)
     result = first.new_empty(*first.shape[:-2], num_rows, first.size(-1))
     head, *others = result.split(max(first.size(-2), 1), -2)
     head.copy_(first)
-    for target, block in zip(others, blocks, strict=True):
-        target.copy_(block)
+    for target, chunk in zip(others, chunks, strict=True):
+        target.copy_(chunk)
     return result
 
 
 def row_products(left: LinearOperator, right: LinearOperator) -> Tensor:
     """Return the diagonal of ``left right'``, ``(..., n, 1)``."""
     roots = [left] if left is right else [left, right]
-    blocks = map_blocks(lambda u: torch.linalg.vecdot(u[0], u[-1]).unsqueeze(-1), roots)
-    return stack_blocks(blocks, left.size(-2))
+    chunks = map_chunks(lambda u: torch.linalg.vecdot(u[0], u[-1]).unsqueeze(-1), roots)
+    return stack_chunks(chunks, left.size(-2))
 
 
-def side_by_side(blocks: Sequence[Tensor]) -> Tensor:
+def side_by_side(panels: Sequence[Tensor]) -> Tensor:
     """Join ``(..., b, m_k)`` into ``(..., b, M)``, broadcasting the batches."""
-    if len(blocks) == 1:
-        return blocks[0]
-    batch = torch.broadcast_shapes(*(block.shape[:-2] for block in blocks))
-    return torch.cat([block.expand(*batch, -1, -1) for block in blocks], dim=-1)
+    if len(panels) == 1:
+        return panels[0]
+    batch = torch.broadcast_shapes(*(panel.shape[:-2] for panel in panels))
+    return torch.cat([panel.expand(*batch, -1, -1) for panel in panels], dim=-1)
 
 
-def weighted_gram(blocks: Sequence[Tensor], weights: Tensor) -> Tensor:
-    """Return the matrix of blocks ``U_k' diag(weights[:, k, l]) U_l``, for symmetric weights."""
-    root, ranks = side_by_side(blocks), [u.size(-1) for u in blocks]
-    # A block that is computed again stops once this has saved its tensors, short of the products.
+def weighted_gram(chunks: Sequence[Tensor], weights: Tensor) -> Tensor:
+    """Return the submatrices ``U_k' diag(weights[:, k, l]) U_l`` as one symmetric matrix."""
+    root, ranks = side_by_side(chunks), [u.size(-1) for u in chunks]
+    # Checkpointing stops recomputing once this has saved its tensors, so it skips the products.
     gradient = _GramGradient.apply(root, weights, ranks)
     with torch.no_grad():
         pairs = zip(root.split(ranks, -1), weights.unbind(-2), strict=True)

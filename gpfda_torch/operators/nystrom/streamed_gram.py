@@ -13,7 +13,7 @@ from linear_operator.operators import MatmulLinearOperator
 from torch import Tensor
 
 from gpfda_torch.operators.linalg.first_order import refuse_second_derivatives
-from gpfda_torch.operators.nystrom.root_chunks import map_blocks
+from gpfda_torch.operators.nystrom.root_chunks import map_chunks
 
 # Triangular and symmetric products skip the panels that are zero or known.
 _PANEL_COLUMNS = 128
@@ -32,17 +32,17 @@ def streamed_moments(
     whitening = root.right_linear_op.to_dense()
     fixed = whitening.detach()
 
-    def reduce(blocks: list[Tensor], weights: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-        (cross,) = blocks
-        # A block that is computed again stops once these have saved their tensors.
+    def reduce(chunks: list[Tensor], weights: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        (cross,) = chunks
+        # Checkpointing stops recomputing once these have saved their tensors, so they go first.
         sums, gradient = cross.mT @ values, _WhitenedGramGradient.apply(cross, fixed, weights)
         with torch.no_grad():
             gram = _upper_gram(_times_upper(cross, fixed), weights)
         return sums, gram + gradient
 
-    blocks = map_blocks(reduce, [root.left_linear_op], weights, values)
-    sums, gram = next(blocks)
-    for more_sums, more_gram in blocks:
+    chunks = map_chunks(reduce, [root.left_linear_op], weights, values)
+    sums, gram = next(chunks)
+    for more_sums, more_gram in chunks:
         sums, gram = sums + more_sums, gram + more_gram
     gram = gram.triu() + gram.triu(1).mT
     # Zero in value, this gives W its gradient from m x m products alone.

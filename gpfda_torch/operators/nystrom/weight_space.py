@@ -1,7 +1,7 @@
 """Exact algebra for ``C = Z (U U' + D) Z' + noise``, at a cost linear in the rows and the sites.
 
 Z is a :class:`Design`, and score k is ``U_k w_k + e_k``: m_k standard normal weights that all sites
-share, and a part of variance ``D_k`` that each site has to itself. A site's rows enter through
+share, and a part of variance ``D_k`` that is independent by site. A site's rows enter through
 ``G = Z' noise^-1 Z``, which is K x K. Integrating e out turns that into
 
     H = T G,    T = (I + G D)^-1,
@@ -23,9 +23,9 @@ from gpfda_torch.operators.linalg.cholesky import cholesky_logdet, finite_choles
 from gpfda_torch.operators.nystrom.operator import NystromLinearOperator
 from gpfda_torch.operators.nystrom.root_chunks import (
     is_compiled,
-    map_blocks,
+    map_chunks,
     side_by_side,
-    stack_blocks,
+    stack_chunks,
     weighted_gram,
 )
 from gpfda_torch.operators.nystrom.streamed_gram import streamed_moments
@@ -123,27 +123,27 @@ class WeightSpace:
     def explained(
         self, design: Design, cross: Sequence[NystromLinearOperator], seen: Tensor
     ) -> Tensor:
-        """Return the fall in variance at new rows, ``(..., n*, 1)``, given as for :meth:`mean`."""
+        """Return the variance explained at new rows, ``(..., n*, 1)``, as for :meth:`mean`."""
         features = design.features * self.deviations
-        blocks = self.explained_scores(cross, seen).unbind(-2)
-        terms = ((design.at_rows(row) * features).sum(-1) for row in blocks)
+        by_score = self.explained_scores(cross, seen).unbind(-2)
+        terms = ((design.at_rows(row) * features).sum(-1) for row in by_score)
         return (torch.stack(list(terms), dim=-1) * features).sum(-1, keepdim=True)
 
     def explained_scores(self, cross: Sequence[NystromLinearOperator], seen: Tensor) -> Tensor:
-        """Return the fall in the covariance of the unscaled scores, ``(..., S, K, K)``."""
+        """Return the explained covariance of the unscaled scores, ``(..., S, K, K)``."""
         cholesky = self.cholesky
         identity = torch.eye(cholesky.size(-1), dtype=cholesky.dtype, device=cholesky.device)
         bands = torch.linalg.solve_triangular(cholesky, identity, upper=False).split(self.ranks, -1)
 
-        def moments(blocks: list[Tensor]) -> Tensor:
-            halves = torch.stack([u @ b.mT for u, b in zip(blocks, bands, strict=True)], dim=-2)
+        def moments(chunks: list[Tensor]) -> Tensor:
+            halves = torch.stack([u @ b.mT for u, b in zip(chunks, bands, strict=True)], dim=-2)
             left = (halves @ halves.mT).flatten(-2)
-            return side_by_side([*(u.square().sum(-1, keepdim=True) for u in blocks), left])
+            return side_by_side([*(u.square().sum(-1, keepdim=True) for u in chunks), left])
 
-        # A block has K rows of temporaries for each site.
+        # A chunk has K rows of temporaries for each site.
         batch = (len(bands), *cholesky.shape[:-2])
-        blocks = map_blocks(moments, [part.left for part in cross], batch_shape=batch)
-        table, size = stack_blocks(blocks, len(seen)), len(bands)
+        chunks = map_chunks(moments, [part.left for part in cross], batch_shape=batch)
+        table, size = stack_chunks(chunks, len(seen)), len(bands)
         prior, left = table[..., :size], table[..., size:].unflatten(-1, (size, size))
         lost, evidence = self._at_seen(seen)
         gain = lost.unsqueeze(-1) * evidence
@@ -168,10 +168,10 @@ class WeightSpace:
             products = [root._matmul(part) for root, part in zip(roots, parts, strict=True)]
             return torch.stack(torch.broadcast_tensors(*products), dim=-2)
 
-        def scores(blocks: list[Tensor]) -> Tensor:
-            return side_by_side([u @ part for u, part in zip(blocks, parts, strict=True)])
+        def scores(chunks: list[Tensor]) -> Tensor:
+            return side_by_side([u @ part for u, part in zip(chunks, parts, strict=True)])
 
-        table = stack_blocks(map_blocks(scores, roots), roots[0].size(-2))
+        table = stack_chunks(map_chunks(scores, roots), roots[0].size(-2))
         return table.unflatten(-1, (len(parts), weights.size(-1)))
 
     def _project(self, values: Tensor) -> Tensor:
@@ -185,31 +185,31 @@ class WeightSpace:
     def _moments(self, values: Tensor, needs_gram: bool) -> tuple[Tensor, Tensor]:
         """Return ``U' values`` and, if it is needed, ``U' H U``."""
         if not (values.size(-1) and any(map(is_compiled, self.roots))):
-            return self._block_moments(values, needs_gram)
+            return self._chunk_moments(values, needs_gram)
         pairs = zip(self.roots, values.unbind(-2), strict=True)
         projected = side_by_side([root._t_matmul(columns).mT for root, columns in pairs]).mT
         if not needs_gram:
             return projected, projected.new_zeros(())
         # KeOps would compute the entries again for every few of the Gram matrix's M columns.
-        return projected, self._block_moments(values[..., :0], needs_gram)[1]
+        return projected, self._chunk_moments(values[..., :0], needs_gram)[1]
 
-    def _block_moments(self, values: Tensor, needs_gram: bool) -> tuple[Tensor, Tensor]:
+    def _chunk_moments(self, values: Tensor, needs_gram: bool) -> tuple[Tensor, Tensor]:
         """Return both from one pass over the rows of U."""
         size, first = len(self.roots), self.roots[0]
         if needs_gram and size == 1 and isinstance(first, MatmulLinearOperator):
             return streamed_moments(first, self.evidence[..., 0], values[..., 0, :])
 
-        def reduce(blocks: list[Tensor], evidence: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        def reduce(chunks: list[Tensor], evidence: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
             columns = values.unflatten(-1, (size, values.size(-1) // size)).unbind(-2)
-            projected = side_by_side([c.mT @ u for u, c in zip(blocks, columns, strict=True)]).mT
+            projected = side_by_side([c.mT @ u for u, c in zip(chunks, columns, strict=True)]).mT
             if not needs_gram:
                 return projected, projected.new_zeros(())
-            return projected, weighted_gram(blocks, evidence.unflatten(-1, (size, size)))
+            return projected, weighted_gram(chunks, evidence.unflatten(-1, (size, size)))
 
         columns = self.evidence.flatten(-2), values.flatten(-2)
-        blocks = map_blocks(reduce, self.roots, *columns)
-        projected, gram = next(blocks)
-        for more_projected, more_gram in blocks:
+        chunks = map_chunks(reduce, self.roots, *columns)
+        projected, gram = next(chunks)
+        for more_projected, more_gram in chunks:
             projected, gram = projected + more_projected, gram + more_gram
         return projected, gram
 

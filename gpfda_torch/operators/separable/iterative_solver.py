@@ -26,7 +26,7 @@ _PROBE_TOLERANCE = 1e-3
 
 
 class IterativeSolver:
-    """Solves ``C = K + W^-1`` through the posterior of the whitened field on the whole grid.
+    """Solves ``C = K + W^-1`` through the posterior of the whitened signal on the whole grid.
 
     With ``K = R R'`` and ``R = Q Λ^1/2``, that has the precision ``A = I + R' W R``, which is
     diagonal on a full grid with even noise. With a :class:`SpectralPreconditioner` M, the steps
@@ -49,15 +49,15 @@ class IterativeSolver:
         self.tolerance = default_tolerance(precision.dtype)
         self.max_steps = settings.max_cg_iterations.value()
 
-    def _field(self, whitened: Tensor) -> Tensor:
+    def _unwhiten(self, whitened: Tensor) -> Tensor:
         return self.full.to_grid(self.root * whitened)
 
-    def _evidence(self, values: Tensor) -> Tensor:
+    def _weighted_projection(self, values: Tensor) -> Tensor:
         return self.root * self.full.to_spectrum(self.precision * values)
 
     def _iterate(self, rhs: Tensor, tolerance: float) -> Solution:
         return conjugate_gradients(
-            lambda whitened: whitened + self._evidence(self._field(whitened)),
+            lambda whitened: whitened + self._weighted_projection(self._unwhiten(whitened)),
             rhs,
             self.preconditioner.solve,
             tolerance,
@@ -65,8 +65,8 @@ class IterativeSolver:
         )
 
     def solve(self, rhs: Tensor, tolerance: float | None = None) -> tuple[Tensor, Tensor]:
-        whitened = self._iterate(self._evidence(rhs), tolerance or self.tolerance).values
-        misfit = rhs - self._field(whitened)
+        whitened = self._iterate(self._weighted_projection(rhs), tolerance or self.tolerance).values
+        misfit = rhs - self._unwhiten(whitened)
         weighted = self.precision * misfit
         # The solution is both W misfit and R^-T whitened. Taking each where it is accurate stops
         # the large eigenvalues of K from magnifying the solver's error in a prediction.
@@ -94,13 +94,13 @@ class IterativeSolver:
     def traces(self, signal: LinearOperator) -> tuple[Tensor, Tensor]:
         """If z has covariance C, ``C^-1 z`` has covariance ``C^-1``.
 
-        The same draws on the full grid, where the answer is known, cancel much of the error.
+        The same draws on the full grid, where the answer is known, are a control variate.
         """
-        field = self._field(self.full.to_spectrum(self._signs(seed=1)))
+        prior_draws = self._unwhiten(self.full.to_spectrum(self._signs(seed=1)))
         noise = self._signs(seed=2)
         deviation = self.precision.where(self.precision > 0, 1).rsqrt()
-        draws, _ = self.solve(field + deviation * noise, _PROBE_TOLERANCE)
-        controls, _ = self.full.solve(field + self.full.precision.rsqrt() * noise)
+        draws, _ = self.solve(prior_draws + deviation * noise, _PROBE_TOLERANCE)
+        controls, _ = self.full.solve(prior_draws + self.full.precision.rsqrt() * noise)
         terms = (low_rank_traces(root, signal) for root in (draws, controls))
         trace, diagonal = (
             known + (drawn - control) / _NUM_PROBES

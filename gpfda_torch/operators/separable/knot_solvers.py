@@ -1,6 +1,7 @@
 """Cell solvers for a separable covariance with a Nyström factor, which they never make dense.
 
-That factor's axis holds the *sites*, and the other axes are taken together as one.
+That factor's axis holds the *sites*, and the other axes are taken together as one. Its inducing
+points are the *knots*.
 """
 
 from __future__ import annotations
@@ -102,7 +103,7 @@ class KnotGridSolver(KnotSolver):
         super().__init__(signal, precision, axis)
 
     def _factorise(self, signal: LinearOperator) -> WeightSpace:
-        # These quotients are the eigenvalues, with gradients that are right for their sums.
+        # These Rayleigh quotients are the eigenvalues, with gradients that are right for sums.
         pairs = zip(_other_factors(signal, self.axis), self.others.vectors, strict=True)
         values = kronecker_column([(q * (factor @ q)).sum(-2) for factor, q in pairs])
         values = values - values.detach().clamp_max(0)

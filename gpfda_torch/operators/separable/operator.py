@@ -83,12 +83,12 @@ class SeparableLinearOperator(SitewiseLinearOperator):
         if self.left.is_gridded:
             return kronecker_matmul(factors, values).index_select(-2, self.left.flat)
         width = sum(self.right.shape) + values.shape[-2:].numel() // self.right.shape[0]
-        blocks = []
+        chunks = []
         for rows in row_slices(torch.Size((*self.shape[:-1], width))):
             places = self.left.index[rows].unbind(-1)
             taken = [part[..., i, :].to_dense() for part, i in zip(factors, places, strict=True)]
-            blocks.append(rowwise_kronecker_matmul(taken, values))
-        return torch.cat(blocks, dim=-2)
+            chunks.append(rowwise_kronecker_matmul(taken, values))
+        return torch.cat(chunks, dim=-2)
 
     def _transpose_nonbatch(self) -> SeparableLinearOperator:
         return self.between(self.right, self.left, [part.mT for part in self.covariances])

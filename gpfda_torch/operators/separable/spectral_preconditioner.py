@@ -1,4 +1,4 @@
-"""A preconditioner for the posterior precision of a separable field on a grid with gaps."""
+"""A preconditioner for the posterior precision of a separable process on a grid with gaps."""
 
 import torch
 from torch import Tensor
@@ -36,9 +36,9 @@ class SpectralPreconditioner:
         row = Cells(box * box.new_tensor(counts), tuple(count**2 for count in counts))
         entries = row.flat.unsqueeze(-1) + Cells(box, row.shape).flat
         root = full.eigenvalues.index_select(-2, self.modes).sqrt()
-        block = root * kronecker_matmul(pairs, precision)[..., entries, 0] * root.mT
-        block.diagonal(dim1=-2, dim2=-1).add_(1)
-        self.cholesky = finite_cholesky(block)
+        submatrix = root * kronecker_matmul(pairs, precision)[..., entries, 0] * root.mT
+        submatrix.diagonal(dim1=-2, dim2=-1).add_(1)
+        self.cholesky = finite_cholesky(submatrix)
         self.diagonal = (1 + full.precision * full.eigenvalues).index_fill(-2, self.modes, 1)
 
     def solve(self, values: Tensor) -> Tensor:

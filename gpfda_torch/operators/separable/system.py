@@ -103,7 +103,7 @@ class CellSystem:
         solution, inv_quad = self.solver.solve(rhs.detach())
         if not self._needs_graph(rhs):
             return inv_quad
-        # The form is the maximum of this over the solution, which may therefore be held still.
+        # b' C^-1 b is the maximum over x of 2 b' x - x' C x, so x needs no gradient of its own.
         return with_gradient_of(inv_quad, (solution * (2 * rhs - self._product(solution))).sum(-2))
 
     def _product(self, values: Tensor) -> Tensor:
@@ -126,7 +126,7 @@ class CellSystem:
 
 
 def _symmetrised(factor: LinearOperator) -> Tensor | LinearOperator:
-    """Average the two triangles, which shares the gradient out as a dense solver would."""
+    """Average the two triangles, so that the gradient is symmetric like a dense solver's."""
     if isinstance(factor, NystromLinearOperator):
         return factor
     matrix = factor.to_dense()
@@ -134,7 +134,7 @@ def _symmetrised(factor: LinearOperator) -> Tensor | LinearOperator:
 
 
 def _choose_solver(signal: LinearOperator, precision: Tensor) -> tuple[CellSolver, Cells, Tensor]:
-    """Return a solver, exact unless that is too dear, with its cells and the cell of each row."""
+    """Return a solver, exact unless that is too costly, with its cells and the cell of each row."""
     rows, axis = signal.left, knot_axis(signal)
     has_few_weights = axis is not None and num_weights(signal, axis) <= _MAX_WEIGHTS
     if rows.is_gridded:

@@ -44,7 +44,7 @@ class TableSystem:
         density = -(quadratic + self.eigenvalues.log1p().sum() + constant) / 2
         if not torch.is_grad_enabled():
             return density
-        # The slope in C is (α α' - C^-1) / 2, where α = C^-1 values.
+        # The gradient in C is (α α' - C^-1) / 2, where α = C^-1 values.
         scale, rows, columns = self.scale.detach(), self.rows, self.columns
         alpha = rows.vectors @ self.solved @ columns.vectors.mT + self.rest
         in_scale = (self.eigenvalues * (self.solved.square() - self.inverse)).sum() / scale
@@ -54,7 +54,7 @@ class TableSystem:
         return with_gradient_of(density, linear)
 
     def condition(self, rows: LinearOperator, columns: LinearOperator) -> tuple[Tensor, Tensor]:
-        """Return the mean of a new table and the fall in its variance, each ``(m, T')``.
+        """Return the mean of a new table and its explained variance, each ``(m, T')``.
 
         The arguments are the factors' covariances from new to old, ``(m, n)`` and ``(T', T)``.
         """

@@ -59,8 +59,8 @@ def test_extreme_length_scales_give_the_limits(name, lengthscale, between):
     radial = as_radial(kernel, x)
     (values,) = radial.values([radial.squared_steps(x, x)])
     assert_close(values / kernel.outputscale, x.new_full((6, 6), between).fill_diagonal_(1))
-    slopes = torch.autograd.grad(values.sum(), kernel.base_kernel.raw_lengthscale)[0]
-    assert_close(slopes, torch.zeros_like(slopes))
+    gradients = torch.autograd.grad(values.sum(), kernel.base_kernel.raw_lengthscale)[0]
+    assert_close(gradients, torch.zeros_like(gradients))
 
 
 def test_other_kernels_speak_for_themselves():

@@ -13,7 +13,7 @@ from gpfda_torch.inference.likelihood.method import GPModel, Replicates
 from gpfda_torch.inference.methods.inducing import SELECTIONS
 from gpfda_torch.inference.methods.low_rank import Nystrom, SubsetOfRegressors
 from gpfda_torch.kernels import KeOpsKernel, NystromKernel
-from gpfda_torch.operators.linalg import chunking as blocks
+from gpfda_torch.operators.linalg import chunking
 from tests.kernels.contract import ExactModel
 from tests.kernels.test_nystrom import (
     LargestTensor,
@@ -53,7 +53,7 @@ def by_definition(kernel, model, data, new):
 @pytest.fixture
 def streamed(monkeypatch):
     monkeypatch.setattr("gpfda_torch.kernels.nystrom._MAX_STORED_ENTRIES", 0)
-    monkeypatch.setattr(blocks, "_BLOCK_ENTRIES", 200)
+    monkeypatch.setattr(chunking, "_CHUNK_ENTRIES", 200)
     monkeypatch.setattr("gpfda_torch.operators.nystrom.streamed_gram._PANEL_COLUMNS", 3)
 
 
@@ -95,7 +95,7 @@ def test_converges_to_exact(name, selection):
 
 @pytest.mark.parametrize("name", [*METHODS, "matrix-free kernel"])
 def test_the_tall_matrix_is_never_held(name, streamed, monkeypatch):
-    monkeypatch.setattr(blocks, "_BLOCK_ENTRIES", 20_000)
+    monkeypatch.setattr(chunking, "_CHUNK_ENTRIES", 20_000)
     n, m, saved = 3000, 50, {}
     method = METHODS.get(name, Nystrom)(m, "random")
     model, data = make_model(method, n)
@@ -156,7 +156,7 @@ def test_inducing_points_depend_on_neither_units_nor_container():
 
 
 @pytest.mark.parametrize(("method", "noise"), [(SubsetOfRegressors, None), (Nystrom, 0.01)])
-def test_more_points_help_on_a_field_finer_than_their_spacing(method, noise):
+def test_more_points_help_on_a_surface_finer_than_their_spacing(method, noise):
     random = np.random.default_rng(0)
     x = random.permutation(np.indices((16, 15), dtype=float).reshape(2, -1).T)
     covariance = 2 * np.exp(-((x[:, None] - x) ** 2).sum(-1) / 2) + 0.01 * np.eye(240)
@@ -194,13 +194,13 @@ def test_bad_input(make, message):
         make()
 
 
-def test_freed_memory_is_released_between_blocks(streamed, monkeypatch):
+def test_freed_memory_is_released_between_chunks(streamed, monkeypatch):
     """Without it, the heap grows to the size of several n x m matrices."""
     releases = []
-    monkeypatch.setattr("gpfda_torch.operators.nystrom.root_chunks._BLOCKS_BETWEEN_RELEASES", 2)
+    monkeypatch.setattr("gpfda_torch.operators.nystrom.root_chunks._CHUNKS_BETWEEN_RELEASES", 2)
     monkeypatch.setattr(
         "gpfda_torch.operators.nystrom.root_chunks.release_freed_memory",
-        lambda: releases.append(blocks.release_freed_memory()),
+        lambda: releases.append(chunking.release_freed_memory()),
     )
     x, method = rand(60, 2), SubsetOfRegressors(20)
     groups = [Replicates(x, rand(1, 60), None)]

@@ -42,8 +42,10 @@ def test_information_equals_its_formula(base):
 
     wanted, steps = 0, 1e-5 * torch.eye(len(centre), dtype=torch.float64)
     for data in groups:
-        slopes = [moments(data, centre + step) - moments(data, centre - step) for step in steps]
-        of_covariance, of_mean = (torch.stack(slopes) / 2e-5).split(data.size, dim=1)
+        differences = [
+            moments(data, centre + step) - moments(data, centre - step) for step in steps
+        ]
+        of_covariance, of_mean = (torch.stack(differences) / 2e-5).split(data.size, dim=1)
         covariance, mean = moments(data, centre).split(data.size)
         inverse = covariance.inverse()
         for residuals in data.y - mean:
@@ -153,4 +155,4 @@ def test_a_stall_at_a_true_edge_is_not_put_down_to_rounding():
             torch.linalg.cholesky(-torch.eye(1))
         return -module[0].sum()
 
-    assert "slope was still" in minimise(loss, Coordinates(module)).problem
+    assert "gradient was still" in minimise(loss, Coordinates(module)).problem

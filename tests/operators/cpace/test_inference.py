@@ -22,8 +22,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from gpfda_torch.kernels import CPACEKernel
-from gpfda_torch.operators.linalg import cholesky
-from gpfda_torch.operators.linalg import chunking as blocks
+from gpfda_torch.operators.linalg import cholesky, chunking
 
 ROOT = Path(__file__).parents[3]
 RAGGED = (1, 2, 3, 6, 1, 9, 2, 5)  # Readings at each site, against three components.
@@ -49,8 +48,8 @@ def _either_size(request, monkeypatch):
     if request.param == "whole":
         yield
         return
-    monkeypatch.setattr(blocks, "_BLOCK_ENTRIES", 150)
-    monkeypatch.setattr(cholesky, "_BLOCK_ROWS", 7)
+    monkeypatch.setattr(chunking, "_CHUNK_ENTRIES", 150)
+    monkeypatch.setattr(cholesky, "_PANEL_ROWS", 7)
     with settings.max_eager_kernel_size(0), settings.max_cholesky_size(0):
         yield
 

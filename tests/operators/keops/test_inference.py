@@ -6,15 +6,14 @@ import re
 import gpytorch
 import pytest
 import torch
-from gpytorch import kernels as stock
+from gpytorch import kernels as gk
 from gpytorch import settings
 from linear_operator.utils.warnings import NumericalWarning
 
 from gpfda_torch.inference.likelihood.model import GPModel, Replicates
 from gpfda_torch.inference.methods.matrix_free import KeOps
 from gpfda_torch.kernels.keops import KeOpsKernel
-from gpfda_torch.operators.keops import products as keops_products
-from gpfda_torch.operators.keops import solver as keops_solver
+from gpfda_torch.operators.keops import products, solver
 from gpfda_torch.operators.keops.prediction import MatrixFreePredictionStrategy
 from tests.kernels.test_keops import BACKENDS, COMPILED, draw, perturbed
 
@@ -60,11 +59,11 @@ def with_gradient(value, model, *others):
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_likelihood_and_predictions_of_a_smooth_kernel(backend, monkeypatch):
     monkeypatch.setattr("linear_operator.utils.linear_cg", None)
-    monkeypatch.setattr(keops_solver, "_MOST_KEPT_ENTRIES", 0)
+    monkeypatch.setattr(solver, "_MOST_KEPT_ENTRIES", 0)
     base = perturbed(COMPILED["gibbs"]())
-    scaled = stock.ScaleKernel(KeOpsKernel(base, backend))
+    scaled = gk.ScaleKernel(KeOpsKernel(base, backend))
     model = model_of(scaled)
-    dense = stock.ScaleKernel(base)
+    dense = gk.ScaleKernel(base)
     dense.raw_outputscale = scaled.raw_outputscale
     with pytest.warns(NumericalWarning, match="log-determinant"):
         found = with_gradient(stock_log_likelihood(model), model)
@@ -79,7 +78,7 @@ def test_likelihood_and_predictions_of_a_smooth_kernel(backend, monkeypatch):
 
 
 def test_the_estimate_for_a_rough_kernel_is_as_good_as_stated_and_converges():
-    base = stock.MaternKernel(0.5)
+    base = gk.MaternKernel(0.5)
     model = model_of(KeOpsKernel(base, "torch"))
     expected = with_gradient(dense_log_likelihood(model, base), model)
     with pytest.warns(NumericalWarning, match="standard error") as caught:
@@ -93,10 +92,10 @@ def test_the_estimate_for_a_rough_kernel_is_as_good_as_stated_and_converges():
 
 
 def test_gradients_of_predictions_with_a_sum_outside_the_wrapper():
-    parts = stock.MaternKernel(0.5), stock.LinearKernel()
+    parts = gk.MaternKernel(0.5), gk.LinearKernel()
     model, dense = model_of(KeOpsKernel(parts[0], "torch") + parts[1]), parts[0] + parts[1]
     train = model.likelihood(model(X)).lazy_covariance_matrix.evaluate_kernel()
-    assert isinstance(train.solver, keops_solver.MatrixFreeSolver)
+    assert isinstance(train.solver, solver.MatrixFreeSolver)
     torch.testing.assert_close(dense_covariance(model, dense) @ train.solve(Y.T), Y.T)
 
     model, x_new = model_of(KeOpsKernel(parts[0], "torch")), X_NEW.clone().requires_grad_()
@@ -111,7 +110,7 @@ def test_gradients_of_predictions_with_a_sum_outside_the_wrapper():
 
 @pytest.mark.parametrize("batch_shape", [(), (2,)])
 def test_batches(batch_shape):
-    base = stock.RBFKernel(batch_shape=torch.Size(batch_shape))
+    base = gk.RBFKernel(batch_shape=torch.Size(batch_shape))
     model = model_of(KeOpsKernel(perturbed(base), "torch"), Y)
     torch.testing.assert_close(stock_log_likelihood(model), dense_log_likelihood(model, base, Y))
     posterior = model.eval()(X_NEW.expand(2, -1, -1))
@@ -122,7 +121,7 @@ def test_batches(batch_shape):
 
 def test_float32_with_gaps_on_the_device_of_the_inputs():
     y = Y[0].float().where(torch.arange(900) >= 50, math.nan)
-    model = model_of(KeOpsKernel(stock.MaternKernel(), "torch"), y).eval()
+    model = model_of(KeOpsKernel(gk.MaternKernel(), "torch"), y).eval()
     x_new = X_NEW.float()
     with torch.device("meta"), settings.observation_nan_policy("mask"):
         posterior = model(x_new)
@@ -133,7 +132,7 @@ def test_float32_with_gaps_on_the_device_of_the_inputs():
 
 
 def test_a_solve_that_stops_early_says_so():
-    model = model_of(KeOpsKernel(stock.MaternKernel(0.5), "torch")).eval()
+    model = model_of(KeOpsKernel(gk.MaternKernel(0.5), "torch")).eval()
     with settings.max_cg_iterations(2), pytest.warns(NumericalWarning, match="after 2 steps"):
         posterior = model(X_NEW)
     with pytest.warns(NumericalWarning, match="after 2 steps"):
@@ -142,22 +141,22 @@ def test_a_solve_that_stops_early_says_so():
 
 @pytest.mark.parametrize("is_kept", [False, True])
 def test_many_columns_share_their_steps_and_a_small_matrix_is_kept(is_kept, monkeypatch):
-    base, rhs = stock.RBFKernel().double().initialize(lengthscale=0.03), draw(900, 100, seed=3)
+    base, rhs = gk.RBFKernel().double().initialize(lengthscale=0.03), draw(900, 100, seed=3)
     rhs[:, 1], rhs[:, 2], rhs[:, 3] = rhs[:, 0], 0, 1e-200 * rhs[:, 3]
     model = model_of(KeOpsKernel(base, "torch"))
-    monkeypatch.setattr(keops_solver, "_MOST_KEPT_ENTRIES", 900**2 if is_kept else 0)
-    monkeypatch.setattr(keops_solver, "conjugate_gradients", None)
+    monkeypatch.setattr(solver, "_MOST_KEPT_ENTRIES", 900**2 if is_kept else 0)
+    monkeypatch.setattr(solver, "conjugate_gradients", None)
     with torch.no_grad(), settings.max_cg_iterations(30):
         train = model.likelihood(model(X)).lazy_covariance_matrix.evaluate_kernel()
-        solver = train.solver
+        own = train.solver
         if is_kept:
-            monkeypatch.setattr(keops_products, "_tiled_product", None)
-        found, expected = solver.solve(rhs), torch.linalg.solve(dense_covariance(model, base), rhs)
+            monkeypatch.setattr(products, "_tiled_product", None)
+        found, expected = own.solve(rhs), torch.linalg.solve(dense_covariance(model, base), rhs)
     assert ((found - expected).abs().amax(0) <= 1e-6 * expected.abs().amax(0)).all()
 
 
 def test_the_likelihood_of_many_replicates():
-    method, base, y = KeOps("torch"), stock.RBFKernel().double(), draw(20, 900, seed=3)
+    method, base, y = KeOps("torch"), gk.RBFKernel().double(), draw(20, 900, seed=3)
     model = model_of(KeOpsKernel(base, "torch"))
     found = with_gradient(method._objective(model, [Replicates(X, y)], 0).log_likelihood(), model)
     expected = with_gradient(dense_log_likelihood(model, base, y), model)
@@ -165,7 +164,7 @@ def test_the_likelihood_of_many_replicates():
 
 
 def test_the_method_with_replicates():
-    method, base, data = KeOps("torch"), stock.RBFKernel().double(), Replicates(X, Y)
+    method, base, data = KeOps("torch"), gk.RBFKernel().double(), Replicates(X, Y)
     model = model_of(method._wrap(base, [data], seed=0))
     assert model.covar_module.backend_for(X) == "torch"
     found = with_gradient(method._objective(model, [data, data], seed=0).log_likelihood(), model)
@@ -176,4 +175,4 @@ def test_the_method_with_replicates():
         torch.testing.assert_close(method._joint(model, data, X_NEW, 0), (mean, covariance))
         torch.testing.assert_close(method._latent(model, data, X_NEW, 0), (mean, covariance.diag()))
     with pytest.raises(RuntimeError, match="RQKernel has no KeOps formula"):
-        KeOps("keops")._wrap(stock.RQKernel(), [data], seed=0)
+        KeOps("keops")._wrap(gk.RQKernel(), [data], seed=0)

@@ -1,4 +1,4 @@
-"""The blocked factor and inverse, against torch's own."""
+"""The factor and inverse by panels, against torch's own."""
 
 from unittest import mock
 
@@ -29,7 +29,7 @@ def test_the_factor_and_its_inverse(shape):
 
 
 @pytest.mark.parametrize("entry", [-1e3, torch.nan])
-def test_a_fault_in_a_later_block_of_one_member_is_found(entry):
+def test_a_fault_in_a_later_panel_of_one_member_is_found(entry):
     matrix = covariance(2, 300)
     matrix[1, 5, 299] = entry
     assert cholesky.cholesky_in_place(matrix) is None

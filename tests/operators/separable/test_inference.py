@@ -19,8 +19,8 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch.testing import assert_close
 
 from gpfda_torch.kernels.separable import SeparableKernel
-from gpfda_torch.operators.linalg import chunking as blocks
-from gpfda_torch.operators.separable import system as cell_system
+from gpfda_torch.operators.linalg import chunking
+from gpfda_torch.operators.separable import system
 from tests.operators.cpace.test_inference import LargestTensor
 
 ESTIMATED = "log-determinant and the gradient of that are estimated"
@@ -39,21 +39,21 @@ def _seeded_and_without_stock_iterations():
 @pytest.fixture
 def solvers(monkeypatch):
     """The names of the solvers that have been built."""
-    names, choose = [], cell_system._choose_solver
+    names, choose = [], system._choose_solver
 
     def spy(*args):
         choice = choose(*args)
         names.append(type(choice[0]).__name__.removesuffix("Solver"))
         return choice
 
-    monkeypatch.setattr(cell_system, "_choose_solver", spy)
+    monkeypatch.setattr(system, "_choose_solver", spy)
     return names
 
 
 @pytest.fixture
 def iterative(monkeypatch):
-    monkeypatch.setattr(cell_system, "_MAX_DENSE_CELLS", 0)
-    monkeypatch.setattr(cell_system, "_MAX_SCHUR_ENTRIES", 0)
+    monkeypatch.setattr(system, "_MAX_DENSE_CELLS", 0)
+    monkeypatch.setattr(system, "_MAX_SCHUR_ENTRIES", 0)
     with settings.max_cholesky_size(0):
         yield
 
@@ -180,7 +180,7 @@ class TestExactRoutes:
         route, make = CASES[case]
         model = make()
         if in_pieces:
-            monkeypatch.setattr(blocks, "_BLOCK_ENTRIES", 600)
+            monkeypatch.setattr(chunking, "_CHUNK_ENTRIES", 600)
         num_dims = model.train_inputs[0].size(-1)
         with settings.max_eager_kernel_size(1 if in_pieces else 512):
             check_prediction(model, rand(40, num_dims))

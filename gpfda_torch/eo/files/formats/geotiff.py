@@ -45,14 +45,14 @@ def read(path: Path, name: str, alone: bool) -> xr.Dataset:
         bands = [b for b in raster.indexes if raster.colorinterp[b - 1] != ColorInterp.alpha]
         grid, dims = _grid(raster)
         layer, axis = _layers(raster, bands, alone)
-        tags = _still_true(raster.tags())
+        tags = _without_stale_tags(raster.tags())
         attrs = {key: tags.pop(key) for key in _OF_VARIABLE if key in tags}
         attrs |= {"units": raster.units[0]} if raster.units[0] else {}
         attrs |= {"grid_mapping": "spatial_ref"}
         values = xr.Variable((layer, *dims), indexing.LazilyIndexedArray(_Bands(raster, bands)))
         about = {
             "band_description": [raster.descriptions[band - 1] or "" for band in bands],
-            "band_tags": [json.dumps(_still_true(raster.tags(band))) for band in bands],
+            "band_tags": [json.dumps(_without_stale_tags(raster.tags(band))) for band in bands],
         }
     values.attrs = attrs
     dataset = grid.assign({name: values, layer: axis}).assign_attrs(tags)
@@ -120,7 +120,7 @@ def write(dataset: xr.Dataset, name: str, paths: Mapping[str, Path]) -> None:
                 raster.descriptions = labels
                 raster.units = [variable.attrs.get("units", "")] * len(labels)
                 own = {k: v for k, v in variable.attrs.items() if k in _OF_VARIABLE}
-                raster.update_tags(**{**_still_true(dataset.attrs), **own})
+                raster.update_tags(**{**_without_stale_tags(dataset.attrs), **own})
                 for band, tags in enumerate(band_tags, start=1):
                     raster.update_tags(band, **tags)
 
@@ -238,5 +238,5 @@ def _label(axis: xr.DataArray, index: int) -> str:
     return date_label(axis[index]) if is_time(axis) else f"{axis.name} {axis.values[index]}"
 
 
-def _still_true(tags: Mapping[Any, Any]) -> dict[str, Any]:
+def _without_stale_tags(tags: Mapping[Any, Any]) -> dict[str, Any]:
     return {str(k): v for k, v in tags.items() if not str(k).split("#")[-1].startswith(_STALE_TAGS)}

@@ -85,7 +85,7 @@ def _is_cut_short(path: Path, dataset: xr.Dataset) -> bool:
             return False
     numeric = [v for v in dataset.variables.values() if v.dtype.kind in "iuf"]
     texts = [dataset.attrs, *(variable.attrs for variable in dataset.variables.values())]
-    # A lower bound on the header: each attribute has a name, a value and three 4-byte fields.
+    # A lower bound on the header: each attribute has a name, a value and three 4-byte integers.
     header = sum(
         12 + len(key) + (len(value) if isinstance(value, str) else np.asarray(value).nbytes)
         for attrs in texts

@@ -35,7 +35,7 @@ def choose_variable(dataset: xr.Dataset, name: str | None, mask: str | None = No
         raise ValueError(
             f"The file has no variable {name!r}. Give --var one of: {', '.join(ndims)}."
         )
-    # Weights and static maps are no rivals to a cube, but a cube is one to a cube with levels.
+    # A cube is preferred to weights and static maps. Cubes with and without levels rank equally.
     names = [key for key, ndim in ndims.items() if ndim >= min(3, max(ndims.values()))]
     if len(names) > 1:
         listed = ", ".join(names)

@@ -36,7 +36,7 @@ def write(dataset: xr.Dataset, path: Path) -> None:
     """Write a stored dataset, chunk by chunk if it is lazy, and whole or not at all."""
     dataset = dataset.copy()
     for name, variable in list(dataset.variables.items()):
-        if variable.chunks:  # Zarr's are all of one size
+        if variable.chunks:  # Zarr needs chunks of one size
             dataset[name] = variable.chunk({d: max(s) for d, s in variable.chunksizes.items()})
     for variable in dataset.variables.values():  # afresh, as an assignment copies the coordinates
         marker = variable.encoding.get("_FillValue")
@@ -78,7 +78,7 @@ class _ExistingDirectory(LocalStore):
 
 @contextmanager
 def _replacing_directory(path: Path) -> Iterator[Path]:
-    """Yield a new directory beside `path`, and rename it to `path` if the block succeeds."""
+    """Yield a new directory beside `path`, and rename it to `path` if nothing is raised."""
     target = path.resolve()
     new, old = (target.with_name(f".gpfda-{uuid.uuid4().hex}.zarr") for _ in range(2))
     try:

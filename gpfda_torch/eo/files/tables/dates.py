@@ -143,7 +143,7 @@ def _from_text(column: Column, day_first: bool | None) -> list[datetime]:
 
 
 def _parse(cell: str, order: str) -> datetime | None:
-    """The date in `cell`, with its fields in `order` where the spelling leaves that open."""
+    """The date in `cell`, with its tokens in `order` where the spelling leaves that open."""
     text = plain(cell)
     clock = _CLOCK.search(text)
     try:
@@ -159,15 +159,15 @@ def _parse_day(text: str, order: str) -> datetime:
         text = "-".join(match.groups())
     if re.fullmatch(r"\d{4}-w\d\d(-\d)?", text):
         return datetime.fromisoformat(text.upper())
-    fields = re.findall(r"\d+|[^\d\s,./-]+", _FILLERS.sub(" ", text))
-    numbers = [field for field in fields if field.isdecimal()]
-    words = [field for field in fields if not field.isdecimal()]
+    tokens = re.findall(r"\d+|[^\d\s,./-]+", _FILLERS.sub(" ", text))
+    numbers = [token for token in tokens if token.isdecimal()]
+    words = [token for token in tokens if not token.isdecimal()]
     long = [len(number) == 4 for number in numbers]
 
-    if len(fields) == 2 and sum(long) == 1:  # a month stands for its first day
+    if len(tokens) == 2 and sum(long) == 1:  # a month stands for its first day
         year = numbers.pop(long.index(True))
         return datetime(int(year), _month(*words, *numbers), 1)
-    if len(fields) != 3 or len(words) > 1:
+    if len(tokens) != 3 or len(words) > 1:
         raise ValueError(text)
     if words:
         month = words[0]
@@ -179,10 +179,10 @@ def _parse_day(text: str, order: str) -> datetime:
     return datetime(full_year, _month(month), int(day))
 
 
-def _month(field: str) -> int:
-    if field.isdecimal():
-        return int(field)
-    (month,) = (number for number, names in enumerate(_MONTHS, 1) if f" {field}" in f" {names}")
+def _month(token: str) -> int:
+    if token.isdecimal():
+        return int(token)
+    (month,) = (number for number, names in enumerate(_MONTHS, 1) if f" {token}" in f" {names}")
     return month
 
 

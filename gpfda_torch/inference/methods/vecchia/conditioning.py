@@ -1,4 +1,4 @@
-"""Vecchia's approximation: who is conditioned on whom, and the densities and predictions.
+"""Vecchia's approximation: the conditioning sets, the likelihood and the predictions.
 
 The estimators' method and the module for a user's own loop differ only in how they `Observe`.
 """
@@ -20,7 +20,7 @@ from gpfda_torch.inference.methods.vecchia.metric import Metric, kernel_metric
 from gpfda_torch.support.neighbours import Indices, NeighbourSearch
 
 _GROWTH = 4  # each stage of the ordering multiplies the number of points by this
-_ROUNDS = 8  # a stage's blocks take turns, so that those which ignore each other are far apart
+_ROUNDS = 8  # per stage: blocks of one round do not condition on each other, so lie far apart
 # Seen from inside a gap, no observation screens the others off, so many more of them count. But
 # they are much the same for nearby points, which share them.
 _GAP_FACTOR = 6
@@ -195,6 +195,6 @@ def _search(x: Tensor, metric: Metric) -> tuple[NeighbourSearch, Callable[[Tenso
         return points
 
     points = place(x)
-    # If every input is repeated, the search takes their spacing to be 1, which must then be fine.
+    # If every input is repeated, the search takes their spacing to be 1, so make 1 a short step.
     scale = len(x) / (np.ptp(points, axis=0).max() or 1)
     return NeighbourSearch(points * scale), lambda inputs: place(inputs) * scale

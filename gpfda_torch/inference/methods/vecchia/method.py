@@ -36,7 +36,7 @@ class Vecchia(Method):
 
     where the blocks b of about m / 3 nearby points run from coarse to fine, and c(b) holds m
     earlier points. A new input is predicted from m observations, or 6 m deep inside a gap. Time
-    grows as n m², and with m >= n all is exact. Unlike a low-rank method it suits rough fields.
+    grows as n m², and with m >= n all is exact. Unlike a low-rank method it suits rough surfaces.
 
     Args:
         m: The number of neighbours.

@@ -21,7 +21,7 @@ Metric = Callable[[Tensor], Tensor]
 
 _ANCHORS = 32
 _STEPS = 40
-_LEVEL = 0.1  # slopes are read where this share of the correlation that can be lost is gone
+_LEVEL = 0.1  # decay rates are read where correlation has fallen by this share of its total fall
 _MOST_LABELS = 8  # a column with no more distinct values may hold labels, such as an output's index
 _MOST_ROTATED = 4  # beyond this many columns, too few rays cross each plane to find a rotation
 _RAYS_PER_ANCHOR = 8
@@ -50,24 +50,25 @@ def kernel_metric(kernel: Kernel, x: Tensor) -> Metric:
         steps.append(np.abs(rays[..., 1, q] - rays[..., 0, q]))
         losses.append(lost(rays))
     level = _LEVEL * np.median(np.max(losses, axis=-1), axis=-1).max()
-    slopes = np.median(_slope(np.array(steps), np.array(losses), level)[0], axis=-1)
+    rates = np.median(_decay_rate(np.array(steps), np.array(losses), level)[0], axis=-1)
     if getattr(kernel, "lonlat", False):
-        return _on_globe(slopes, np.median(np.abs(inputs[:, 1])))
+        return _on_globe(rates, np.median(np.abs(inputs[:, 1])))
 
     few = np.array([len(own) <= _MOST_LABELS for own in values])
     few[-1] |= has_output_index(kernel)
-    mapping, continuous = np.diag(slopes), np.flatnonzero(~few & (slopes > 1e-6 * slopes.max()))
+    mapping, continuous = np.diag(rates), np.flatnonzero(~few & (rates > 1e-6 * rates.max()))
     if 2 <= len(continuous) <= _MOST_ROTATED:
-        rays = _in_any_direction(anchors, continuous, slopes, values, rng)
-        moves = ((rays[..., 1, :] - rays[..., 0, :]) * slopes)[..., continuous]
+        rays = _in_any_direction(anchors, continuous, rates, values, rng)
+        moves = ((rays[..., 1, :] - rays[..., 0, :]) * rates)[..., continuous]
         plane = np.ix_(continuous, continuous)
         mapping[plane] = mapping[plane] @ _shear(moves, lost(rays), level)
     if few.any() and continuous.size:
-        # By correlation alone, dense outputs would never meet, and their dependence be lost.
+        # By correlation alone, densely observed outputs would never be neighbours of each other,
+        # and their cross-covariance would be lost.
         gap = spacing(np.unique(inputs @ mapping[:, continuous], axis=0))
-        for q in np.flatnonzero(few & (slopes > 0)).tolist():
+        for q in np.flatnonzero(few & (rates > 0)).tolist():
             if np.median(losses[q][:, 0]) < 0.95:
-                mapping[q, q] = min(slopes[q], 2 * gap / np.ptp(values[q]))
+                mapping[q, q] = min(rates[q], 2 * gap / np.ptp(values[q]))
 
     used = mapping.any(axis=0)
     linear = torch.from_numpy(mapping[:, used] if used.any() else mapping[:, :1])
@@ -75,13 +76,13 @@ def kernel_metric(kernel: Kernel, x: Tensor) -> Metric:
     return lambda points: (points.cpu().double() - centre) @ linear
 
 
-def _on_globe(slopes: NDArray, latitude: float) -> Metric:
-    """From the slopes per degree east and north, about this latitude, and per unit of the rest."""
-    per_km = (slopes[1] or slopes[0] / np.cos(np.radians(latitude))) / _KM_IN_A_DEGREE
+def _on_globe(rates: NDArray, latitude: float) -> Metric:
+    """From decay rates per degree east and north, at this latitude, and per unit of the rest."""
+    per_km = (rates[1] or rates[0] / np.cos(np.radians(latitude))) / _KM_IN_A_DEGREE
 
     def place(points: Tensor) -> Tensor:
         points = points.cpu().double()
-        rest = points[:, 2:] * torch.from_numpy(slopes[2:])
+        rest = points[:, 2:] * torch.from_numpy(rates[2:])
         return torch.cat([geocentric(points[:, :2]) * per_km, rest], dim=1)
 
     return place
@@ -100,14 +101,14 @@ def _along_column(anchors: NDArray, column: int, values: NDArray) -> NDArray:
 def _in_any_direction(
     anchors: NDArray,
     columns: NDArray,
-    slopes: NDArray,
+    rates: NDArray,
     values: list[NDArray],
     rng: np.random.Generator,
 ) -> NDArray:
     """The same in random directions among `columns`, to a few length scales away."""
     rays = np.tile(anchors[:, None, None], (_RAYS_PER_ANCHOR, _STEPS, 2, 1))
     for q in columns:
-        moves = rng.normal(size=(len(rays), 1)) * np.geomspace(1e-3, 10, _STEPS) / slopes[q]
+        moves = rng.normal(size=(len(rays), 1)) * np.geomspace(1e-3, 10, _STEPS) / rates[q]
         end = np.searchsorted(values[q], rays[..., 0, q] + moves)
         rays[..., 1, q] = values[q][end.clip(max=len(values[q]) - 1)]
     return rays
@@ -122,7 +123,7 @@ def _correlation_lost(kernel: Kernel, pairs: Tensor) -> NDArray:
     return (1 - correlation).clamp(0, 1 - 1e-12).view(pairs.shape[:-2]).cpu().numpy()
 
 
-def _slope(steps: NDArray, lost: NDArray, level: float) -> tuple[NDArray, NDArray]:
+def _decay_rate(steps: NDArray, lost: NDArray, level: float) -> tuple[NDArray, NDArray]:
     """sqrt(-log correlation) per unit step where a ray first passes `level`, and that place."""
     passed = lost > level
     passed[..., -1] = True
@@ -132,13 +133,13 @@ def _slope(steps: NDArray, lost: NDArray, level: float) -> tuple[NDArray, NDArra
 
 
 def _shear(moves: NDArray, lost: NDArray, level: float) -> NDArray:
-    """A root of the M for which u' M u best fits the squared slope in each direction u."""
+    """A root of the M for which u' M u best fits the squared decay rate in each direction u."""
     lengths = np.linalg.norm(moves, axis=-1)
-    slopes, first = _slope(lengths, lost, level)
+    rates, first = _decay_rate(lengths, lost, level)
     at = np.arange(len(moves)), first
     directions = moves[at] / lengths[at].clip(min=1e-300)[:, None]
     products = (directions[:, :, None] * directions[:, None, :]).reshape(len(moves), -1)
     # Relative errors count, or the steep directions would drown the flat ones.
-    form = np.linalg.lstsq(products / slopes.clip(min=0.05)[:, None] ** 2, np.ones(len(moves)))[0]
+    form = np.linalg.lstsq(products / rates.clip(min=0.05)[:, None] ** 2, np.ones(len(moves)))[0]
     scales, axes = np.linalg.eigh(form.reshape(moves.shape[-1], -1))
     return axes * np.sqrt(scales) if scales.min() > 0 else np.eye(len(scales))

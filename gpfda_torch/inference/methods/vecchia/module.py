@@ -113,7 +113,7 @@ class VecchiaGP(gpytorch.Module):
     def forward(self, batch: Tensor | None = None) -> Tensor:
         """The objective from the blocks numbered in `batch`, ``(|S|,)``, or from all of them.
 
-        It is NaN if a covariance cannot be factorised: an error would make the host wait.
+        It is NaN if a covariance cannot be factorised: raising would force a GPU synchronisation.
         """
         blocks = Blocks(self._index, self._member)
         if batch is not None:

@@ -36,7 +36,7 @@ _SITES_IN_BATCH = 240
 
 
 class Evidence(NamedTuple):
-    """What the readings at N sites say about their scores."""
+    """Sufficient statistics of the readings at N sites for their scores."""
 
     sites: Tensor  # (N, d)
     roots: Tensor  # (N, K, K): L
@@ -191,7 +191,7 @@ def _metric(kernel: Kernel, points: Tensor) -> Metric:
 
 
 def _observe(kernels: Sequence[Kernel], evidence: Evidence, index: Tensor) -> Local:
-    """The z at sets of sites, (B, k), whose covariance has the blocks L_i' A(i, j) L_j + I."""
+    """The z at sets of sites, (B, k), whose covariance is I plus L_i' A(i, j) L_j."""
     sites, roots = evidence.sites[index], evidence.roots[index]
     between = torch.stack([matrix(kernel, sites) for kernel in kernels], dim=-2)
     right = roots.transpose(1, 2).flatten(-2)[:, None]

@@ -54,8 +54,8 @@ def test_likelihood_and_gradients_are_exact_with_all_the_neighbours_that_matter(
     model, data = problem(25, white)
     found, wanted = SiteLikelihood(model, data, m)(), dense_log_likelihood(model, data)
     assert_close(found, wanted)
-    slopes = [torch.autograd.grad(value, list(model.parameters())) for value in (found, wanted)]
-    assert_close(*slopes, rtol=1e-4, atol=1e-4)
+    gradients = [torch.autograd.grad(value, list(model.parameters())) for value in (found, wanted)]
+    assert_close(*gradients, rtol=1e-4, atol=1e-4)
 
 
 def test_more_neighbours_come_closer_and_a_pass_of_batches_is_the_whole():

@@ -2,12 +2,17 @@
 
 import io
 import json
+import math
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpfda_torch import __version__
 from gpfda_torch.storage.contents import Contents
@@ -26,6 +31,8 @@ _OTHER_FORMATS = {
 }
 # What zipfile raises depends on which byte is wrong.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, ValueError)
+# What wrong records raise. A RecursionError is a RuntimeError.
+_INVALID = (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 
 
 def write(path: Path, contents: Contents) -> None:
@@ -56,7 +63,7 @@ def read(path: Path) -> Contents:
         start = stream.read(_NAME_OFFSET + len(_MANIFEST))
         try:
             manifest, arrays = _unpack(stream)
-        except _DAMAGE as error:
+        except (*_DAMAGE, OverflowError) as error:
             raise ValueError(_diagnosis(path, start)) from error
     if (version := manifest["version"]) > current_version():
         raise ValueError(
@@ -65,8 +72,21 @@ def read(path: Path) -> Contents:
             f"{current_version()}. Upgrade gpfda_torch."
         )
     contents = Contents(manifest["root"], manifest["records"], arrays, manifest["custom"])
-    migrate(contents, version)
+    with refusing_invalid(path):
+        migrate(contents, version)
     return contents
+
+
+@contextmanager
+def refusing_invalid(path: str | PathLike[str]) -> Iterator[None]:
+    """Turn whatever the records of `path` cause into a `ValueError` that names the file."""
+    try:
+        yield
+    except MemoryError as error:
+        raise ValueError(f"{path} is damaged, or needs more memory than is free.") from error
+    except _INVALID as error:
+        cause = error if type(error) is ValueError else f"{type(error).__name__}: {error}"
+        raise ValueError(f"{path} does not hold a valid model ({cause}).") from error
 
 
 def _member(name: str, size: int = 0) -> zipfile.ZipInfo:
@@ -86,9 +106,24 @@ def _unpack(stream: IO[bytes]) -> tuple[dict[str, Any], list[Any]]:
         if manifest["version"] > current_version():
             return manifest, []  # of which nothing else is known
         _require(manifest, custom=list, arrays=int, root=object, records=list)
+        for record in manifest["records"]:
+            _require(record, kind=str, state=dict)
+        if not all(isinstance(name, str) for name in manifest["custom"]):
+            raise ValueError("The manifest has no valid 'custom'.")
         # Each member is read whole, so that its checksum is tested before its header is believed.
-        members = (io.BytesIO(file.read(f"{index}.npy")) for index in range(manifest["arrays"]))
-        return manifest, [np.lib.format.read_array(own, allow_pickle=False) for own in members]
+        return manifest, [_array(file.read(f"{index}.npy")) for index in range(manifest["arrays"])]
+
+
+def _array(member: bytes) -> NDArray:
+    stream, npy = io.BytesIO(member), np.lib.format
+    is_first_version = npy.read_magic(stream) == (1, 0)
+    read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
+    shape, _, dtype = read_header(stream)
+    # NumPy allocates what the header declares before it reads.
+    if math.prod(shape) * dtype.itemsize != len(member) - stream.tell():
+        raise ValueError("An array is not of the size that it declares.")
+    stream.seek(0)
+    return npy.read_array(stream, allow_pickle=False)
 
 
 def _require(manifest: Any, **types: type) -> None:

@@ -4,6 +4,7 @@ So a file depends only on what the libraries that own these types have made publ
 """
 
 import datetime as dt
+import math
 from collections import OrderedDict
 from collections.abc import Callable
 from functools import partial
@@ -20,6 +21,8 @@ from torch import Tensor
 from gpfda_torch.storage.names import method_of
 
 _DTYPES = {str(value): value for value in vars(torch).values() if isinstance(value, torch.dtype)}
+# A view keeps the strides of the tensor that it was cut from, so its own values do not bound them.
+_MOST_ELEMENTS = 2**38
 
 
 class Recipe(NamedTuple):
@@ -40,7 +43,12 @@ def _attributes(*names: str) -> Callable[[Any], dict[str, Any]]:
 
 
 def _collection(kind: Any, items: Callable[[Any], Any] = list) -> Recipe:
-    return Recipe(kind, lambda value: {"items": items(value)}, lambda items: kind(items))
+    def make(items: Any) -> Any:
+        if not isinstance(items, list | dict):  # bytes would take a number for a length
+            raise ValueError(f"the items of a {kind.__name__} record are not a list")
+        return kind(items)
+
+    return Recipe(kind, lambda value: {"items": items(value)}, make)
 
 
 def _describe_tensor(tensor: Tensor) -> dict[str, Any]:
@@ -61,6 +69,9 @@ def _describe_tensor(tensor: Tensor) -> dict[str, Any]:
 def _tensor(
     values: NDArray, dtype: str, shape: list[int], strides: list[int], requires_grad: bool
 ) -> Tensor:
+    span = sum((size - 1) * step for size, step in zip(values.shape, strides, strict=True))
+    if max(span, math.prod(shape)) > _MOST_ELEMENTS:
+        raise ValueError(f"a tensor of shape {shape} and strides {strides} is impossibly large")
     tensor = torch.empty_strided(values.shape, strides, dtype=_DTYPES[dtype])
     tensor.copy_(torch.from_numpy(values))
     return tensor.expand(shape).detach().requires_grad_(requires_grad)

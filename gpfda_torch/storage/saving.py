@@ -9,6 +9,7 @@ import torch
 from sklearn.utils.validation import check_is_fitted
 
 from gpfda_torch.storage import archive
+from gpfda_torch.storage.needs import check_records, check_root
 from gpfda_torch.storage.reading import assemble
 from gpfda_torch.storage.writing import take_apart
 from gpfda_torch.support.tensors import checked_device
@@ -46,8 +47,8 @@ def load(
             their names and state. If one was renamed, give a mapping from the names in the file.
 
     Raises:
-        ValueError: The file is damaged, is not a saved model, is from a newer release, or needs
-            something that is not in ``custom``.
+        ValueError: The file is damaged or incomplete, is not a saved model, is from a newer
+            release, or needs something that is not in ``custom``.
 
     Example:
         >>> import pathlib, tempfile
@@ -67,10 +68,11 @@ def load(
             f"{path} uses code that is not part of gpfda_torch: {names}. A file holds no code, so "
             f"define or import it and pass it in: gf.load(path, custom=[{names}])."
         )
-    try:
-        return assemble(contents, supplied, target)
-    except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError) as e:
-        raise ValueError(f"{path} does not hold a valid model ({type(e).__name__}: {e}).") from e
+    with archive.refusing_invalid(path):
+        check_records(contents, supplied)
+        model = assemble(contents, supplied, target)
+        check_root(contents)
+    return model
 
 
 def _by_name(custom: Any) -> dict[str, Any]:

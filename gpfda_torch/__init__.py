@@ -19,6 +19,8 @@ pictures, scores and simulated data.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from gpfda_torch.support import moved as _moved
+
 if TYPE_CHECKING:
     from gpfda_torch import basis, fields, kernels, means, metrics, plot, simulate
     from gpfda_torch.eo.filler import Filler
@@ -116,6 +118,8 @@ _MODULE_OF = {
     "load": "storage",
     "validate": "eo.validation",
 }
+
+_moved.register_former_modules()
 
 
 def __getattr__(name: str) -> Any:

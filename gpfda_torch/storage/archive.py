@@ -85,7 +85,7 @@ def refusing_invalid(path: str | PathLike[str]) -> Iterator[None]:
     except MemoryError as error:
         raise ValueError(f"{path} is damaged, or needs more memory than is free.") from error
     except _INVALID as error:
-        cause = error if type(error) is ValueError else f"{type(error).__name__}: {error}"
+        cause = error if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
         raise ValueError(f"{path} does not hold a valid model ({cause}).") from error
 
 

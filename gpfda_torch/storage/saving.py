@@ -72,6 +72,8 @@ def load(
         check_records(contents, supplied)
         model = assemble(contents, supplied, target)
         check_root(contents)
+        if isinstance(model, Saveable) and type(model).__module__.startswith("gpfda_torch."):
+            check_is_fitted(model, msg="the root, of kind %(name)s, lacks its fitted values")
     return model
 
 

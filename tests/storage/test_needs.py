@@ -101,6 +101,9 @@ def test_only_the_root_has_to_be_fitted(path):
     save(gf.GPR(), path)
     with pytest.raises(ValueError, match=r"GPR, lacks .*model_"):
         gf.load(path)
+    save(gf.Filler(), path)
+    with pytest.raises(ValueError, match="Filler, lacks its fitted values"):
+        gf.load(path)
 
 
 class Renamed(gf.GPR):

@@ -30,11 +30,12 @@ MIN_HISTORY = 3  # observations, for a site's leading score to be worth using
 _NOISE_FLOOR = 1e-8
 _JITTER_FREQUENCIES = 7 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])  # none repeats another
 _POOLED_SITES = 16  # whose residuals give the variability of a place
-_POOLED_PRIOR = 8  # residuals of average size that are added to them
-# Of a network's solve. A looser check lets rounding, and so the units, show in the calibration.
+_POOLED_PRIOR = 8  # pseudo-observations of average size, which shrink that estimate
+# Relative residuals of a network's conjugate gradients, in a fill and in its calibration. With a
+# looser one, rounding would make the calibration depend on the data's units.
 _TOLERANCE, _CHECK_TOLERANCE = 1e-6, 1e-4
 _LEAST_NUGGET = 1e-4
-_TRUST = 500  # hidden values, at which a check gets half of the most belief that it can earn
+_TRUST = 500  # with this many held-out values, half of the largest correction is applied
 
 
 class AnomalyGP:
@@ -91,24 +92,24 @@ class AnomalyGP:
         return self
 
     def start_from(self, other: "AnomalyGP") -> None:
-        """Take what has been learned by a field with fewer components."""
+        """Take what has been learned by a GP with fewer components."""
         self.kernel.start_from(other.kernel)
         self.likelihood.load_state_dict(other.likelihood.state_dict())
 
     def without_likeness(self) -> "AnomalyGP":
         """A copy from which to start the fit for sites without a history."""
-        field = copy.deepcopy(self)
-        field.baseline, field.by_likeness, field.inflation = self.baseline, False, 1.0
-        return field
+        gp = copy.deepcopy(self)
+        gp.baseline, gp.by_likeness, gp.inflation = self.baseline, False, 1.0
+        return gp
 
     def on_dates(self, baseline: Baseline, anomalies: Anomalies | None = None) -> "AnomalyGP":
         """The same covariance on some of its dates, or on others whose `anomalies` are given."""
-        field = copy.copy(self)
-        field.baseline = baseline
+        gp = copy.copy(self)
+        gp.baseline = baseline
         if anomalies is not None:
-            field.kernel = self.kernel.on_dates(*_tables(baseline.times, baseline.components))
-            field._take_averages(self._usable(anomalies))
-        return field
+            gp.kernel = self.kernel.on_dates(*_tables(baseline.times, baseline.components))
+            gp._take_averages(self._usable(anomalies))
+        return gp
 
     @property
     def noise_std(self) -> float:
@@ -189,7 +190,7 @@ class AnomalyGP:
         if self.by_likeness and seen.size > 1:
             many = seen[:: 1 + len(seen) // 30_000]
             self.mean_square = max(float(self._squares(curves[many]).nanmean()), 1e-100)
-            # The scores of adjacent sites are put typically half a step apart.
+            # As a coordinate, the score is scaled so that adjacent sites differ by half a step.
             some = seen[:: 1 + len(seen) // 4000]
             pairs = seen[quick_tree(points[seen]).query(points[some], k=2)[1]]
             first, second = (self.baseline.factors.leading_score(curves[s]) for s in pairs.T)
@@ -249,10 +250,10 @@ class AnomalyGP:
 
         ratio = torch.cat(ratios)
         needed = np.clip(float(ratio.quantile(0.95)) / ndtri(0.975), 0.25, 4)
-        # A few clouds are a noisy witness, and a flattering one, since the covariance was fitted
-        # with them. So they are believed in part, and less when they ask for narrower intervals.
-        belief = (0.8 if needed > 1 else 0.4) * len(ratio) / (len(ratio) + _TRUST)
-        self.inflation = float(needed**belief)
+        # The estimate is noisy, and optimistic since the covariance was fitted to these values too.
+        # So the factor is shrunk towards one, and more so if it would narrow the intervals.
+        weight = (0.8 if needed > 1 else 0.4) * len(ratio) / (len(ratio) + _TRUST)
+        self.inflation = float(needed**weight)
 
 
 def _tables(times: Tensor, components: TimeShapes) -> tuple[Tabulated, Tabulated]:

@@ -20,7 +20,7 @@ from gpfda_torch.support.progress import progress_bar
 
 _STEPS = 200
 _RIVAL_STEPS = 70  # for the model with learned components, which starts from that without
-_MINOR_STEPS = 40  # for a field that serves under a tenth of the sites, and starts from the other
+_MINOR_STEPS = 40  # for a GP that serves under a tenth of the sites, and starts from the other
 _MINOR_EFFORT = 0.25  # the share of the usual check that it gets
 _HALO_LIMITS = 16, 64
 _MIN_SHARE = 0.9  # of the observations, which sites with a history must hold to be fitted apart
@@ -39,9 +39,7 @@ class CubeModel:
         progress: Whether to show progress bars. By default, on a terminal or in a notebook.
 
     Attributes:
-        noise_std_: The std of a measurement's error.
-        site_step_: The typical distance between adjacent sites, in km if they are on the globe.
-        halo_: How many such steps of data a tile should bring from beyond its edges.
+        halo_: How many steps between sites a tile should bring from beyond its edges.
     """
 
     def __init__(
@@ -59,7 +57,7 @@ class CubeModel:
         cycles: Sequence[float] = (),
         reusable: bool = True,
     ) -> "CubeModel":
-        """Fit to `values`, (T, N), with NaN in the gaps: a cube, or some blocks of its sites.
+        """Fit to `values`, (T, N), with NaN in the gaps: a cube, or some regions of it.
 
         Args:
             sites: (N, 2), as degrees of longitude and latitude if `lonlat`, else in any unit.
@@ -72,19 +70,16 @@ class CubeModel:
         observed = np.isfinite(values)
         self.frame_ = frame = Frame.of(sites, times, observed.any(axis=0), lonlat)
         points = frame.points(sites)
-        self.site_step_, self.halo_ = frame.site_step, _halo(points, observed)
-        self.fields_: list[AnomalyGP] = []
-        self.constant_, self.noise_std_ = float(np.nanmin(values)), 0.0
+        self.halo_ = _halo(points, observed)
+        self.gps_: list[AnomalyGP] = []
+        self.constant_ = float(np.nanmin(values))
         self.report_ = f"Every observation is {self.constant_:g}, and so is the fill."
         if self.constant_ < np.nanmax(values):
             steps, curves = self._tensor(frame.steps(times)), self._tensor(values.T)
             periods = resolved_periods(steps, [cycle / frame.time_step for cycle in cycles])
             network = is_network(np.asarray(sites), observed.T)
-            self.fields_ = self._fit_fields(points, steps, curves, periods, network, reusable)
-            self.noise_std_ = self.fields_[0].noise_std
-            self.report_ = describe(
-                self.fields_[0], self._baseline.anomalies(points, curves), frame
-            )
+            self.gps_ = self._fit_gps(points, steps, curves, periods, network, reusable)
+            self.report_ = describe(self.gps_[0], self._baseline.anomalies(points, curves), frame)
         return self
 
     @torch.no_grad()
@@ -98,17 +93,17 @@ class CubeModel:
         is called first. The model is not changed.
         """
         mean, std = (self._tensor(np.where(wanted, v, np.nan)) for v in (self.constant_, 0.0))
-        if not self.fields_:
+        if not self.gps_:
             self._require_constant(values)
         elif wanted.any():
-            fields = self._fields_for(sites, times, values)
+            gps = self._gps_for(sites, times, values)
             points = self.frame_.points(sites)
-            anomalies = fields[0].baseline.anomalies(points, self._tensor(values.T))
-            alike = (np.isfinite(values).sum(axis=0) >= MIN_HISTORY) & fields[0].by_likeness
+            anomalies = gps[0].baseline.anomalies(points, self._tensor(values.T))
+            alike = (np.isfinite(values).sum(axis=0) >= MIN_HISTORY) & gps[0].by_likeness
             with progress_bar(int(wanted.sum()), "Filling", self.progress) as bar:
-                for field in fields:
-                    own = wanted & (alike == field.by_likeness)
-                    for batch in field.predict(anomalies, own.T):
+                for gp in gps:
+                    own = wanted & (alike == gp.by_likeness)
+                    for batch in gp.predict(anomalies, own.T):
                         mean[batch.dates, batch.sites] = batch.mean
                         std[batch.dates, batch.sites] = batch.variance.sqrt()
                         bar.update(len(batch.mean))
@@ -122,7 +117,7 @@ class CubeModel:
         on a sample of a cube that is to be filled in tiles, or each tile would find its own.
         """
         model = copy.copy(self)
-        if not self.fields_:
+        if not self.gps_:
             return model
         if not np.isfinite(values).any():
             raise ValueError(
@@ -135,29 +130,34 @@ class CubeModel:
         found = candidate_components(points, steps, curves, fitted.periods, rng, fitted.n_learned)
         baseline = find_baseline(steps, curves, found[-1], rng, self._baseline.scale)
         anomalies = baseline.anomalies(points, curves)
-        model.fields_ = [field.on_dates(baseline, anomalies) for field in self.fields_]
+        model.gps_ = [gp.on_dates(baseline, anomalies) for gp in self.gps_]
         return model
 
     def knows(self, times: NDArray) -> bool:
         """Whether all the `times` are among the model's dates."""
-        return not self.fields_ or self._find(times) is not None
+        return not self.gps_ or self._find(times) is not None
 
     def summary(self) -> str:
         """A few lines on what was fitted, and on what is approximate."""
         return self.report_
 
     @property
+    def noise_std_(self) -> float:
+        """The std of a measurement's error."""
+        return self.gps_[0].noise_std if self.gps_ else 0.0
+
+    @property
     def _baseline(self) -> Baseline:
-        return self.fields_[0].baseline
+        return self.gps_[0].baseline
 
     def _find(self, times: NDArray) -> Tensor | None:
         return self._baseline.find(self._tensor(self.frame_.steps(times)))
 
-    def _fields_for(self, sites: NDArray, times: NDArray, values: NDArray) -> list[AnomalyGP]:
+    def _gps_for(self, sites: NDArray, times: NDArray, values: NDArray) -> list[AnomalyGP]:
         dates = self._find(times)
         if dates is None:
-            return self.on_dates(sites, times, values).fields_
-        return [field.on_dates(self._baseline.select(dates)) for field in self.fields_]
+            return self.on_dates(sites, times, values).gps_
+        return [gp.on_dates(self._baseline.select(dates)) for gp in self.gps_]
 
     def _require_constant(self, values: NDArray) -> None:
         others = values[np.isfinite(values) & (values != self.constant_)]
@@ -167,7 +167,7 @@ class CubeModel:
                 f"fill data that hold {others[0]:g}. Fit it to data that vary."
             )
 
-    def _fit_fields(
+    def _fit_gps(
         self,
         points: NDArray,
         times: Tensor,
@@ -176,7 +176,7 @@ class CubeModel:
         network: bool,
         reusable: bool,
     ) -> list[AnomalyGP]:
-        """One field for a network. Else one for any sites with a history, and one for the rest."""
+        """One GP for a network. Else one for any sites with a history, and one for the rest."""
         rng, observed = np.random.default_rng(self.seed), values.isfinite().cpu().numpy()
         has_history = _has_history(observed) & (not network)
         by_likeness = bool(has_history.any())
@@ -189,17 +189,17 @@ class CubeModel:
 
         # Learned components halve the error on some cubes and mislead on others. So the models
         # with and without them compete on values that the components have not seen.
-        fields: list[AnomalyGP] = []
+        gps: list[AnomalyGP] = []
         for components in candidate_components(points, times, visible, periods, rng):
             baseline = find_baseline(times, values, components, rng)
-            field = AnomalyGP(baseline, points, by_likeness, network)
+            gp = AnomalyGP(baseline, points, by_likeness, network)
             anomalies = baseline.anomalies(points, values)
             steps = _STEPS
-            if fields:
-                field.start_from(fields[0])
+            if gps:
+                gp.start_from(gps[0])
                 steps = _RIVAL_STEPS
-            fields.append(field.fit(anomalies, checks, steps, rng, self.progress))
-        best, *rivals = fields
+            gps.append(gp.fit(anomalies, checks, steps, rng, self.progress))
+        best, *rivals = gps
         if rivals and checks and _clearly_better(rivals[0], best, checks[0]):
             best = rivals[0]
         if not by_likeness or (sites.all() and not reusable):
@@ -226,10 +226,10 @@ def _halo(points: NDArray, observed: NDArray[np.bool_]) -> int:
     return int(np.clip(2 * np.quantile(depths, 0.95), *_HALO_LIMITS))
 
 
-def _clearly_better(field: AnomalyGP, other: AnomalyGP, hold_out: HoldOut) -> bool:
-    """Whether `field` wins by more than luck would give it on so few hidden values."""
+def _clearly_better(gp: AnomalyGP, other: AnomalyGP, hold_out: HoldOut) -> bool:
+    """Whether `gp` wins by more than luck would give it on so few hidden values."""
     margin = 2 / np.sqrt(hold_out.scored.sum())
-    return bool(field.hold_out_rmse * (1 + margin) < other.hold_out_rmse)
+    return bool(gp.hold_out_rmse * (1 + margin) < other.hold_out_rmse)
 
 
 def _has_history(observed: NDArray[np.bool_]) -> NDArray[np.bool_]:

@@ -13,9 +13,9 @@ _FEW = 3
 
 
 @torch.no_grad()
-def describe(field: AnomalyGP, anomalies: Anomalies, frame: Frame) -> str:
-    """A few lines on `field`, which was fitted to the `anomalies`."""
-    kernel, components = field.kernel, field.baseline.components
+def describe(gp: AnomalyGP, anomalies: Anomalies, frame: Frame) -> str:
+    """A few lines on `gp`, which was fitted to the `anomalies`."""
+    kernel, components = gp.kernel, gp.baseline.components
     (n_sites, n_dates), unit = anomalies.curves.shape, "km" if frame.lonlat else "map units"
     counts = anomalies.curves.isfinite().sum(0)
     n_observed, n_busy = int(counts.sum()), int(counts.count_nonzero())
@@ -33,20 +33,20 @@ def describe(field: AnomalyGP, anomalies: Anomalies, frame: Frame) -> str:
     ]
 
     check = "too few observations to hold any out"
-    if not math.isnan(field.hold_out_rmse):
-        hidden = "outages" if field.network else "patches"
-        check = f"RMSE {_short(field.hold_out_rmse)} on hidden {hidden}"
-        check += f"; std scaled by {field.inflation:.2f}"
-    n_neighbours = min(field.n_neighbours, int(anomalies.curves.isfinite().any(1).sum()))
+    if not math.isnan(gp.hold_out_rmse):
+        hidden = "outages" if gp.network else "patches"
+        check = f"RMSE {_short(gp.hold_out_rmse)} on hidden {hidden}"
+        check += f"; std scaled by {gp.inflation:.2f}"
+    n_neighbours = min(gp.n_neighbours, int(anomalies.curves.isfinite().any(1).sum()))
     approximate = f"fitted on random patches; gaps kriged from {n_neighbours} sites"
-    if field.solves_exactly:
+    if gp.solves_exactly:
         approximate = f"fitted on random patches; mean from all sites, std from {n_neighbours}"
     kinds = f"level, {n_harmonics} harmonic, {components.n_learned} learned"
     rows = {
         "data": f"{n_observed:,} observations in {n_dates:,} dates x {n_sites:,} sites",
         "components": f"{components.functions.size(1)} ({kinds})",
         "ranges": f"white ({white:.0%}), {', '.join(ranges)}, in {unit}",
-        "noise std": _short(field.noise_std),
+        "noise std": _short(gp.noise_std),
         "check": check,
         "approximate": approximate,
     }

@@ -78,17 +78,17 @@ class ArrayModel:
             halo = max((fitted.model.halo_ for fitted in models if fitted.model), default=0)
             cuts = chunked.plan_tiles(levels[0], halo)
             report += f"\n  {'tiled':<12} {chunked.describe_tiles(cuts, halo)}"
-            blocks = [
+            arrays = [
                 chunked.fill_in_tiles(level, model, cuts)
                 for level, model in zip(levels, models, strict=True)
             ]
         else:
-            blocks = [
+            arrays = [
                 model.fill(Cube.from_level(level))
                 for level, model in zip(levels, models, strict=True)
             ]
         variables = {
-            suffix: join_levels([block.pop(suffix) for block in blocks], levels[0], data)
+            suffix: join_levels([array.pop(suffix) for array in arrays], levels[0], data)
             for suffix in suffixes(options)
         }
         return to_dataset(variables, data, options).assign_attrs(gpfda_model=report)
@@ -100,7 +100,7 @@ class ArrayModel:
             for labels, model in zip(self.levels_, self._models, strict=True)
         ]
         if self._sampled:
-            parts.append(f"  {'sampled':<12} fitted to blocks of sites, not to all of the data")
+            parts.append(f"  {'sampled':<12} fitted to regions, not to all of the data")
         return "\n".join(parts)
 
     def _ready(self, fitted: LevelModel, level: Level) -> LevelModel:

@@ -1,12 +1,28 @@
 """The model behind `fill` as an estimator, to fit once, save and apply later."""
 
+from dataclasses import asdict
+from typing import Any
+
+import torch
 import xarray as xr
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from gpfda_torch.cube.record import from_record, to_record
 from gpfda_torch.eo.array_model import ArrayModel
+from gpfda_torch.eo.arrays.level_model import LevelModel
 from gpfda_torch.eo.arrays.masks import Mask
+from gpfda_torch.eo.arrays.transforms import Transform
 from gpfda_torch.storage import Saveable
+from gpfda_torch.storage.record import Record
+
+# What is known of the fitted data: the entry in a saved file, and the attribute.
+_DESCRIPTION = {
+    "units": "units_",
+    "coordinates": "_space_kind",
+    "coordinate_units": "_space_units",
+    "times": "_time_kind",
+}
 
 
 class Filler(ArrayModel, Saveable, BaseEstimator):
@@ -51,3 +67,49 @@ class Filler(ArrayModel, Saveable, BaseEstimator):
         """A few lines for each level on what was fitted, and on what is approximate."""
         check_is_fitted(self)
         return super().summary()
+
+    @staticmethod
+    def _to_stored(state: dict[str, Any]) -> dict[str, Any]:
+        """The attributes, with one plain record in place of the fitted ones."""
+        if "_models" not in state:
+            return state
+        fitted = {key: state.pop(name) for key, name in _DESCRIPTION.items()}
+        fitted["sampled"] = state.pop("_sampled")
+        fitted["levels"] = [
+            {
+                "labels": labels,
+                "transform": asdict(level.transform),
+                "model": level.model and to_record(level.model),
+            }
+            for labels, level in zip(state.pop("levels_"), state.pop("_models"), strict=True)
+        ]
+        return state | {"fitted": fitted}
+
+    @staticmethod
+    def _from_stored(state: dict[str, Any]) -> dict[str, Any]:
+        """The inverse of `_to_stored`."""
+        stored = Record(state, "Filler")
+        for name in Filler._get_param_names():
+            stored.value(name, object)
+        if "fitted" not in state:
+            return state
+        fitted = stored.part("fitted")
+        levels = fitted.parts("levels")
+        if not levels:
+            raise ValueError("Filler.fitted has no levels")
+        return {
+            **{name: value for name, value in state.items() if name != "fitted"},
+            **{name: fitted.value(key, str, None) for key, name in _DESCRIPTION.items()},
+            "_sampled": fitted.value("sampled", bool),
+            "levels_": [level.value("labels", dict) for level in levels],
+            "_models": [_level_model(level, state["device"]) for level in levels],
+        }
+
+
+def _level_model(record: Record, device: str | torch.device | None) -> LevelModel:
+    part = record.part("transform")
+    limits = (part.value(key, float) for key in ("low", "high", "offset"))
+    transform = Transform(part.value("log", bool), *limits)
+    if record.value("model", dict, None) is None:
+        return LevelModel(None, transform)
+    return LevelModel(from_record(record.part("model"), device), transform)

@@ -7,6 +7,7 @@ change only its place on the right.
 PLACES = {
     # Estimators
     "CPACE": "models.spatial_pace.cpace.estimator:CPACE",
+    "Filler": "eo.filler:Filler",
     "FPCR": "models.scalar_on_function.estimators:FPCR",
     "FPLS": "models.scalar_on_function.estimators:FPLS",
     "FTSM": "models.ftsm.estimator:FTSM",
@@ -45,18 +46,6 @@ PLACES = {
     "PlaneMean": "models.common.trends:PlaneMean",
     "VaryingFamily": "models.nsgpr.family:Family",
     "VaryingModel": "models.nsgpr.model:VaryingModel",
-    # The model behind `fill`
-    "Filler": "eo.filler:Filler",
-    "LevelModel": "eo.arrays.level_model:LevelModel",
-    "ValueTransform": "eo.arrays.transforms:Transform",
-    "CubeBaseline": "cube.baseline.anomalies:Baseline",
-    "CubeComponents": "cube.baseline.components:TimeShapes",
-    "CubeFactors": "cube.baseline.factors:FactorModel",
-    "CubeField": "cube.anomaly_gp:AnomalyGP",
-    "CubeFrame": "cube.core.frame:Frame",
-    "CubeKernel": "cube.core.kernel:CubeKernel",
-    "DateScale": "cube.core.kernel:_DateScale",
-    "CubeModel": "cube.model:CubeModel",
     # Inference
     "Exact": "inference.methods.exact:Exact",
     "Nystrom": "inference.methods.low_rank:Nystrom",

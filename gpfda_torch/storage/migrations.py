@@ -14,9 +14,10 @@ docs/contributing.md has the rules.
 from collections.abc import Callable
 
 from gpfda_torch.storage.contents import Contents
+from gpfda_torch.storage.format_1 import fillers_to_records
 
 # The first step takes version 1 to version 2, and so on. A released step never changes.
-STEPS: list[Callable[[Contents], None]] = []
+STEPS: list[Callable[[Contents], None]] = [fillers_to_records]
 
 
 def current_version() -> int:

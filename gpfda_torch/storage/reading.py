@@ -69,7 +69,10 @@ class _Reader:
             restore_module(self._made[index], self._state(index))
         else:
             self._made[index] = object.__new__(kind)
-            set_attributes(self._made[index], self._on_device(self._state(index)))
+            state = self._on_device(self._state(index))
+            if hasattr(kind, "_from_stored"):
+                state = kind._from_stored(state)
+            set_attributes(self._made[index], state)
         return self._made[index]
 
     def _state(self, index: int) -> dict[str, Any]:

@@ -89,6 +89,8 @@ class _Writer:
             state = describe_module(value)
         else:
             state = own_attributes(value)
+            if hasattr(kind, "_to_stored"):  # a class that keeps a record, not its attributes
+                state = kind._to_stored(state)
         name = self._name(kind)
         ancestry = {"extends": known_base(kind)} if name.startswith(CUSTOM) else {}
         return {"kind": name, **ancestry}, state

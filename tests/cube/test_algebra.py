@@ -293,7 +293,7 @@ def test_sweeps_avoid_float32_while_its_products_are_coarse(precisions, setting)
 
 
 @pytest.mark.parametrize("nugget", [1e-5, 1e-8])  # float32 factorises the first, but badly
-def test_sweeps_of_fields_without_noise_return_to_float64(precisions, nugget):
+def test_sweeps_of_data_without_noise_return_to_float64(precisions, nugget):
     times, noise = torch.zeros(1).double(), torch.tensor(nugget).double()
     kernel, points = make_kernel(times), 0.02 * normal(40, 2)
     silence_white_terms(kernel)

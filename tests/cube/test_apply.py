@@ -14,12 +14,12 @@ SITES = np.indices((SIDE, SIDE)).reshape(2, -1).T.astype(float)
 
 
 def simulate(seed):
-    """The truth and the gappy values: a slope, two seasons' crops, weather and noise."""
+    """The truth and the gappy values: a tilt, two seasons' crops, weather and noise."""
     rng = np.random.default_rng(seed)
 
     def smooth(*widths):
-        field = gaussian_filter(rng.normal(size=(len(TIMES), SIDE, SIDE)), widths, mode="wrap")
-        return (field / field.std()).reshape(len(TIMES), -1)
+        surface = gaussian_filter(rng.normal(size=(len(TIMES), SIDE, SIDE)), widths, mode="wrap")
+        return (surface / surface.std()).reshape(len(TIMES), -1)
 
     crop = np.sin(TIMES / 2 + seed)[:, None] * rng.normal(size=SIDE**2) / 2
     truth = SITES[:, 0] / 10 + 3 * rng.normal(size=(len(TIMES), 1)) + crop + smooth(1, 3, 3) / 2

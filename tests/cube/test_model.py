@@ -13,8 +13,8 @@ from gpfda_torch.metrics import score
 
 
 def smooth(rng, shape, widths):
-    field = gaussian_filter(rng.normal(size=shape), widths, mode="wrap")
-    return (field / field.std()).reshape(shape[0], -1)
+    surface = gaussian_filter(rng.normal(size=shape), widths, mode="wrap")
+    return (surface / surface.std()).reshape(shape[0], -1)
 
 
 def grid(side):

@@ -15,5 +15,5 @@ def cube_of(data, mask=None):
 def laid_out(table, data, mask=None, elsewhere=np.nan):
     """A table like that of `cube_of(data, mask)`, as an array like `data`."""
     (level,) = split_levels(data, mask)
-    block = Cube.from_level(level).to_block(table, elsewhere)
-    return xr.DataArray(join_levels([block], level, data), data.coords)
+    array = Cube.from_level(level).to_array(table, elsewhere)
+    return xr.DataArray(join_levels([array], level, data), data.coords)

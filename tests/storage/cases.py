@@ -53,6 +53,24 @@ def stations():
     return xr.DataArray([readings, np.nan * readings], coords, ("depth", "site", "time"), "ozone")
 
 
+def landscape():
+    """The truth and the gaps of a cube so large that each block sees only some of its sites."""
+    t, y, x = np.indices((12, 40, 40))
+    waves = [
+        np.sin(a * x + b * y + c * t + 9 * a) / (1 + 6 * np.hypot(a, b))
+        for a, b, c in noise(30, 3) * [0.6, 0.6, 1.2]
+    ]
+    values = 15 + sum(waves) + 0.5 * noise(40, 40) + 0.1 * noise(12, 40, 40)
+    clouds = np.sin(x / 4 + 2 * t) * np.cos(y / 5 - t**2) + 0.3 * noise(12, 40, 40) > 0.25
+    coords = {"time": pd.date_range("2020-06-01", periods=12), "y": range(40), "x": range(40)}
+    return xr.DataArray(values, coords, name="heat"), clouds
+
+
+def cloudy_landscape():
+    truth, clouds = landscape()
+    return truth.where(~clouds)
+
+
 def flat(*results):
     """Predictions, arrays and numbers as one vector."""
     pieces = [(r.mean, r.std) if isinstance(r, gf.Prediction) else (r,) for r in results]
@@ -87,6 +105,13 @@ def of_fill(model):
 def of_stations(model):
     filled = model.fill(stations().assign_coords(depth=[0, 1]).sel(depth=0))
     return flat(filled["ozone"], filled["ozone_upper"])
+
+
+def of_landscape(model):
+    """The RMSE and the coverage of a fill."""
+    (truth, clouds), filled = landscape(), model.fill(cloudy_landscape())
+    scores = gf.metrics.score(*(a.values[clouds] for a in (truth, filled.heat, filled.heat_std)))
+    return flat(scores["rmse"], scores["coverage"])
 
 
 class Case(NamedTuple):
@@ -127,6 +152,7 @@ CASES = {
     "FPLS": Case(lambda: gf.FPLS().fit(GAPPY, torch.tensor(SCORES[:, 0])), of_curves),
     "Filler": Case(lambda: gf.Filler("log").fit(cube()), of_fill),
     "Filler-stations": Case(lambda: gf.Filler(bounds=(-9, 9)).fit(stations()), of_stations),
+    "Filler-large": Case(lambda: gf.Filler().fit(cloudy_landscape()), of_landscape),
     "parts": Case(parts, evaluate_parts),
     "values": Case(values, compare_values),
 }

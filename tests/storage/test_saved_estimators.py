@@ -119,7 +119,9 @@ def test_every_public_estimator_has_a_case_and_refuses_to_save_unfitted(path):
 def test_a_kept_file_gives_the_answers_that_it_gave(file):
     loaded = gf.load(file)
     answers, expected = CASES[file.stem].ask(loaded), np.load(file.with_suffix(".npy"))
-    np.testing.assert_allclose(answers, expected, rtol=1e-6, atol=1e-9)
+    if not isinstance(loaded, gf.Filler):  # whose predictor may improve: see test_saved_fillers.py
+        np.testing.assert_allclose(answers, expected, rtol=1e-6, atol=1e-9)
+    assert answers.shape == expected.shape
     if isinstance(loaded, BaseEstimator):
         assert len(loaded.summary())
         assert clone(loaded).get_params().keys() == loaded.get_params().keys()

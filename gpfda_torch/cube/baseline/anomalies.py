@@ -115,7 +115,7 @@ def _unseen_share(observed: Tensor) -> Tensor:
     """The share of the data's variance, (T,), that stands in for variation they cannot reveal.
 
     One value a date says nothing of how sites differ, and one date nothing of how dates do. A fit
-    would then find no variance at all. The share starts at one, and a few data wear it away.
+    would then find no variance. So the share is one without such data, and decays quickly.
     """
     busy = observed.any(0)
     contrasts = (observed.sum() - busy.sum()).double()

@@ -20,7 +20,8 @@ _N_PAIRS = 4000
 _PAIR_REACH = 100  # the partner of a site is one of so many nearest
 _N_REGIONS = 24
 _MIN_PAIRS = 10  # on a date, for its loadings to be estimated and not interpolated
-_PRICE = 50  # a component must add this, over the number of sites, to the log density of a value
+# A component is kept if it raises the held-out log density per value by this / the number of sites.
+_PENALTY = 50
 
 
 @dataclass
@@ -76,7 +77,7 @@ def candidate_components(
         return candidates
     start = times.new_tensor(rng.standard_normal((len(times), most)))
     trial = fit_factors(differences[~held_out], known, start, iterations=20)
-    size = _supported_size(trial, differences[held_out], n_known, _PRICE / len(points))
+    size = _supported_size(trial, differences[held_out], n_known, _PENALTY / len(points))
     if size > n_known:
         model = fit_factors(differences, known, 3 * _unit(trial.loadings[:, n_known:size]), 10)
         learned = model.loadings[enough, n_known:]
@@ -121,11 +122,11 @@ def _differences(
     return differences[useful], torch.as_tensor(held_out, device=curves.device)[useful]
 
 
-def _supported_size(model: FactorModel, held_out: Tensor, least: int, price: float) -> int:
-    """The number of components under which the held-out curves are likeliest, after their cost."""
+def _supported_size(model: FactorModel, held_out: Tensor, least: int, penalty: float) -> int:
+    """The number of components with which the held-out curves have the best penalised fit."""
     sizes = range(least, model.loadings.size(1) + 1)
     fits = [float(model.truncated(size).log_likelihood(held_out).sum()) for size in sizes]
-    cost = price * int(held_out.isfinite().sum())
+    cost = penalty * int(held_out.isfinite().sum())
     return sizes[int(np.argmax(np.array(fits) - cost * np.array(sizes)))]
 
 

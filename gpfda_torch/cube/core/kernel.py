@@ -32,7 +32,7 @@ class CubeKernel(Kernel):
     a_0 is white, the other a_j are anisotropic Matérn 3/2 kernels, and r_j is
     a sum of white, exponential and Gaussian terms. Site columns come first and time last, both
     in typical steps. The bracket is a covariance b_j of time alone, so `in_space` and `in_time`
-    give any block of sites by dates from two stacks of small matrices.
+    give the covariance of any sites by dates from two stacks of small matrices.
 
     Args:
         n_site_columns: How many columns describe a site.
@@ -127,6 +127,23 @@ class CubeKernel(Kernel):
         ]
         for ours, theirs in pairs:
             ours.load_state_dict(theirs.state_dict())
+
+    def named_quantities(self) -> dict[str, list[Tensor]]:
+        """Views of the parameters, by their names in a saved file, where each list is stacked."""
+        terms = list(cast(Any, self.residual_in_time.base_kernel).kernels)
+        white, ranges = (
+            [cast(Tensor, k.raw_outputscale) for k in part.score_kernels]
+            for part in (self.pace, self.cpace)
+        )
+        return {
+            "log_lengthscales": list(self.ranges.base_kernel.raw_lengthscale[:, 0]),
+            "log_stretches": list(self.ranges.raw_stretch),
+            "log_white_eigenvalues": white,
+            "log_eigenvalues": ranges,
+            "log_residual_variances": [term.raw_outputscale for term in terms],
+            "log_timescales": [term.base_kernel.raw_lengthscale[:, 0, 0] for term in terms[1:]],
+            "date_powers": list(self._date_scale.power[:, 0]),
+        }
 
     @property
     def eigenvalues(self) -> Tensor:

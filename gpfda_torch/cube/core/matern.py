@@ -29,7 +29,7 @@ def matern(sites1: Tensor, sites2: Tensor, roots: Tensor, dtype: torch.dtype) ->
 
 
 class _Matern(torch.autograd.Function):
-    """(1 + r) exp(-r), for r² = rows @ columns. Its slope in r² is -exp(-r) / 2, with no pole."""
+    """(1 + r) exp(-r), for r² = rows @ columns. Its derivative, -exp(-r) / 2, is finite."""
 
     @staticmethod
     def forward(ctx: Any, rows: Tensor, columns: Tensor, dtype: torch.dtype) -> Tensor:
@@ -47,10 +47,10 @@ class _Matern(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
         rows, columns = ctx.saved_tensors
         of_rows, of_columns = torch.empty_like(rows), torch.empty_like(columns)
-        wide, (squares, slope) = rows.new_empty(grad.shape[1:]), grad.new_empty(2, *grad.shape[1:])
+        wide, (squares, decay) = rows.new_empty(grad.shape[1:]), grad.new_empty(2, *grad.shape[1:])
         for j, (left, right) in enumerate(zip(rows, columns, strict=True)):
-            _distance_(squares.copy_(torch.matmul(left, right, out=wide)), slope)
-            wide.copy_(slope.mul_(grad[j]))
+            _distance_(squares.copy_(torch.matmul(left, right, out=wide)), decay)
+            wide.copy_(decay.mul_(grad[j]))
             of_rows[j], of_columns[j] = wide @ right.mT, left.mT @ wide
         return of_rows.div_(-2), of_columns.div_(-2), None
 

@@ -41,12 +41,12 @@ class _SumOfProducts(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None, None]:
         a, b, rows_a, rows_b = ctx.saved_tensors
         of_a, of_b, term = torch.zeros_like(a), torch.zeros_like(b), torch.empty_like(grad)
-        for slopes, rows, other, other_rows in (
+        for gradients, rows, other, other_rows in (
             (of_a, rows_a, b, rows_b),
             (of_b, rows_b, a, rows_a),
         ):
-            for slope, factor in zip(slopes, other, strict=True):
-                slope.index_add_(
+            for gradient, factor in zip(gradients, other, strict=True):
+                gradient.index_add_(
                     0, rows, torch.index_select(factor, 0, other_rows, out=term).mul_(grad)
                 )
         return of_a, of_b, None, None

@@ -1,4 +1,4 @@
-"""Learning the covariance from small patches of the cube, at a cost that does not grow with it."""
+"""Composite likelihood: a fit to small patches, at a cost that does not grow with the cube."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -28,7 +28,8 @@ _MAX_SITES = 96
 _MAX_DATES = 64
 _DATES_PER_PATCH = 12  # when every site is seen on every date; more as they are seen less often
 _DATES_PER_NETWORK_PATCH = 5
-_SPREADS, _NETWORK_SPREADS = (1, 3), (1, 3, 1, 30)  # of a patch's dates, step by step
+# A patch's dates are drawn from a run this many times their number. The steps cycle through these.
+_SPREADS, _NETWORK_SPREADS = (1, 3), (1, 3, 1, 30)
 _LEARNING_RATE = 0.1
 _STRETCH_LEARNING_RATE = 0.03
 # The ranges start evenly spread. Left to move fast, they bunch and leave scales uncovered.
@@ -84,7 +85,8 @@ def fit_to_patches(
     n_seen = min(steps * n_cells, int(observed.sum()))
     precision = Precision(curves.dtype, large=observed.sum() >= _MANY_CELLS)
 
-    # Each date of a network shows the same few close pairs, so only sites vouch for a direction.
+    # Every date of a network repeats the same pairs of sites, so the evidence for anisotropy, and
+    # its weight against the prior, grows with the sites and not with the observations.
     n_sites = int(observed.any(axis=1).sum())
 
     def loss(step: int) -> Tensor:
@@ -166,7 +168,7 @@ def _sample_patches(
     n_patches = round(_CELLS_PER_STEP / min(_CELLS_PER_PATCH, n_sites * n_dates * density))
     n_patches = min(n_patches, 8, -(-len(seen) // n_sites))
 
-    # Some steps spread its dates out, to tell slow change from none.
+    # Some steps spread their dates out, so that long lags inform the temporal ranges too.
     spans = np.minimum(
         len(busy), n_dates * np.resize(_NETWORK_SPREADS if network else _SPREADS, steps)
     )

@@ -1,7 +1,7 @@
 """Whitening many small systems by matrix products.
 
 On a CPU, LAPACK factorises and solves systems of a hundred rows at about a tenth of the rate of a
-batched product. Eliminating a few rows at a time leaves it only their small diagonal blocks.
+batched product. Eliminating a few rows at a time leaves it only their small diagonal submatrices.
 """
 
 import torch

@@ -1,7 +1,7 @@
 """Prediction of one block of gaps from its neighbours and their histories.
 
 Under a cloud, a neighbour's value says little until one knows what that neighbour usually reads.
-Conditioning on all its other dates would be too dear, so they are summed into one number, its
+Conditioning on all its other dates would be too costly, so they are summed into one number, its
 *history*: the best prediction of the date from that site alone. A history is a linear function
 of the data, so its covariances are exact, and so is the variance of the resulting predictor.
 """
@@ -15,7 +15,7 @@ from torch import Tensor
 from gpfda_torch.cube.core.precision import require_digits
 from gpfda_torch.cube.predict.elimination import eliminate_
 
-_TYPICAL_WEIGHT = 6.0  # the model's own variance counts as much as so many neighbours' errors
+_TYPICAL_WEIGHT = 6.0  # pseudo-observations that shrink the local variance factor towards one
 _NEAR = 4.0  # typical steps between sites
 _UNSEEN = 1e18  # a noise variance that leaves padding no weight
 

@@ -26,11 +26,11 @@ class Cube:
     lonlat: bool
     wanted: NDArray[np.bool_]  # (N,)
 
-    _shape: tuple[int, ...]  # of the block that the table came from: (T, *space)
-    _cells: tuple[NDArray[np.intp], ...]  # the table's place in that block, flattened over space
+    _shape: tuple[int, ...]  # of the array that the table came from: (T, *space)
+    _cells: tuple[NDArray[np.intp], ...]  # the table's place in that array, flattened over space
 
     @classmethod
-    def from_block(
+    def from_array(
         cls,
         values: NDArray[np.floating],
         times: NDArray[np.float64],
@@ -55,7 +55,7 @@ class Cube:
     def from_level(cls, level: Level) -> "Cube":
         """Read all of `level` into memory."""
         values, space = read_values(np.asarray(level.values), level.data.attrs), level.space
-        return cls.from_block(
+        return cls.from_array(
             values, level.times, level.cycles, space.sites(), space.lonlat, level.wanted
         )
 
@@ -64,11 +64,11 @@ class Cube:
         """Whether nothing is observed."""
         return bool(np.isnan(self.values).all())
 
-    def to_block(self, table: NDArray, elsewhere: float | bool = np.nan) -> NDArray:
+    def to_array(self, table: NDArray, elsewhere: float | bool = np.nan) -> NDArray:
         """A (T, N) table as (T, *space), with `elsewhere` at the sites left out."""
-        block = np.full(self._shape, elsewhere, dtype=table.dtype)
-        block.reshape(len(self.times), -1)[self._cells] = table
-        return block
+        array = np.full(self._shape, elsewhere, dtype=table.dtype)
+        array.reshape(len(self.times), -1)[self._cells] = table
+        return array
 
 
 def working_dtype(stored: np.dtype) -> np.dtype:

@@ -63,8 +63,8 @@ class LevelModel:
         self.transform.check(cube.values)
         gaps = np.isnan(cube.values) & cube.wanted & (self.model is not None)
         tables = self._tables(cube.values, *self.predict(cube, gaps))
-        blocks = {suffix: cube.to_block(tables.pop(suffix)) for suffix in list(tables)}
-        return blocks | {"_filled": cube.to_block(gaps, elsewhere=False)}
+        arrays = {suffix: cube.to_array(tables.pop(suffix)) for suffix in list(tables)}
+        return arrays | {"_filled": cube.to_array(gaps, elsewhere=False)}
 
     def summary(self) -> str:
         if self.model is None:

@@ -103,13 +103,13 @@ def _fill_tile(stored: NDArray, tiles: NDArray[np.object_], job: _Job) -> NDArra
     wanted[wider] = (~missing.all(axis=0) if tile.wanted is None else tile.wanted)[wider]
     if not (missing[:, *inner] & wanted[inner]).any():  # the halo serves only to fill gaps
         values, sites, wanted, inner = values[:, *inner], sites[inner], wanted[inner], ()
-    cube = Cube.from_block(values, job.times, job.cycles, sites, tile.space.lonlat, wanted)
+    cube = Cube.from_array(values, job.times, job.cycles, sites, tile.space.lonlat, wanted)
 
     with serial_torch():  # Dask gives each core a tile
-        blocks = job.model.fill(cube)
+        arrays = job.model.fill(cube)
     records = np.empty(values[:, *inner].shape, job.record)
-    for suffix, block in blocks.items():
-        records[f"v{suffix}"] = block[:, *inner]
+    for suffix, array in arrays.items():
+        records[f"v{suffix}"] = array[:, *inner]
     return records
 
 

@@ -11,13 +11,13 @@ from gpfda_torch.support.extras import require
 
 _SAMPLE_CELLS = 2**21
 _SAMPLE_SITES = 2**10, 2**18  # least and most: with few dates, it is sites that take the memory
-_SAMPLE_BLOCKS = 16
-_MIN_BLOCK_SITES = 256
-_MAX_DRAWS = 8  # of that many blocks, unless nothing that varies has been found yet
+_SAMPLE_REGIONS = 16
+_MIN_REGION_SITES = 256
+_MAX_DRAWS = 8  # of that many regions, unless nothing that varies has been found yet
 
 
 def sample(level: Level, seed: int) -> Cube:
-    """Compact blocks of sites with all their dates, spread over a level.
+    """Compact regions with all their dates, spread over a level.
 
     A level that is small, or is not chunked, is read whole.
     """
@@ -25,18 +25,18 @@ def sample(level: Level, seed: int) -> Cube:
         return Cube.from_level(level)
     n_sites = _sample_sites(level)
     parts: list[Cube] = []
-    for draw, blocks in enumerate(_draws(level, n_sites, seed), start=1):
-        for block in blocks:
-            if not block.is_empty and sum(len(part.sites) for part in parts) < n_sites:
-                parts.append(block)
+    for draw, regions in enumerate(_draws(level, n_sites, seed), start=1):
+        for region in regions:
+            if not region.is_empty and sum(len(part.sites) for part in parts) < n_sites:
+                parts.append(region)
         if not _varies(parts):
             del parts[1:]  # a flat sample would teach nothing about the rest: look further
         elif draw >= _MAX_DRAWS or sum(len(part.sites) for part in parts) >= n_sites / 2:
             break
-    parts = parts or blocks
+    parts = parts or regions
     values = np.hstack([part.values for part in parts])
     sites, wanted = (np.concatenate([getattr(p, k) for p in parts]) for k in ("sites", "wanted"))
-    return Cube.from_block(values, parts[0].times, level.cycles, sites, level.space.lonlat, wanted)
+    return Cube.from_array(values, parts[0].times, level.cycles, sites, level.space.lonlat, wanted)
 
 
 def is_sampled(level: Level) -> bool:
@@ -45,30 +45,30 @@ def is_sampled(level: Level) -> bool:
 
 
 def _draws(level: Level, n_sites: int, seed: int) -> Iterator[list[Cube]]:
-    """Every block of a level, `n_sites` at a time, in an order that spreads the first ones out."""
+    """Every region of a level, `n_sites` at a time, in an order that spreads the first ones out."""
     from scipy.stats import qmc  # slow to import, and a fill in memory does without it
 
     dask = require("dask", "dask", "Sampling a chunked array")
-    values, size = level.values, max(n_sites // _SAMPLE_BLOCKS, _MIN_BLOCK_SITES)
+    values, size = level.values, max(n_sites // _SAMPLE_REGIONS, _MIN_REGION_SITES)
     cuts = cut_up(level.space, even_sizes(values.shape[1:], size), halo=0)
     counts = [len(along) for along in cuts]
-    spread = qmc.Halton(len(cuts), seed=int(seed)).random(_SAMPLE_BLOCKS * _MAX_DRAWS) * counts
+    spread = qmc.Halton(len(cuts), seed=int(seed)).random(_SAMPLE_REGIONS * _MAX_DRAWS) * counts
     rest = np.random.default_rng(seed).permutation(list(np.ndindex(*counts)))
     places = dict.fromkeys(map(tuple, np.vstack([spread.astype(int), rest]).tolist()))
-    blocks = [[along[i] for along, i in zip(cuts, place, strict=True)] for place in places]
+    regions = [[along[i] for along, i in zip(cuts, place, strict=True)] for place in places]
     if (wanted := level.wanted) is not None:
-        blocks.sort(key=lambda block: not wanted[np.ix_(*(cut.outer for cut in block))].any())
+        regions.sort(key=lambda region: not wanted[np.ix_(*(cut.outer for cut in region))].any())
 
     at_once = n_sites // size
-    for batch in (blocks[start : start + at_once] for start in range(0, len(blocks), at_once)):
+    for batch in (regions[start : start + at_once] for start in range(0, len(regions), at_once)):
         pieces = [values] * len(batch)
         for axis in range(len(cuts)):
             pieces = [take(p, b[axis].outer, axis + 1) for p, b in zip(pieces, batch, strict=True)]
         cubes = []
-        for stored, block in zip(dask.compute(*pieces), batch, strict=True):
-            tile, read = Tile.of(level, block), read_values(stored, level.data.attrs)
+        for stored, region in zip(dask.compute(*pieces), batch, strict=True):
+            tile, read = Tile.of(level, region), read_values(stored, level.data.attrs)
             where = tile.sites(), level.space.lonlat, tile.wanted
-            cubes.append(Cube.from_block(read, level.times, level.cycles, *where))
+            cubes.append(Cube.from_array(read, level.times, level.cycles, *where))
         yield cubes
 
 

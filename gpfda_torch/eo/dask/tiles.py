@@ -61,7 +61,7 @@ def all_tiles(level: Level, cuts: Sequence[Sequence[Cut]]) -> NDArray[np.object_
 
 
 def even_sizes(shape: Sequence[int], n_sites: int) -> list[int]:
-    """The sides of the squarest block of about `n_sites` that fits in `shape`."""
+    """The sides of the squarest region of about `n_sites` that fits in `shape`."""
     if len(shape) < 2:
         return [min(side, n_sites) for side in shape]
     short = min(*shape, math.isqrt(n_sites))

@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 
-from gpfda_torch.cube import model
+from gpfda_torch.cube import anomaly_gp, model
 from gpfda_torch.cube.fit.hold_out import outages
 from gpfda_torch.cube.model import CubeModel
-from gpfda_torch.cube.model import anomaly_gp as field
 from gpfda_torch.cube.predict.network import is_network
 from gpfda_torch.metrics import score
 
@@ -34,7 +33,7 @@ def test_all_sites_fill_an_outage_better_than_local_kriging(monkeypatch):
     assert "mean from all sites" in fitted.summary()
     assert 0.92 < score(truth[gaps], mean[gaps], std[gaps])["coverage"] < 0.985
 
-    monkeypatch.setattr(field, "few_sites", lambda observed: False)
+    monkeypatch.setattr(anomaly_gp, "few_sites", lambda observed: False)
     local = fitted.apply(sites, times, values, gaps)[0]
     assert np.std((mean - truth)[outage]) < 0.95 * np.std((local - truth)[outage])
 

@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 from gpfda_torch.basis.bspline import BSplineBasis
 from gpfda_torch.basis.smoothing import NormalEquations, smooth
 from gpfda_torch.basis.tensor_product import TensorProductBasis
+from gpfda_torch.support.memory import batch_size
 
 _ROWS_AT_ONCE = 4096
 _RIDGE = 1e-9  # for directions that data and penalty leave undetermined, as with only two times
@@ -150,6 +151,7 @@ def with_ridge(equations: NormalEquations) -> NormalEquations:
 
 
 def _designs(basis: BSplineBasis, t: Tensor) -> Iterator[tuple[slice, Tensor]]:
-    for first in range(0, len(t), _ROWS_AT_ONCE):
-        rows = slice(first, first + _ROWS_AT_ONCE)
+    step = batch_size(_ROWS_AT_ONCE * basis.size, t.device) // basis.size
+    for first in range(0, len(t), step):
+        rows = slice(first, first + step)
         yield rows, basis(t[rows])

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gpfda_torch.basis.polygon import TOLERANCE, Polygon
 from gpfda_torch.support.extras import require
+from gpfda_torch.support.memory import batch_size
 
 # Even triangles of side h have eigenvalues up to about 25 / h². Far higher ones belong to tiny
 # triangles on a detailed boundary, and their squares would swamp all others in rounding error.
@@ -60,7 +61,7 @@ class FiniteElements:
         def deepest(chunk: Tensor) -> Tensor:
             return (torch.einsum("nd,fcd->ncf", chunk, inward) - offset.mT).amin(1).argmax(1)
 
-        chunks = points.split(max(1, _ENTRIES_AT_ONCE // offset.numel()))
+        chunks = points.split(max(1, batch_size(_ENTRIES_AT_ONCE, sites.device) // offset.numel()))
         found = torch.cat([deepest(chunk) for chunk in chunks])
         depth = (points[:, None] * inward[found]).sum(-1) - offset[found]
         areas = depth.clamp_min(0) * edge[found].norm(dim=-1)

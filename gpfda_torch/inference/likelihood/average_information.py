@@ -21,7 +21,7 @@ class GroupLikelihood:
 
     def __init__(self, model: GPModel, data: Replicates) -> None:
         self._model, self._data, kernel, x = model, data, model.covar_module, data.x
-        self._layout = dense.layout_for(kernel, data.size)
+        self._layout = dense.layout_for(kernel, data)
         self._factor: Tensor | None = None
         self._panels: Callable[[], Iterable[Tensor]]
         if radial := as_radial(kernel, x):

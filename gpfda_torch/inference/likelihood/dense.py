@@ -15,6 +15,7 @@ from gpfda_torch.inference.likelihood.gaussian import replicated_log_density, wh
 from gpfda_torch.inference.likelihood.method import Latent
 from gpfda_torch.inference.likelihood.model import GPModel, Replicates
 from gpfda_torch.inference.likelihood.radial import as_radial
+from gpfda_torch.support.memory import batch_size
 
 SHORT = 128  # groups up to this size are batched
 BATCH_ENTRIES = 2**21  # of the matrices that are held at once
@@ -36,7 +37,8 @@ def batches(groups: Sequence[Replicates]) -> Iterator[Batch]:
         padded = -(-data.size // _PADDING) * _PADDING
         alike[padded, len(data.y), data.known_noise is None].append(k)
     for (padded, *_), indices in alike.items():
-        count = BATCH_ENTRIES // padded**2 if padded <= SHORT else 1
+        entries = batch_size(BATCH_ENTRIES, groups[0].x.device)
+        count = entries // padded**2 if padded <= SHORT else 1
         for first in range(0, len(indices), count):
             members = indices[first : first + count]
             yield Batch(members, *_stack([groups[k] for k in members]))
@@ -97,7 +99,7 @@ def latent(model: GPModel, data: Replicates, x: Tensor, present: Tensor | None =
     white = solve(model.residuals(data).mT).mT
     x = x.expand(*data.x.shape[:-2], -1, -1)
     mean, variance = x.new_empty(*white.shape[:-1], x.size(-2)), x.new_empty(x.shape[:-1])
-    step = max(16, BATCH_ENTRIES // data.x.shape[:-1].numel())
+    step = max(16, batch_size(BATCH_ENTRIES, x.device) // data.x.shape[:-1].numel())
     for first in range(0, x.size(-2), step):
         rows = slice(first, first + step)
         gain = solve(matrix(kernel, data.x, x[..., rows, :]))
@@ -118,9 +120,10 @@ def has_loss(kernel: Kernel) -> bool:
     return any(getattr(part, "_added_loss_terms", None) for part in kernel.modules())
 
 
-def layout_for(kernel: Kernel, size: int) -> list[strips.Place]:
+def layout_for(kernel: Kernel, data: Replicates) -> list[strips.Place]:
     """The panels in which to ask for the kernel's matrix."""
-    return [strips.Place(slice(size), slice(size))] if has_loss(kernel) else strips.places(size)
+    whole = strips.Place(slice(data.size), slice(data.size))
+    return [whole] if has_loss(kernel) else strips.places(data.size, data.x.device)
 
 
 def panels(kernel: Kernel, x: Tensor, layout: Sequence[strips.Place]) -> Iterator[Tensor]:
@@ -136,5 +139,5 @@ def panels(kernel: Kernel, x: Tensor, layout: Sequence[strips.Place]) -> Iterato
 
 def _lower_covariance(model: GPModel, data: Replicates) -> Tensor:
     """Kernel plus noise, right at least in the lower triangle."""
-    layout = layout_for(model.covar_module, data.size)
+    layout = layout_for(model.covar_module, data)
     return strips.assemble(layout, panels(model.covar_module, data.x, layout), model.noise(data))

@@ -1,6 +1,7 @@
 """The leading eigenpairs of a covariance operator, from products with its matrix alone."""
 
 import inspect
+import math
 from itertools import chain
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from gpfda_torch.inference.likelihood.dense import panels
 from gpfda_torch.inference.likelihood.strips import Place, times
+from gpfda_torch.support.memory import batch_size
 from gpfda_torch.support.threads import serial_scipy
 
 _TILE = 1024
@@ -27,9 +29,10 @@ class TiledCovariance:
 
     def __init__(self, kernel: Kernel, x: Tensor) -> None:
         self.kernel, self.x = kernel, x
-        cuts = [slice(first, first + _TILE) for first in range(0, len(x), _TILE)]
+        side = math.isqrt(batch_size(_TILE**2, x.device))
+        cuts = [slice(first, first + side) for first in range(0, len(x), side)]
         self.places = [Place(own, other) for k, own in enumerate(cuts) for other in cuts[: k + 1]]
-        self.kept = list(panels(kernel, x, self.places[: _KEPT_ENTRIES // _TILE**2]))
+        self.kept = list(panels(kernel, x, self.places[: _KEPT_ENTRIES // side**2]))
 
     def __matmul__(self, vectors: Tensor) -> Tensor:
         fresh = panels(self.kernel, self.x, self.places[len(self.kept) :])

@@ -3,11 +3,14 @@
 That nearly halves a kernel's work and memory, and keeps its temporaries in the cache.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+from gpfda_torch.support.memory import batch_size
 
 _HEIGHT = 256
 
@@ -23,9 +26,10 @@ class Place(NamedTuple):
         return self.rows == self.columns
 
 
-def places(size: int) -> list[Place]:
+def places(size: int, device: torch.device) -> list[Place]:
     """Panels that cover the lower triangle. A small matrix is one panel."""
-    height = size if size <= 1.5 * _HEIGHT else max(_HEIGHT, size // 16)
+    least = _HEIGHT if size <= _HEIGHT else math.isqrt(batch_size(_HEIGHT**2, device))
+    height = size if size <= 1.5 * least else max(least, size // 16)
     strips = [slice(first, first + height) for first in range(0, size, height)]
     below = [Place(rows, slice(rows.start)) for rows in strips[1:]]
     return [Place(rows, rows) for rows in strips] + below

@@ -15,6 +15,7 @@ from gpfda_torch.models.common.arrays import as_array, as_inputs, as_points, as_
 from gpfda_torch.models.common.grids import Lattice, quadrature_weights
 from gpfda_torch.models.common.settings import copied_kernel
 from gpfda_torch.support.checks import checked_count
+from gpfda_torch.support.memory import batch_size
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -154,7 +155,8 @@ class KernelDecomposition(Decomposition):
 
     def _extended(self, grid: Tensor, functions: Tensor, x: Tensor) -> Tensor:
         gain = functions * self._tensor(self.weights) / self._tensor(self.eigenvalues)[:, None]
-        values, step = gain.new_empty(len(gain), len(x)), BATCH_ENTRIES // len(grid) + 1
+        values = gain.new_empty(len(gain), len(x))
+        step = batch_size(BATCH_ENTRIES, x.device) // len(grid) + 1
         for first in range(0, len(x), step):
             rows = slice(first, first + step)
             values[:, rows] = gain @ matrix(self._kernel, grid, x[rows])

@@ -75,7 +75,8 @@ class Covariance:
     def predict(self, x: Tensor, t: Tensor, with_steps: bool) -> Moments:
         """The latent curves for `x`, (m, S), at `t`, (T,). `step_variance` needs `with_steps`."""
         shape = torch.Size((len(x), max(len(t), *self.seen.shape)))
-        chunks = [self._predict(x[rows], t, with_steps) for rows in row_slices(shape)]
+        slices = row_slices(shape, device=x.device)
+        chunks = [self._predict(x[rows], t, with_steps) for rows in slices]
         return Moments(*map(torch.cat, zip(*chunks, strict=True)))
 
     def _predict(self, x: Tensor, t: Tensor, with_steps: bool) -> Moments:

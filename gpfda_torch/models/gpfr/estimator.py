@@ -28,6 +28,7 @@ from gpfda_torch.models.gpfr.gls import ReplicateLayout, krige
 from gpfda_torch.models.gpfr.standardising import terms_for
 from gpfda_torch.models.gpfr.terms import basis_for
 from gpfda_torch.support.checks import checked_count, checked_flag
+from gpfda_torch.support.memory import batch_size
 
 _CHUNK_ENTRIES = 2**22  # entries of the design that a prediction holds at once
 
@@ -204,7 +205,7 @@ class GPFR(GPEstimator):
             real = tuple(used.nonzero()[0])
             parts = [y.new_tensor(v) for v in (sample.t[..., None], sample.covariates, sample.x)]
             times, covariates, x = (part.where(used[..., None], part[real]) for part in parts)
-            step = max(1, _CHUNK_ENTRIES // (y.size(1) * len(self._root)))
+            step = max(1, batch_size(_CHUNK_ENTRIES, y.device) // (y.size(1) * len(self._root)))
             for rows in (slice(first, first + step) for first in range(0, len(y), step)):
                 design = self._terms.design(times[rows, :, 0], covariates[rows])
                 mean[rows], variance[rows] = self._conditional(design, x[rows], y[rows])

@@ -15,6 +15,7 @@ from gpfda_torch.kernels.cpace import CPACEKernel
 from gpfda_torch.models.pace.functions import SplineEigenfunctions, SplineMean
 from gpfda_torch.models.pace.long_form import LongForm
 from gpfda_torch.models.pace.reduced_rank import ReducedRank
+from gpfda_torch.support.memory import batch_size
 
 _CURVES_AT_ONCE = 1024
 
@@ -64,8 +65,10 @@ class Components:
         """The conditional mean and variance of each curve at the times `t`, both (N, m)."""
         design, count = self.basis(t), len(sums.counts)
         mean, variance = t.new_empty(count, len(t)), t.new_empty(count, len(t))
-        for first in range(0, count, _CURVES_AT_ONCE):
-            rows = slice(first, first + _CURVES_AT_ONCE)
+        each = design.size(1) * max(design.shape)
+        step = batch_size(_CURVES_AT_ONCE * each, t.device) // each
+        for first in range(0, count, step):
+            rows = slice(first, first + step)
             coefficients, covariances = self.model.curves(sums[rows])
             mean[rows] = coefficients @ design.mT
             variance[rows] = sums.band.diagonal(covariances, design)

@@ -27,6 +27,7 @@ from gpfda_torch.models.stpde.search import CellMeans, choose_penalties
 from gpfda_torch.models.stpde.system import DiagonalBases, Rotation, System
 from gpfda_torch.storage import Saveable
 from gpfda_torch.support.checks import checked_count
+from gpfda_torch.support.memory import batch_size
 
 _NODES_FOR_A_SITE, _FEWEST_NODES, _MOST_NODES = 3, 400, 1200
 _MOST_SPLINES = 100
@@ -165,7 +166,8 @@ class STPDE(Saveable, BaseEstimator):
         points = as_inputs("sites", sites, 2, device, self._names)
         time = self._time(as_times(t, device))
         means, variances = [], []
-        for chunk in points.split(_SITES_AT_ONCE):
+        each = max(len(time), *self._modes.shape)
+        for chunk in points.split(batch_size(_SITES_AT_ONCE * each, device) // each):
             space = self._elements(chunk, self._modes)
             means.append(self._level + space @ self._solution @ time.mT)
             variances.append(self._system.variance(space.nan_to_num(), time))

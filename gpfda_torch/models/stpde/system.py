@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpfda_torch.support.memory import require_room
+from gpfda_torch.support.memory import batch_size, require_room
 
 _ENTRIES_AT_ONCE = 2**22
 
@@ -102,7 +102,7 @@ class System:
         # The triangular solves are the cost, and need no more than M columns for each site.
         mixing, spanning = torch.linalg.qr(time)
         each = time.size(1) * max(len(self.owner), space.size(1), len(time))
-        for chunk in space.split(max(1, _ENTRIES_AT_ONCE // each)):
+        for chunk in space.split(max(1, batch_size(_ENTRIES_AT_ONCE, space.device) // each)):
             cross = spanning @ self._cross(chunk)
             white = torch.linalg.solve_triangular(self.factor, cross.flatten(0, 1).mT, upper=False)
             white = white.mT.reshape(cross.shape)

@@ -77,7 +77,7 @@ def dense_covariance(left: Design, covariances: Sequence[Tensor], right: Design)
     total = _zeros(left, covariances, right)
     # Autograd would copy the whole gradient once for each chunk that is written in place.
     is_whole = needs_graph(left.features, right.features, *covariances)
-    for rows in [slice(None)] if is_whole else row_slices(total.shape):
+    for rows in [slice(None)] if is_whole else row_slices(total.shape, device=total.device):
         _add_covariance(total[..., rows, :], left[rows], covariances, right)
     return total
 
@@ -86,7 +86,7 @@ def dense_covariance(left: Design, covariances: Sequence[Tensor], right: Design)
 def upper_covariance(design: Design, covariances: Sequence[Tensor]) -> Tensor:
     """Return a matrix whose upper triangle is that of ``sum_k Z_k A_k Z_k'``."""
     total = _zeros(design, covariances, design)
-    for rows in row_slices(total.shape, in_cache=total.is_cpu):
+    for rows in row_slices(total.shape, in_cache=total.is_cpu, device=total.device):
         columns = slice(rows.start, None)
         _add_covariance(total[..., rows, columns], design[rows], covariances, design[columns])
     return total

@@ -162,7 +162,7 @@ def _logdet_gradients(
     features, index = reduced.features[..., k].contiguous(), reduced.index
     of_covariance = inverse.new_zeros(*inverse.shape[:-2], *covariance.shape[-2:])
     of_features = []
-    for rows in row_slices(inverse.shape, in_cache=inverse.is_cpu):
+    for rows in row_slices(inverse.shape, in_cache=inverse.is_cpu, device=inverse.device):
         terms = inverse[..., rows, :] * features[..., None, :]
         half = terms.new_zeros(*terms.shape[:-1], reduced.num_sites)  # These rows of M^-1 R_k.
         half.scatter_add_(-1, index.expand_as(terms), terms)

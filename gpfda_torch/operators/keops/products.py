@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,10 +19,11 @@ from gpfda_torch.operators.keops.reductions import (
     keops_product,
 )
 from gpfda_torch.operators.linalg.first_order import refuse_second_derivatives
+from gpfda_torch.support.memory import batch_size
 
 Submatrix = Callable[[Tensor, Tensor, Tensor], Tensor]
 
-# Tiles of 2^15 entries. With larger ones, fetching fresh memory costs more than the arithmetic.
+# Tiles of 2^15 entries on a CPU, where fresh memory for larger ones costs more than the arithmetic.
 _TILE_SIDE = 181
 # Beyond this, computing each entry once and multiplying tiles beats a reduction for each group.
 _MOST_KEOPS_COLUMNS = 4 * WIDTH
@@ -99,7 +101,7 @@ def _tiled_product(
     submatrix: Submatrix, left: Tensor, right: Tensor, parameters: Tensor, rhs: Tensor
 ) -> Tensor:
     result = rhs.new_zeros(len(left), rhs.size(-1))
-    for rows, columns in _tiles(len(left), len(right)):
+    for rows, columns in _tiles(len(left), len(right), left.device):
         result[rows].addmm_(submatrix(left[rows], right[columns], parameters), rhs[columns])
     return result
 
@@ -109,7 +111,7 @@ def _tiled_gradients(
 ) -> list[Tensor]:
     """Return the gradients of `_tiled_product` in its four tensors."""
     totals = [torch.zeros_like(tensor) for tensor in tensors]
-    for rows, columns in _tiles(len(tensors[0]), len(tensors[1])):
+    for rows, columns in _tiles(len(tensors[0]), len(tensors[1]), grad.device):
         places = rows, columns, slice(None), columns
         parts = [
             tensor[place].detach().requires_grad_(need)
@@ -125,9 +127,11 @@ def _tiled_gradients(
     return totals
 
 
-def _tiles(num_rows: int, num_columns: int) -> Iterator[tuple[slice, slice]]:
+def _tiles(num_rows: int, num_columns: int, device: torch.device) -> Iterator[tuple[slice, slice]]:
+    side = math.isqrt(batch_size(_TILE_SIDE**2, device))
+
     def slices(size: int, other: int) -> list[slice]:
-        step = _TILE_SIDE**2 // max(min(other, _TILE_SIDE), 1)
+        step = side**2 // max(min(other, side), 1)
         return [slice(start, start + step) for start in range(0, size, step)]
 
     return itertools.product(slices(num_rows, num_columns), slices(num_columns, num_rows))

@@ -36,7 +36,7 @@ def map_chunks(
     """
     batch = torch.broadcast_shapes(batch_shape, *(x.shape[:-2] for x in (*roots, *columns)))
     width = sum(root.size(-1) for root in roots)
-    slices = row_slices(torch.Size((*batch, roots[0].size(-2), width)))
+    slices = row_slices(torch.Size((*batch, roots[0].size(-2), width)), device=roots[0].device)
     # The gradient of a slice is as large as the whole, but those of a split are joined only once.
     step = slices[0].stop
     stored = [r.tensor.split(step, -2) if type(r) is DenseLinearOperator else None for r in roots]

@@ -69,7 +69,7 @@ class SeparableLinearOperator(SitewiseLinearOperator):
             return self._matmul(rhs.unsqueeze(-1)).squeeze(-1)
         if self.right.is_gridded and rhs.size(-1):
             return self._grid_matmul(sum_by_cell(rhs, self.right.flat, self.right.grid_size))
-        first, *others = row_slices(self.shape)
+        first, *others = row_slices(self.shape, device=rhs.device)
         if not others:
             return self.to_dense() @ rhs
         return torch.cat([self[..., rows, :].to_dense() @ rhs for rows in (first, *others)], -2)
@@ -84,7 +84,7 @@ class SeparableLinearOperator(SitewiseLinearOperator):
             return kronecker_matmul(factors, values).index_select(-2, self.left.flat)
         width = sum(self.right.shape) + values.shape[-2:].numel() // self.right.shape[0]
         chunks = []
-        for rows in row_slices(torch.Size((*self.shape[:-1], width))):
+        for rows in row_slices(torch.Size((*self.shape[:-1], width)), device=values.device):
             places = self.left.index[rows].unbind(-1)
             taken = [part[..., i, :].to_dense() for part, i in zip(factors, places, strict=True)]
             chunks.append(rowwise_kronecker_matmul(taken, values))

@@ -150,7 +150,8 @@ class SchurSolver:
 
     def explained(self, cross: LinearOperator) -> Tensor:
         explained = self.full.explained(cross)
-        for gaps in row_slices(torch.Size((len(self.gaps), max(cross.matrix_shape)))):
+        shape = torch.Size((len(self.gaps), max(cross.matrix_shape)))
+        for gaps in row_slices(shape, device=explained.device):
             lost = cross._matmul(self.downdate[..., gaps])
             explained = explained - lost.square().sum(-1, keepdim=True)
         return explained

@@ -15,6 +15,7 @@ from gpfda_torch.inference.optim.minimise import minimise
 from gpfda_torch.kernels import AnisotropicKernel, GeneralMaternKernel
 from gpfda_torch.models.pace.reduced_rank import ScorePosterior
 from gpfda_torch.models.spatial_pace.space.site_pairs import SitePairs
+from gpfda_torch.support.memory import batch_size
 
 _PAIRS_AT_ONCE = 2**15
 _SMOOTHNESS = (0.25, 3.0)  # a correlogram cannot tell smoother processes apart
@@ -46,7 +47,8 @@ def correlogram(scores: ScorePosterior, pairs: SitePairs) -> Correlogram:
     excess = z.square() / own - 1
     system, products = z.new_zeros(len(lags), size, size), z.new_zeros(len(lags), size)
     ends, groups = (torch.as_tensor(part, device=z.device) for part in (pairs.ends, pairs.group))
-    for chunk, into in zip(ends.split(_PAIRS_AT_ONCE), groups.split(_PAIRS_AT_ONCE), strict=True):
+    step = batch_size(_PAIRS_AT_ONCE * size**2, z.device) // size**2
+    for chunk, into in zip(ends.split(step), groups.split(step), strict=True):
         i, j = chunk.unbind(1)
         system.index_add_(0, into, gain[i] * gain[j])
         products.index_add_(0, into, z[i] * z[j] - (own[j] * excess[i] + own[i] * excess[j]) / 2)

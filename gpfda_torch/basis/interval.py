@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gpfda_torch.support.checks import checked_count, checked_interval
-from gpfda_torch.support.tensors import check_floating
+from gpfda_torch.support.tensors import check_floating, require_float64
 
 
 class Basis(ABC):
@@ -25,6 +25,7 @@ class Basis(ABC):
         """Evaluate the functions, or a derivative of them: from ``(...,)`` to ``(..., size)``."""
         checked_count("derivative", derivative, least=0)
         check_floating(t)
+        require_float64(type(self).__name__, t.device)
         lower, upper = self.domain
         position = (t.double() - lower) / (upper - lower)
         if self.periodic:

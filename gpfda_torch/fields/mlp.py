@@ -13,6 +13,7 @@ from gpfda_torch.fields.columns import Columns, Dims
 from gpfda_torch.fields.field import Constants, Field
 from gpfda_torch.fields.penalty import penalise
 from gpfda_torch.support.checks import checked_count, checked_interval
+from gpfda_torch.support.tensors import require_float64
 
 
 class MLPField(Field):
@@ -75,6 +76,7 @@ class MLPField(Field):
         penalise(self, penalty, _squared_weights)
 
     def _unconstrained(self, x: Tensor) -> Tensor:
+        require_float64("MLPField", x.device)
         # In float64, where subtracting a large offset loses nothing.
         lower, upper = x.new_tensor(self.domain, dtype=torch.float64).T
         h = (2 * (x - lower) / (upper - lower) - 1).to(x.dtype)

@@ -15,6 +15,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gpfda_torch.support.tensors import require_float64
+
 _QUADRATURE_NODES = 256
 _NEGLIGIBLE = 40.0  # the integral stops where the logarithm of the integrand has fallen this far
 _PIECES_PER_UNIT = 2  # of log q; the pieces are fixed, so no value depends on the others asked for
@@ -24,12 +26,13 @@ _LEAST, _GREATEST = 1e-36, 1e16  # squared distances, beyond which k is taken to
 
 def general_matern(squared_distance: Tensor, nu: float | Tensor) -> Tensor:
     """The correlation, with ``nu`` broadcast against the squared distances."""
+    require_float64("The Matérn kernel of general smoothness", squared_distance.device)
     nu = torch.as_tensor(nu, dtype=torch.float64, device=squared_distance.device)
     coincide = squared_distance <= 0
     position = squared_distance.masked_fill(coincide, 1).clamp(_LEAST, _GREATEST).log()
     position = position * _PIECES_PER_UNIT
     piece = position.detach().nan_to_num().round()
-    first, last = (int(end) for end in piece.aminmax()) if piece.numel() else (0, 0)
+    first, last = torch.stack(piece.aminmax()).long().tolist() if piece.numel() else (0, 0)
 
     table = _tabulate(nu.reshape(-1), first, last).to(position.dtype)
     starts = torch.arange(nu.numel(), device=nu.device).view(nu.shape) * (last - first + 1) - first
@@ -45,7 +48,7 @@ def _tabulate(nu: Tensor, first: int, last: int) -> Tensor:
     centres = torch.arange(first, last + 1, dtype=nu.dtype, device=nu.device)
     squared_distance = torch.exp((centres + chebyshev) / _PIECES_PER_UNIT)
     values = _log_correlation(squared_distance[:, None, :], nu[:, None])
-    return torch.linalg.solve(chebyshev**order, values.flatten(1))
+    return torch.linalg.solve_ex(chebyshev**order, values.flatten(1)).result
 
 
 def _log_correlation(q: Tensor, nu: Tensor) -> Tensor:

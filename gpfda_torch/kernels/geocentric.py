@@ -5,7 +5,7 @@ from torch import Tensor
 
 from gpfda_torch.kernels.warped import WarpedKernel
 from gpfda_torch.support.geometry import geocentric
-from gpfda_torch.support.tensors import check_floating
+from gpfda_torch.support.tensors import check_floating, require_float64
 
 
 class GeocentricKernel(WarpedKernel):
@@ -43,6 +43,7 @@ def _positions(x: Tensor) -> Tensor:
             f"GeocentricKernel needs longitude and latitude, not {x.size(-1)} input columns."
         )
     check_floating(x)
+    require_float64("GeocentricKernel", x.device)
     # In float32, positions this far from the centre would be rounded to half a metre.
     lonlat = x.to(torch.float64, copy=True)
     longitude, latitude = lonlat[..., 0], lonlat[..., 1]

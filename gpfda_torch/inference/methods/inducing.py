@@ -89,12 +89,12 @@ def _pivots(kernel: Kernel, points: Tensor, m: int) -> Tensor:
     floor = torch.finfo(points.dtype).eps ** 0.7 * remaining.max()
     factor, pivots = points.new_zeros(m, len(points)), []
     for k in range(m):
-        pivot = int(remaining.argmax())
+        pivot = int(remaining.argmax().where((remaining.max() > floor) | (k == 0), -1))
+        if pivot < 0:
+            break
         pivots.append(pivot)
         row = matrix(kernel, points[pivot, None], points)[0] - factor[:k, pivot] @ factor[:k]
         factor[k] = row / remaining[pivot].sqrt()
         remaining -= factor[k].square()
         remaining[pivot] = 0
-        if not remaining.max() > floor:
-            break
     return torch.tensor(pivots, device=points.device)

@@ -38,7 +38,7 @@ def device_for(device: str | torch.device | None, response: Any) -> torch.device
     """Where to work: on `device`, or else where the response is."""
     if device is None:
         tensor = result_kind(response)
-        return torch.device("cpu") if tensor is None else tensor.device
+        device = "cpu" if tensor is None else tensor.device
     return checked_device(device)
 
 

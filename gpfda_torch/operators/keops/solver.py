@@ -27,6 +27,7 @@ from gpfda_torch.operators.linalg.first_order import (
     with_gradient_of,
     with_gradient_of_solve,
 )
+from gpfda_torch.support.tensors import require_float64
 
 # The targets take one column of a compiled product, and the probe vectors take the rest.
 _NUM_PROBES = WIDTH - 1
@@ -48,6 +49,7 @@ class NystromPreconditioner:
     """
 
     def __init__(self, signal: LinearOperator, noise: Tensor, rank: int) -> None:
+        require_float64("The solver of KeOpsKernel", noise.device)
         order = torch.randperm(signal.size(-1), generator=_generator(), device="cpu")
         rows = order[:rank].to(noise.device)
         identity = torch.eye(rank, dtype=noise.dtype, device=noise.device)

@@ -35,18 +35,20 @@ def cholesky_in_place(matrix: Tensor) -> Tensor | None:
 
     Returns the lower factor as a view of it, or None if it is not positive definite.
     """
+    failures = matrix.new_zeros((), dtype=torch.bool)
     for start in range(0, matrix.size(-1), _PANEL_ROWS):
         new = slice(start, start + _PANEL_ROWS)
         rest = slice(new.stop, None)
         matrix[..., new, start:] -= matrix[..., :start, new].mT @ matrix[..., :start, start:]
         corner, failed = torch.linalg.cholesky_ex(matrix[..., new, new].mT)
-        if failed.any():
+        failures |= failed.any()
+        if matrix.is_cpu and failures:  # an accelerator is asked only once, at the end
             return None
         matrix[..., new, :start], matrix[..., new, new] = 0, corner.mT
         matrix[..., new, rest] = torch.linalg.solve_triangular(
             corner.mT, matrix[..., new, rest].mT, upper=True, left=False
         ).mT
-    return matrix.mT
+    return None if failures else matrix.mT
 
 
 @torch.no_grad()

@@ -9,6 +9,8 @@ from gpytorch import settings
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
+from gpfda_torch.support.tensors import is_time_to_check
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -108,7 +110,7 @@ def conjugate_gradients(
         direction = preconditioned.addcmul(ratio, direction)
         steps.append(step)
         ratios.append(ratio)
-        if not active.any():
+        if is_time_to_check(len(steps), rhs.device) and not active.any():
             break
 
     residual = rhs - matmul(values)

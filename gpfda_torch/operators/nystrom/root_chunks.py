@@ -100,7 +100,8 @@ def _weigh(root: Tensor, weights: Tensor, ranks: list[int]) -> Tensor:
     """Multiply each ``U_l`` by its column of the weights ``(..., b, K)``."""
     if len(set(ranks)) == 1:
         return (root.unflatten(-1, (len(ranks), -1)) * weights.unsqueeze(-1)).flatten(-2)
-    return root * weights.repeat_interleave(torch.tensor(ranks, device=root.device), dim=-1)
+    pairs = zip(root.split(ranks, -1), weights.split(1, -1), strict=True)
+    return torch.cat([u * column for u, column in pairs], dim=-1)
 
 
 class _GramGradient(torch.autograd.Function):

@@ -5,12 +5,15 @@ from __future__ import annotations
 from typing import Any
 
 import torch
+from gpytorch import settings
 from linear_operator import to_linear_operator
 from linear_operator.operators import LinearOperator
 from linear_operator.utils.memoize import cached
 from torch import Tensor
 
+from gpfda_torch.operators.base.draws import Normals, deviation
 from gpfda_torch.operators.base.exact import ExactLinearOperator
+from gpfda_torch.operators.base.guards import check_dense
 from gpfda_torch.operators.base.sitewise import selects_all
 from gpfda_torch.operators.linalg.chunking import map_rows
 
@@ -19,7 +22,7 @@ class PosteriorLinearOperator(ExactLinearOperator):
     """``prior - cross train^-1 cross'``, with a diagonal that takes memory linear in its length.
 
     A subclass gives ``_explained_variance``, and either ``to_data`` and ``_explain`` or the two
-    methods that use them.
+    methods that use them. Draws take linear memory too if the prior can be ``joined``.
 
     Args:
         prior: The covariance of the test points, ``(..., m, m)``.
@@ -43,6 +46,22 @@ class PosteriorLinearOperator(ExactLinearOperator):
     def _explained_variance(self) -> Tensor:
         """Return the diagonal of ``cross train^-1 cross'``, ``(..., m)``."""
         raise NotImplementedError
+
+    def _as_data(self, values: Tensor) -> Tensor:
+        """Return values at the training rows, ``(..., n, p)``, as ``_explain`` takes them."""
+        return values
+
+    def _draw(self, normals: Normals) -> Tensor | None:
+        """Matheron's rule: a prior draw, less the posterior mean given its own noisy data."""
+        is_large = self.size(-1) > settings.max_cholesky_size.value()
+        joint = self.prior.joined(self.train.signal, self.cross) if is_large else None
+        draws = None if joint is None else joint._draw(normals)
+        if draws is None:
+            return None
+        old, new = draws.split([self.train.size(-1), self.size(-1)], -2)
+        noise = self.train.noise_variances()
+        noise = noise.where(noise.isfinite(), 0)  # A gap counts for nothing, whatever its value.
+        return new - self._explain(self._as_data(old + deviation(noise) * normals(old.size(-2))))
 
     def _size(self) -> torch.Size:
         batch_shapes = (term.batch_shape for term in (self.prior, self.cross, self.train))
@@ -71,6 +90,7 @@ class PosteriorLinearOperator(ExactLinearOperator):
 
     @cached
     def to_dense(self) -> Tensor:
+        check_dense(self)
         explained = map_rows(lambda rows: self._explain(rows.mT).mT, self.to_data)
         return self.prior.to_dense() - (explained + explained.mT) / 2
 

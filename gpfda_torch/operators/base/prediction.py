@@ -8,12 +8,13 @@ from typing import Any, ClassVar
 import torch
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from linear_operator.operators import DiagLinearOperator, LinearOperator, ZeroLinearOperator
 from torch import Tensor
 
+from gpfda_torch.operators.base.gaps import GapAwarePredictionStrategy
 
-class StructuredPredictionStrategy(DefaultPredictionStrategy):
+
+class StructuredPredictionStrategy(GapAwarePredictionStrategy):
     """Predictions from one factorisation of the training data, whatever ``fast_pred_var`` says.
 
     A subclass names its operators, with and without noise, and implements ``_condition`` and

@@ -9,6 +9,7 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from gpfda_torch.operators.base.draws import Normals
 from gpfda_torch.operators.base.exact import ExactLinearOperator
 
 
@@ -43,6 +44,13 @@ class SitewiseLinearOperator(ExactLinearOperator):
     @property
     def device(self) -> torch.device:
         return self._tensor_args[0].device
+
+    @property
+    def _is_covariance(self) -> bool:
+        return bool((self.scale >= 0).all())
+
+    def _narrow_draw(self, normals: Normals) -> Tensor | None:
+        return self._draw(normals) if self._is_covariance else None
 
     def _size_with(self, num_rows: int, num_columns: int) -> torch.Size:
         batch_shape = torch.broadcast_shapes(*(arg.shape[:-2] for arg in self._args_memo))

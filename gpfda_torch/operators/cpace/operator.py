@@ -11,9 +11,12 @@ from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
 from gpfda_torch.operators.base.design import Design, dense_covariance
+from gpfda_torch.operators.base.draws import Normals, deviation, draw
+from gpfda_torch.operators.base.guards import check_dense
 from gpfda_torch.operators.base.noisy import NoisyLinearOperator
 from gpfda_torch.operators.base.sitewise import SitewiseLinearOperator, selects_all
 from gpfda_torch.operators.cpace import score_space
+from gpfda_torch.operators.nystrom.joint import join, stacked
 from gpfda_torch.operators.nystrom.noisy import NoisyNystromLinearOperator, ScoreCovariance
 from gpfda_torch.operators.nystrom.operator import NystromLinearOperator
 
@@ -95,7 +98,40 @@ class CPACELinearOperator(SitewiseLinearOperator):
     def _transpose_nonbatch(self) -> CPACELinearOperator:
         return self.between(self.right, self.left, [part.mT for part in self.covariances])
 
+    def _draw(self, normals: Normals) -> Tensor | None:
+        if not self.has_same_sites:
+            return None
+        scores = [draw(part, normals) for part in self.covariances]
+        return deviation(self.scale) * self.left.spread(scores)
+
+    def joined(
+        self, train: CPACELinearOperator, cross: CPACELinearOperator
+    ) -> CPACELinearOperator | None:
+        old, new = train.left, self.left
+        if not (self.has_same_sites and torch.equal(new.index, cross.left.index)):
+            return None
+        between = cross.renumbered(old).covariances
+        parts = zip(train.covariances, between, self.covariances, strict=True)
+        joint = [join(*blocks, most_dense_rows=new.num_rows) for blocks in parts]
+        if any(part is None for part in joint):
+            return None
+        index = torch.cat([old.index, new.index + old.num_sites])
+        rows = Design(stacked(old.features, new.features), index, old.num_sites + new.num_sites)
+        return self.between(rows, rows, joint)
+
+    def renumbered(self, columns: Design) -> CPACELinearOperator:
+        """Return this operator with its columns' sites numbered as in ``columns``.
+
+        Two evaluations may number the same sites differently, for instance under a gradient in x.
+        """
+        ours, theirs = self.right.index, columns.index
+        if self.right.num_sites == columns.num_sites and torch.equal(ours, theirs):
+            return self
+        sites = theirs.new_zeros(columns.num_sites).scatter_(0, theirs, ours)
+        return self.between(self.left, columns, [part[..., :, sites] for part in self.covariances])
+
     def to_dense(self) -> Tensor:
+        check_dense(self)
         return dense_covariance(self.left, self.dense_covariances(), self.right)
 
     def _diagonal(self) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from gpfda_torch.operators.base.design import Design
 from gpfda_torch.operators.base.prediction import StructuredPredictionStrategy
 from gpfda_torch.operators.cpace import score_space
 from gpfda_torch.operators.cpace.operator import CPACELinearOperator, NoisyCPACELinearOperator
@@ -22,7 +23,8 @@ from gpfda_torch.operators.nystrom.prediction import NystromPredictionStrategy
 class _Conditioned:
     """All that predictions need of the training data."""
 
-    index: Tensor  # The site of each training row, (n,).
+    design: Design  # Of the training rows.
+    signal: CPACELinearOperator  # The covariance of the pseudo-observations, without noise.
     factor: score_space.ScoreSpaceFactor
     weights: list[Tensor]  # Z_k' (K + noise)^-1 (y - mean), each (..., N, 1).
 
@@ -44,7 +46,8 @@ class CPACEPredictionStrategy(StructuredPredictionStrategy):
             map_rows(partial(torch.matmul, other=weights), covariance)
             for covariance, weights in zip(cross.covariances, train.weights, strict=True)
         ]
-        posterior = CPACEPosteriorLinearOperator(_test_prior(prior), cross, train.factor.cholesky)
+        prior, cholesky = _test_prior(prior), train.factor.cholesky
+        posterior = CPACEPosteriorLinearOperator(prior, cross, cholesky, (train.signal,))
         return cross.scale * cross.left.spread(scores), posterior
 
     def _condition(self, residual: Tensor, missing: Tensor | None) -> _Conditioned:
@@ -60,7 +63,9 @@ class CPACEPredictionStrategy(StructuredPredictionStrategy):
             solution = score_space.solve(design, covariances, residual)
             graphs = [design.collect(k, solution) for k in range(design.num_components)]
             weights = [w + (g - g.detach()) for w, g in zip(weights, graphs, strict=True)]
-        return _Conditioned(design.index, factor, weights)
+        signal = self._train_covariance.signal
+        signal = signal if torch.is_grad_enabled() else signal.detach()
+        return _Conditioned(design, signal.between(factor.reduced, factor.reduced), factor, weights)
 
 
 class NystromCPACEPredictionStrategy(NystromPredictionStrategy):
@@ -78,7 +83,5 @@ def _test_prior(prior: CPACELinearOperator) -> CPACELinearOperator:
 
 def _to_pseudo_observations(cross: CPACELinearOperator, train: _Conditioned) -> CPACELinearOperator:
     """Turn a covariance with the training rows into one with their pseudo-observations."""
-    reduced = train.factor.reduced
-    # The two may number the training sites differently, for instance under a gradient in x.
-    sites = train.index.new_zeros(reduced.num_sites).scatter_(0, train.index, cross.right.index)
-    return cross.between(cross.left, reduced, [part[..., :, sites] for part in cross.covariances])
+    cross = cross.renumbered(train.design)
+    return cross.between(cross.left, train.factor.reduced)

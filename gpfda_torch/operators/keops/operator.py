@@ -14,6 +14,7 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from gpfda_torch.operators.base.exact import ExactLinearOperator, ExactSumLinearOperator
+from gpfda_torch.operators.base.guards import check_dense
 from gpfda_torch.operators.base.noisy import NoisyLinearOperator
 from gpfda_torch.operators.keops.solver import MatrixFreeSolver
 
@@ -58,7 +59,12 @@ class KeOpsLinearOperator(MatrixFreeLinearOperator, KernelLinearOperator):
         scale, parameters = self.tensor_params["scale"], self.tensor_params["parameters"]
         return scale * self.covar_func.product(self.x1, self.x2, parameters, rhs)
 
+    @property
+    def _is_covariance(self) -> bool:
+        return bool((self.tensor_params["scale"] >= 0).all())
+
     def to_dense(self) -> Tensor:
+        check_dense(self)
         return self.covar_func(self.x1, self.x2, **self.tensor_params)
 
     def _with_scale(self, scale: Tensor) -> KeOpsLinearOperator:

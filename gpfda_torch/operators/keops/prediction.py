@@ -7,6 +7,7 @@ from linear_operator.operators import LinearOperator
 from linear_operator.utils.memoize import cached
 from torch import Tensor
 
+from gpfda_torch.operators.base.guards import check_dense
 from gpfda_torch.operators.base.posterior import PosteriorLinearOperator
 from gpfda_torch.operators.base.prediction import StructuredPredictionStrategy
 from gpfda_torch.operators.keops.operator import (
@@ -48,6 +49,7 @@ class MatrixFreePosteriorLinearOperator(PosteriorLinearOperator):
 
     @cached
     def to_dense(self) -> Tensor:
+        check_dense(self)
         parts = [self.cross @ self.train.solve(group.to_dense()) for group in self._column_groups()]
         explained = torch.cat(parts, dim=-1)
         return self.prior.to_dense() - (explained + explained.mT) / 2

@@ -19,6 +19,19 @@ def finite_cholesky(matrix: Tensor) -> Tensor:
     return psd_safe_cholesky(matrix, jitter=10 * torch.finfo(matrix.dtype).eps * size)
 
 
+def jittered_cholesky(covariance: Tensor) -> Tensor:
+    """Return the lower factor, with its gradient, after a jitter that lets points coincide.
+
+    The jitter is ``eps^0.7`` of the mean variance: 1e-11 in float64 and 1e-5 in float32.
+    """
+    check_finite(covariance)
+    limits = torch.finfo(covariance.dtype)
+    size = covariance.diagonal(dim1=-2, dim2=-1).mean(-1).clamp_min(limits.tiny)[..., None, None]
+    jitter, scaled = limits.eps**0.7, covariance / size
+    scaled.diagonal(dim1=-2, dim2=-1).add_(jitter)
+    return psd_safe_cholesky(scaled, jitter=10 * jitter) * size.sqrt()
+
+
 def check_finite(matrix: Tensor) -> None:
     if not matrix.isfinite().all():
         raise ValueError("The covariance is NaN or infinite. Check its hyperparameters.")

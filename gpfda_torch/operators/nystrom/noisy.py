@@ -11,6 +11,7 @@ from torch import Tensor
 
 from gpfda_torch.operators.base.design import Design
 from gpfda_torch.operators.base.noisy import NoisyLinearOperator
+from gpfda_torch.operators.nystrom.joint import join
 from gpfda_torch.operators.nystrom.operator import NystromLinearOperator
 from gpfda_torch.operators.nystrom.weight_space import WeightSpace
 
@@ -43,6 +44,9 @@ class PointwiseNystromLinearOperator(NystromLinearOperator):
         rows = torch.empty_like(labels).scatter_(0, index, scores.column_sites)
         design = Design(scores.design.features, index, len(labels))
         return ScoreCovariance(design, [self[..., rows, :][..., :, rows]], index)
+
+    def joined(self, train: LinearOperator, cross: LinearOperator) -> LinearOperator | None:
+        return join(train, cross, self, most_dense_rows=0)
 
     def __add__(self, other: Tensor | LinearOperator | float) -> LinearOperator:
         if isinstance(other, DiagLinearOperator) and self.has_same_inputs:

@@ -8,10 +8,12 @@ from typing import Any
 import torch
 from linear_operator import to_linear_operator
 from linear_operator.operators import LinearOperator
-from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
+from gpfda_torch.operators.base.draws import Normals, deviation, draw
+from gpfda_torch.operators.base.guards import check_dense
 from gpfda_torch.operators.base.sitewise import SitewiseLinearOperator, selects_all
+from gpfda_torch.operators.linalg.cholesky import jittered_cholesky
 from gpfda_torch.operators.linalg.kronecker import sum_by_cell
 from gpfda_torch.operators.nystrom.root_chunks import row_products
 
@@ -97,7 +99,18 @@ class NystromLinearOperator(SitewiseLinearOperator):
         parent = tuple(part.mT for part in self.parent)
         return type(self)(lost, self.scale, self.right, self.left, labels, parent)
 
+    def _draw(self, normals: Normals) -> Tensor | None:
+        if not self.has_same_inputs:
+            return None
+        # White noise has no weights, and takes its shape from the correction.
+        draws = self.left @ normals(self.rank) if self.rank else self.scale.new_zeros(())
+        if self.labels is not None:
+            labels, index = self.labels[0].unique(return_inverse=True)
+            draws = draws + deviation(self.lost) * normals(len(labels)).index_select(-2, index)
+        return deviation(self.scale) * draws
+
     def to_dense(self) -> Tensor:
+        check_dense(self)
         product = self.left.to_dense() @ self.right.to_dense().mT
         if self.labels is not None:
             product = product + self.lost * (self.labels[0].unsqueeze(-1) == self.labels[1])
@@ -159,7 +172,11 @@ class _ScaledLinearOperator(SitewiseLinearOperator):
     def _transpose_nonbatch(self) -> LinearOperator:
         return type(self)(self.scale, self.covariances[0].mT)
 
+    def _draw(self, normals: Normals) -> Tensor | None:
+        return deviation(self.scale) * draw(self.covariances[0], normals)
+
     def to_dense(self) -> Tensor:
+        check_dense(self)
         return self.scale * self.covariances[0].to_dense()
 
     def _diagonal(self) -> Tensor:
@@ -171,15 +188,8 @@ class _ScaledLinearOperator(SitewiseLinearOperator):
 
 
 def whitener(covariance: Tensor) -> Tensor:
-    """Return W with ``W W' = covariance^-1``, after a jitter that lets points coincide.
-
-    The jitter is ``eps^0.7`` of the mean variance: 1e-11 in float64 and 1e-5 in float32.
-    """
+    """Return W with ``W W' = covariance^-1``, after the jitter of :func:`jittered_cholesky`."""
     if not covariance.isfinite().all():
         raise ValueError("The kernel is NaN or infinite at the inducing points.")
-    limits = torch.finfo(covariance.dtype)
-    size = covariance.diagonal(dim1=-2, dim2=-1).mean(-1).clamp_min(limits.tiny)[..., None, None]
     identity = torch.eye(covariance.size(-1), dtype=covariance.dtype, device=covariance.device)
-    jitter = limits.eps**0.7
-    cholesky = psd_safe_cholesky(covariance / size + jitter * identity, jitter=10 * jitter)
-    return torch.linalg.solve_triangular(cholesky, identity, upper=False).mT * size.rsqrt()
+    return torch.linalg.solve_triangular(jittered_cholesky(covariance), identity, upper=False).mT

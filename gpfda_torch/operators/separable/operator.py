@@ -11,6 +11,8 @@ from linear_operator import to_linear_operator
 from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
+from gpfda_torch.operators.base.draws import Normals, deviation, draw_on_grid
+from gpfda_torch.operators.base.guards import check_dense
 from gpfda_torch.operators.base.noisy import NoisyLinearOperator
 from gpfda_torch.operators.base.sitewise import SitewiseLinearOperator, selects_all
 from gpfda_torch.operators.linalg.chunking import row_slices
@@ -20,8 +22,12 @@ from gpfda_torch.operators.linalg.kronecker import (
     rowwise_kronecker_matmul,
     sum_by_cell,
 )
+from gpfda_torch.operators.nystrom.joint import join
 from gpfda_torch.operators.nystrom.operator import NystromLinearOperator
 from gpfda_torch.operators.separable.system import CellSystem
+
+# Scattered rows are drawn on their whole grid while it is smaller than their matrix, up to this.
+_MOST_DRAWN_CELLS = 2**23
 
 
 class SeparableLinearOperator(SitewiseLinearOperator):
@@ -93,7 +99,40 @@ class SeparableLinearOperator(SitewiseLinearOperator):
     def _transpose_nonbatch(self) -> SeparableLinearOperator:
         return self.between(self.right, self.left, [part.mT for part in self.covariances])
 
+    def _draw(self, normals: Normals) -> Tensor | None:
+        if not (self.has_same_cells and _suits_grid_draws(self.left)):
+            return None
+        draws = draw_on_grid(self.covariances, normals).index_select(-2, self.left.flat)
+        return deviation(self.scale) * draws
+
+    def joined(
+        self, train: SeparableLinearOperator, cross: SeparableLinearOperator
+    ) -> SeparableLinearOperator | None:
+        old, new = train.left, self.left
+        index = torch.cat([old.index, new.index + new.index.new_tensor(old.shape)])
+        rows = Cells(index, tuple(a + b for a, b in zip(old.shape, new.shape, strict=True)))
+        is_aligned = self.has_same_cells and torch.equal(new.index, cross.left.index)
+        if not (is_aligned and _suits_grid_draws(rows)):
+            return None
+        between = cross.renumbered(old).covariances
+        parts = zip(train.covariances, between, self.covariances, strict=True)
+        joint = [join(*blocks, most_dense_rows=new.num_rows) for blocks in parts]
+        return None if any(part is None for part in joint) else self.between(rows, rows, joint)
+
+    def renumbered(self, columns: Cells) -> SeparableLinearOperator:
+        """Return this operator with its columns on the grid of ``columns``.
+
+        Two evaluations may number the same points differently, for instance under a gradient in x.
+        """
+        parts = list(self.covariances)
+        for k, (ours, theirs) in enumerate(zip(self.right.index.mT, columns.index.mT, strict=True)):
+            if not torch.equal(ours, theirs):
+                places = ours.new_zeros(columns.shape[k]).scatter_(0, theirs, ours)
+                parts[k] = parts[k][..., :, places]
+        return self.between(self.left, columns, parts)
+
     def to_dense(self) -> Tensor:
+        check_dense(self)
         axes = zip(self.dense_factors(), self.left.index.mT, self.right.index.mT, strict=True)
         return reduce(torch.mul, (part[..., i.unsqueeze(-1), j] for part, i, j in axes))
 
@@ -149,3 +188,7 @@ class NoisySeparableLinearOperator(NoisyLinearOperator):
         # Here the determinant does not come free.
         inv_quad = self.system.inv_quad(self._as_columns(inv_quad_rhs))
         return inv_quad.sum(-1) if reduce_inv_quad else inv_quad
+
+
+def _suits_grid_draws(rows: Cells) -> bool:
+    return rows.is_gridded or 0 < rows.grid_size <= min(rows.num_rows**2 // 32, _MOST_DRAWN_CELLS)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from functools import cached_property
 
-import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
@@ -43,13 +42,11 @@ class SeparablePosteriorLinearOperator(PosteriorLinearOperator):
     @cached_property
     def to_data(self) -> SeparableLinearOperator:
         """The covariance of the test points with the solver's cells."""
-        cross, rows = self.cross, self.train.signal.left
-        parts = list(cross.covariances)
-        # The two may number the training sites differently, for instance under a gradient in x.
-        for k, (ours, theirs) in enumerate(zip(cross.right.index.mT, rows.index.mT, strict=True)):
-            if not torch.equal(ours, theirs):
-                parts[k] = parts[k][..., :, ours.new_zeros(rows.shape[k]).scatter_(0, theirs, ours)]
-        return cross.between(cross.left, self.train.system.cells, parts)
+        cross = self.cross.renumbered(self.train.signal.left)
+        return cross.between(cross.left, self.train.system.cells)
+
+    def _as_data(self, values: Tensor) -> Tensor:
+        return self.train.system.cell_means(values)
 
     def _explain(self, columns: Tensor) -> Tensor:
         return self.to_data._matmul(self.train.system.solve_cells(columns))

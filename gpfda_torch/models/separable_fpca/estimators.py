@@ -17,6 +17,7 @@ from gpfda_torch.models.common.arrays import as_array, as_result, result_kind
 from gpfda_torch.models.common.curves import as_curves
 from gpfda_torch.models.common.decomposition import assemble
 from gpfda_torch.models.common.grids import Lattice, quadrature_weights
+from gpfda_torch.models.common.settings import device_for
 from gpfda_torch.storage import Saveable
 from gpfda_torch.support.checks import checked_count
 
@@ -31,7 +32,7 @@ class _SeparableFPCA(Saveable, BaseEstimator, ABC):
         """
         checked_count("n_components", self.n_components)
         like = result_kind(y)
-        points, values = _surfaces(x, y, torch.device("cpu") if like is None else like.device)
+        points, values = _surfaces(x, y, device_for(None, y))
         lattice, weights = _full_lattice(points), quadrature_weights(points)
         mean = values.mean(0)
         if (values == values[0]).all():

@@ -12,6 +12,7 @@ from gpfda_torch.kernels.nonstationary import NonstationaryKernel
 from gpfda_torch.kernels.nystrom import NystromKernel
 from gpfda_torch.kernels.powered_exponential import PoweredExponentialKernel
 from gpfda_torch.kernels.separable import SeparableKernel
+from gpfda_torch.kernels.sum import SumKernel
 from gpfda_torch.kernels.taper import TaperKernel
 from gpfda_torch.kernels.varying_scale import VaryingScaleKernel
 from gpfda_torch.kernels.white import WhiteKernel
@@ -29,6 +30,7 @@ __all__ = [
     "NystromKernel",
     "PoweredExponentialKernel",
     "SeparableKernel",
+    "SumKernel",
     "TaperKernel",
     "VaryingScaleKernel",
     "WhiteKernel",

@@ -6,10 +6,16 @@ from functools import partial
 from typing import Any, Self
 
 import torch
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import Likelihood
+from gpytorch.module import RandomModuleMixin
 from gpytorch.priors import Prior
 from linear_operator.operators import LinearOperator
 from torch import Tensor
+
+from gpfda_torch.operators.base.gaps import GapAwarePredictionStrategy
+from gpfda_torch.operators.base.lazy import with_structured_draws
 
 
 class BaseKernel(Kernel):
@@ -25,6 +31,7 @@ class BaseKernel(Kernel):
     """
 
     _placement: Tensor
+    _has_own_draws = False
 
     def __init__(self, **kwargs: Any) -> None:
         if kwargs.get("batch_shape") is not None:
@@ -77,7 +84,17 @@ class BaseKernel(Kernel):
             x1 = x1[:, None] if x1.dim() == 1 else x1
             x1 = with_batch(x1, self.batch_shape, () if x2 is None else x2.shape[:-2])
             x2 = None if same else x2
-        return super().__call__(x1, x2, diag=diag, **params)
+        result = super().__call__(x1, x2, diag=diag, **params)
+        return with_structured_draws(result) if self._has_own_draws else result
+
+    def prediction_strategy(
+        self,
+        train_inputs: list[Tensor],
+        train_prior_dist: MultivariateNormal,
+        train_labels: Tensor,
+        likelihood: Likelihood,
+    ) -> GapAwarePredictionStrategy:
+        return GapAwarePredictionStrategy(train_inputs, train_prior_dist, train_labels, likelihood)
 
     # GPyTorch's versions of the next two cannot reach into a ModuleList, treat `active_dims` and
     # other buffers as if they had batch dimensions, and miss kernels without parameters.
@@ -148,6 +165,12 @@ def both_with_batch(x1: Tensor, x2: Tensor, batch_shape: tuple[int, ...]) -> tup
     """
     left = with_batch(x1, x2.shape[:-2], batch_shape)
     return left, left if x2 is x1 else with_batch(x2, left.shape[:-2])
+
+
+def declared_type(kernel: Kernel) -> type:
+    """The kernel's class, without the subclass that ``pyro_sample_from_prior`` puts over it."""
+    first, *others = type(kernel).__bases__
+    return others[0] if first is RandomModuleMixin else type(kernel)
 
 
 def checked_kernel(name: str, kernel: Kernel) -> Kernel:

@@ -10,7 +10,9 @@ from gpytorch.likelihoods import Likelihood
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from gpfda_torch.kernels.base import BaseKernel, both_with_batch, check_one_output, checked_kernel
+from gpfda_torch.kernels.base import both_with_batch, check_one_output, checked_kernel
+from gpfda_torch.kernels.stock_sums import warn_inside_stock_kernel
+from gpfda_torch.kernels.sum import StructuredKernel
 from gpfda_torch.operators.base.deferred import evaluate_or_defer, is_low_rank
 from gpfda_torch.operators.base.design import distinct_sites
 from gpfda_torch.operators.base.prediction import StructuredPredictionStrategy
@@ -22,7 +24,7 @@ from gpfda_torch.operators.cpace.prediction import (
 from gpfda_torch.support.tensors import check_floating
 
 
-class CPACEKernel(BaseKernel):
+class CPACEKernel(StructuredKernel):
     r"""Correlated principal analysis by conditional expectation (CPACE).
 
     The curve at site :math:`s` is :math:`\sum_k \xi_k(s) \phi_k(t)`, where the scores
@@ -92,6 +94,7 @@ class CPACEKernel(BaseKernel):
             variances = [kernel(*sites, diag=True, **params) for kernel in self.score_kernels]
             return (left * torch.stack(torch.broadcast_tensors(*variances), dim=-1) * right).sum(-1)
 
+        warn_inside_stock_kernel("CPACEKernel", x1, x2)
         sites1, index1 = distinct_sites(x1[..., :-1])
         sites2, index2 = (sites1, index1) if x2 is x1 else distinct_sites(x2[..., :-1])
         covariances = [

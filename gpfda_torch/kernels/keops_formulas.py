@@ -12,6 +12,7 @@ from gpytorch import kernels
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from gpfda_torch.kernels.base import declared_type
 from gpfda_torch.kernels.correlations import has_closed_form, matern, powered_exponential
 from gpfda_torch.kernels.cpace import CPACEKernel
 from gpfda_torch.kernels.input_functions import coordinates
@@ -20,6 +21,7 @@ from gpfda_torch.kernels.nonstationary import NonstationaryKernel
 from gpfda_torch.kernels.pairwise import Column, PairwiseKernel, Point
 from gpfda_torch.kernels.separable import SeparableKernel
 from gpfda_torch.kernels.stationary import StationaryKernel
+from gpfda_torch.kernels.sum import ExactProductKernel, SumKernel
 from gpfda_torch.kernels.varying_scale import VaryingScaleKernel
 from gpfda_torch.kernels.white import WhiteKernel
 from gpfda_torch.operators.keops.reductions import Elementwise
@@ -58,7 +60,7 @@ def _on_own_columns(kernel: Kernel, x: Tensor) -> Formula:
         _check_closed_form(kernel, x)
         return _grouped(kernel._formula, kernel._features(x))
     # Exact types, because a subclass such as RBFKernelGrad is another function.
-    match type(kernel):
+    match declared_type(kernel):
         case kernels.RBFKernel:
             return _radial(kernel, x, lambda square: powered_exponential(square * 0.5, 2))
         case kernels.MaternKernel:
@@ -67,9 +69,9 @@ def _on_own_columns(kernel: Kernel, x: Tensor) -> Formula:
             # It has taken over its base kernel's active_dims.
             root = kernel.outputscale.sqrt()[..., None]
             return _scaled(_on_own_columns(kernel.base_kernel, x), root)
-        case kernels.AdditiveKernel:
+        case kind if kind in (kernels.AdditiveKernel, SumKernel):
             return _combined(operator.add, [formula_of(part, x) for part in kernel.kernels])
-        case kind if kind in (kernels.ProductKernel, SeparableKernel):
+        case kind if kind in (kernels.ProductKernel, ExactProductKernel, SeparableKernel):
             return _combined(operator.mul, [formula_of(part, x) for part in kernel.kernels])
         case kind if kind is VaryingScaleKernel:
             return _scaled(formula_of(kernel.base_kernel, x), kernel._scale(x))

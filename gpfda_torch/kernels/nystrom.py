@@ -12,15 +12,16 @@ from linear_operator.operators import DenseLinearOperator, LinearOperator, Matmu
 from torch import Tensor
 
 from gpfda_torch.kernels.base import (
-    BaseKernel,
     both_with_batch,
     check_one_output,
     checked_kernel,
     with_batch,
 )
 from gpfda_torch.kernels.keops import KeOpsKernel
+from gpfda_torch.kernels.stock_sums import warn_inside_stock_kernel
+from gpfda_torch.kernels.sum import StructuredKernel
+from gpfda_torch.kernels.terms import equal_rows
 from gpfda_torch.operators.base.deferred import snapshot
-from gpfda_torch.operators.base.design import distinct_sites
 from gpfda_torch.operators.nystrom.noisy import PointwiseNystromLinearOperator
 from gpfda_torch.operators.nystrom.operator import whitener
 from gpfda_torch.operators.nystrom.prediction import NystromPredictionStrategy
@@ -31,7 +32,7 @@ CORRECTIONS = (None, "variance", "diagonal")
 _MAX_STORED_ENTRIES = 2**22
 
 
-class NystromKernel(BaseKernel):
+class NystromKernel(StructuredKernel):
     r"""A kernel :math:`k` seen through its values at m inducing points :math:`Z`.
 
     .. math::
@@ -92,6 +93,8 @@ class NystromKernel(BaseKernel):
         self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
         params.pop("last_dim_is_batch", None)
+        if not diag:
+            warn_inside_stock_kernel("NystromKernel", x1, x2)
         are_test_points = not (self.training or diag)
         covariance = self._covariance(x1, x2, are_test_points, is_streamed=False, **params)
         return covariance.diagonal() if diag else covariance
@@ -124,7 +127,7 @@ class NystromKernel(BaseKernel):
         if self.correction == "diagonal":
             variance = self._base(x1, x1, diag=True, **params).unsqueeze(-1)
             lost = (variance - row_products(left, left)).clamp_min(0)
-            labels = _labels(x1, x2, is_symmetric)
+            labels = equal_rows(x1, x2, is_symmetric)
         elif self.correction == "variance" and is_symmetric and are_test_points:
             rows = self._for_base(x1)
             with lazily_evaluate_kernels(True):
@@ -199,13 +202,3 @@ def _root(cross: LinearOperator, whitening: Tensor) -> LinearOperator:
     if isinstance(cross, DenseLinearOperator):
         return to_linear_operator(cross.to_dense() @ whitening)
     return MatmulLinearOperator(cross, whitening)
-
-
-def _labels(x1: Tensor, x2: Tensor, is_symmetric: bool) -> tuple[Tensor, Tensor]:
-    """Number the rows of both inputs, giving equal rows equal numbers."""
-    if is_symmetric:
-        _, labels = distinct_sites(x1.detach())
-        return labels, labels
-    both = torch.cat(both_with_batch(x1, x2, ()), dim=-2)
-    _, labels = distinct_sites(both.detach())
-    return labels[: x1.size(-2)], labels[x1.size(-2) :]

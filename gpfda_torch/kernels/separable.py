@@ -13,7 +13,9 @@ from gpytorch.likelihoods import Likelihood
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from gpfda_torch.kernels.base import BaseKernel, both_with_batch, check_one_output, checked_kernel
+from gpfda_torch.kernels.base import both_with_batch, check_one_output, checked_kernel
+from gpfda_torch.kernels.stock_sums import warn_inside_stock_kernel
+from gpfda_torch.kernels.sum import StructuredKernel
 from gpfda_torch.operators.base.deferred import evaluate_or_defer
 from gpfda_torch.operators.base.design import distinct_sites
 from gpfda_torch.operators.separable.operator import SeparableLinearOperator
@@ -21,7 +23,7 @@ from gpfda_torch.operators.separable.prediction import SeparablePredictionStrate
 from gpfda_torch.support.tensors import check_floating
 
 
-class SeparableKernel(BaseKernel):
+class SeparableKernel(StructuredKernel):
     r"""A product of kernels, each on its own columns :math:`x_f` of the inputs ``(..., n, d)``.
 
     .. math::
@@ -83,6 +85,7 @@ class SeparableKernel(BaseKernel):
             x1, x2 = both_with_batch(x1, x2, batch_shape)
             return math.prod(kernel(x1, x2, diag=True, **params) for kernel in self.kernels)
 
+        warn_inside_stock_kernel("SeparableKernel", x1, x2)
         axes1, index1 = _find_grid(x1, columns)
         axes2, index2 = (axes1, index1) if x2 is x1 else _find_grid(x2, columns)
         covariances = [

@@ -77,6 +77,8 @@ PLACES = {
     "NystromKernel": "kernels.nystrom:NystromKernel",
     "PoweredExponentialKernel": "kernels.powered_exponential:PoweredExponentialKernel",
     "SeparableKernel": "kernels.separable:SeparableKernel",
+    "SumKernel": "kernels.sum:SumKernel",
+    "ExactProductKernel": "kernels.sum:ExactProductKernel",
     "TaperKernel": "kernels.taper:TaperKernel",
     "VaryingScaleKernel": "kernels.varying_scale:VaryingScaleKernel",
     "WhiteKernel": "kernels.white:WhiteKernel",

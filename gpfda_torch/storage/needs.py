@@ -96,6 +96,8 @@ NEEDS = {
     "NystromKernel": "base_kernel correction knots",
     "PoweredExponentialKernel": "_gamma",
     "SeparableKernel": "kernels",
+    "SumKernel": "kernels",
+    "ExactProductKernel": "kernels",
     "TaperKernel": "smoothness",
     "VaryingScaleKernel": "base_kernel scale_fn",
     # Means, fields and bases

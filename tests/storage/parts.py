@@ -49,6 +49,7 @@ def _ours():
         ),
         LearnedExponentKernel() + kernels.WhiteKernel(),
         kernels.CPACEKernel(_spline(2), [shared, shared]),
+        kernels.SumKernel(shared, kernels.WhiteKernel()) * k.LinearKernel(),
         means.BasisMean(FourierBasis((0, 1), 3), active_dims=[0]) + means.FixedMean(2.0),
         means.ConcurrentMean(BSplineBasis((0, 1), 4), covariate_dims=[1]),
         means.FunctionOnScalarMean(BSplineBasis((0, 1), 4), [1]),

@@ -15,6 +15,7 @@ from gpfda_torch.inference.likelihood.gaussian import replicated_log_density, wh
 from gpfda_torch.inference.likelihood.method import Latent
 from gpfda_torch.inference.likelihood.model import GPModel, Replicates
 from gpfda_torch.inference.likelihood.radial import as_radial
+from gpfda_torch.kernels.terms import is_plain
 from gpfda_torch.support.memory import batch_size
 
 SHORT = 128  # groups up to this size are batched
@@ -77,7 +78,7 @@ def matrix(kernel: Kernel, x1: Tensor, x2: Tensor | None = None) -> Tensor:
 def _is_composite(kernel: Kernel) -> bool:
     if type(kernel) is ScaleKernel:
         return _is_composite(kernel.base_kernel)
-    return type(kernel) in (AdditiveKernel, ProductKernel)
+    return is_plain(kernel, AdditiveKernel) or is_plain(kernel, ProductKernel)
 
 
 def _combined(kernel: Kernel, x1: Tensor, x2: Tensor | None) -> Tensor:

@@ -1,0 +1,40 @@
+"""Notice that GPyTorch's own sum or product is about to lose a kernel's exact algebra."""
+
+import inspect
+import warnings
+
+from gpytorch import settings
+from gpytorch.kernels import AdditiveKernel, ProductKernel
+from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
+
+_STOCK = {
+    AdditiveKernel.forward.__code__: ("AdditiveKernel", "gf.kernels.SumKernel(a, b)"),
+    ProductKernel.forward.__code__: ("ProductKernel", "gf.kernels.SumKernel(a * b)"),
+}
+
+
+def warn_inside_stock_kernel(name: str, x1: Tensor, x2: Tensor) -> None:
+    """Warn if GPyTorch's sum or product asked for a matrix that it will solve iteratively.
+
+    GPyTorch builds ``stock + ours`` without calling any method of ours, and a module does not know
+    its parent, so only the call stack shows it.
+    """
+    size = x1.size(-2)
+    if size != x2.size(-2) or size <= settings.max_cholesky_size.value():
+        return
+    found, frame = None, inspect.currentframe()
+    while frame is not None:
+        # Whatever of ours holds the stock kernel does its own algebra.
+        if frame.f_globals.get("__name__", "").startswith("gpfda_torch."):
+            found = None
+        found, frame = _STOCK.get(frame.f_code, found), frame.f_back
+    if found is not None:
+        warnings.warn(
+            f"A {name} is inside GPyTorch's {found[0]}, as after `stock + ours` or "
+            f"`ScaleKernel(ours) + other`. Above {settings.max_cholesky_size.value()} rows that "
+            "forms dense matrices or iterates with a loose tolerance, so the likelihood and "
+            f"variances can be far out. Write {found[1]} instead.",
+            NumericalWarning,
+            stacklevel=2,
+        )

@@ -1,0 +1,1 @@
+"""Sums of covariances, solved with whatever structure their terms have."""

@@ -4,18 +4,17 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import torch
-from gpytorch import Module
 from torch import Tensor
 
 from gpfda_torch.basis.interval import Basis
 from gpfda_torch.basis.tensor_product import TensorProductBasis
-from gpfda_torch.fields.penalty import penalise
+from gpfda_torch.fields.penalty import Penalised, penalise
 from gpfda_torch.support.checks import checked_count
 
 Bases = Basis | Sequence[Basis]
 
 
-class Expansion(Module):
+class Expansion(Penalised):
     """K functions ``B(x) @ coefficients`` that start at the constants `start`, (*batch, K)."""
 
     def __init__(

@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 
 import torch
-from gpytorch import Module
 from torch import Tensor
 
 from gpfda_torch.fields.columns import Columns
+from gpfda_torch.fields.penalty import Penalised
 from gpfda_torch.support.checks import checked_count
 from gpfda_torch.support.tensors import check_floating
 
 Constants = float | Sequence[float] | Tensor
 
 
-class Field(Module):
+class Field(Penalised):
     """A function g of some input columns, or exp(g) if it is to be positive."""
 
     def __init__(

@@ -25,8 +25,7 @@ class SplineField(Field):
         active_dims: The input column of each axis. By default the inputs have no other columns.
         scalar_input: Whether inputs are ``(..., n)``, as they are for eigenfunctions.
         penalty: :math:`\lambda`. The field has the log prior :math:`-\lambda J / 2`, where J is
-            its :meth:`roughness`. Like any GPyTorch prior, it counts once for each module that
-            holds the field.
+            its :meth:`roughness`. It counts once, however many kernels share the field.
         derivative: The order m of the derivative in J.
 
     Example:

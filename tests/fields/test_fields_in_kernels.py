@@ -1,13 +1,19 @@
+import copy
+import pickle
+
 import pytest
 import torch
 from gpytorch.kernels import RBFKernel, ScaleKernel
+from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ZeroMean
 from torch.testing import assert_close
 
+import gpfda_torch as gf
 from gpfda_torch.basis import BSplineBasis
 from gpfda_torch.fields import MLPField, SphericalAnisotropy, SplineField
 from gpfda_torch.kernels import CPACEKernel, GibbsKernel, NonstationaryKernel, VaryingScaleKernel
 from tests.fields.function_contract import assert_trains, draw, log_prior, shaken, stock_model
+from tests.storage.cases import save
 
 CUBIC = BSplineBasis((0, 1), 5)
 X = draw(24, 2)
@@ -86,8 +92,38 @@ def test_a_covariate_is_no_distance_axis(kernel, dtype):
     assert_close(*(torch.autograd.grad(k.sum(), leaves) for k in (found, expected)))
 
 
-def test_a_field_with_two_parents_is_penalised_twice_like_any_prior():
-    field = shaken(spline(penalty=0.3))
-    kernel = VaryingScaleKernel(RBFKernel(), field) + VaryingScaleKernel(RBFKernel(), field)
-    assert_close(log_prior(kernel), 2 * log_prior(field))
+def sharing(field):
+    inner = VaryingScaleKernel(RBFKernel(), field)
+    return VaryingScaleKernel(RBFKernel(), field) + ScaleKernel(VaryingScaleKernel(inner, field))
+
+
+@pytest.mark.parametrize("kind", ["exact", "variational", "vecchia"])
+def test_a_shared_field_is_penalised_once(kind):
+    def loss_and_field(penalty):
+        field = shaken(spline(penalty=penalty))
+        parts = X, Y, ZeroMean(), sharing(field)
+        if kind == "vecchia":
+            return -gf.VecchiaGP(*parts, GaussianLikelihood(), 6).double()(), field
+        return stock_model(kind, *parts)[1](), field
+
+    (plain, plain_field), (penalised, field) = loss_and_field(0), loss_and_field(0.3)
+    c = field.expansion.coefficients
+    term = 0.3 / 2 * (c.T @ CUBIC.penalty() @ c).trace() / len(X)
+    assert term > 0.01
+    assert_close(penalised - plain, term)
+    (without,) = torch.autograd.grad(plain, plain_field.expansion.coefficients)
+    assert_close(torch.autograd.grad(penalised, c)[0] - without, torch.autograd.grad(term, c)[0])
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: spline(penalty=0.3), lambda: MLPField((0, 1), active_dims=[0], penalty=0.3)]
+)
+def test_a_penalty_counts_once_in_each_model_part_and_copy(make, tmp_path):
+    field = shaken(make())
+    kernel, other = sharing(field), sharing(field)
+    save(kernel, tmp_path / "kernel.gpfda")
+    copies = copy.deepcopy(kernel), pickle.loads(pickle.dumps(kernel))
     assert log_prior(field) < 0
+    for holder in (kernel, other, *kernel.kernels, *copies, gf.load(tmp_path / "kernel.gpfda")):
+        assert_close(log_prior(holder), log_prior(field))
+    assert_close(log_prior(kernel + sharing(copy.deepcopy(field))), 2 * log_prior(field))

@@ -28,6 +28,7 @@ from gpfda_torch.kernels.geocentric import GeocentricKernel
 from gpfda_torch.operators.base.design import Design, distinct_sites
 from gpfda_torch.support.checks import checked_count
 from gpfda_torch.support.geometry import geocentric
+from gpfda_torch.support.memory import batch_size
 from gpfda_torch.support.neighbours import NeighbourSearch
 
 _RIDGE = 1e-11  # on Φ'Φ, which is singular at a site with fewer readings than components
@@ -140,7 +141,7 @@ class SiteVecchia(Method):
         targets, index = distinct_sites(x[:, :-1])
         evidence = sites.evidence(model, torch.arange(len(sites.points), device=x.device))
         neighbours = _neighbours(kernels, sites.points, targets, self.m)
-        step = max(1, _ENTRIES // (neighbours.size(1) * len(kernels)) ** 2)
+        step = max(1, batch_size(_ENTRIES, x.device) // (neighbours.size(1) * len(kernels)) ** 2)
         means = x.new_empty(len(targets), len(kernels))
         covariances = x.new_empty(*means.shape, len(kernels))
         for first in range(0, len(targets), step):

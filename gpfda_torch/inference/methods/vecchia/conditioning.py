@@ -17,6 +17,7 @@ from torch import Tensor
 from gpfda_torch.inference.likelihood.dense import matrix
 from gpfda_torch.inference.likelihood.gaussian import whiten, without_padding
 from gpfda_torch.inference.methods.vecchia.metric import Metric, kernel_metric
+from gpfda_torch.support.memory import batch_size
 from gpfda_torch.support.neighbours import Indices, NeighbourSearch
 
 _GROWTH = 4  # each stage of the ordering multiplies the number of points by this
@@ -57,13 +58,15 @@ def block_size(m: int) -> int:
     return max(1, m // 3)
 
 
-def find_blocks(x: Tensor, m: int, metric: Metric) -> Blocks:
+def find_blocks(
+    x: Tensor, m: int, metric: Metric, size: int | None = None, rounds: int = _ROUNDS
+) -> Blocks:
     """Order `x`, (n, d), from coarse to fine, and give each block m neighbours that precede it.
 
-    The first block has no neighbours and as many more members, so n <= m + `block_size` is exact.
-    The number of blocks depends on n and m alone.
+    The first block has no neighbours and as many more members, so n <= m + `size` is exact.
+    `size` is `block_size` by default. The number of blocks depends on n and m alone.
     """
-    size = block_size(m)
+    size = size or block_size(m)
     index, done = [np.arange(len(x))[None]], m + size
     if len(x) > done:
         search = _search(x, metric)[0]
@@ -72,8 +75,8 @@ def find_blocks(x: Tensor, m: int, metric: Metric) -> Blocks:
         index = [pool[None]]
         while len(pool) < len(x):
             stage = search.blocks(order[len(pool) : _GROWTH * len(pool)], size)
-            for turn in range(min(_ROUNDS, len(stage))):
-                members = stage[turn::_ROUNDS]
+            for turn in range(min(rounds, len(stage))):
+                members = stage[turn::rounds]
                 targets = search.points[np.where(members >= 0, members, members[:, :1])]
                 index.append(np.hstack([search.around(targets, pool, m, m // 2), members]))
                 pool = np.concatenate([pool, members[members >= 0]])
@@ -86,7 +89,7 @@ def find_blocks(x: Tensor, m: int, metric: Metric) -> Blocks:
 def log_likelihood(observe: Observe, blocks: Blocks) -> Tensor:
     """The sum of log p(members | neighbours), or NaN if a covariance is not positive definite."""
     n_blocks, width = blocks.inputs.shape
-    step = max(1, _ENTRIES // width**2)
+    step = max(1, batch_size(_ENTRIES, blocks.inputs.device) // width**2)
     chunks = (blocks.take(slice(start, start + step)) for start in range(0, n_blocks, step))
     terms = [_log_conditionals(observe(chunk.inputs), chunk.member) for chunk in chunks]
     return torch.stack(terms).sum()
@@ -126,7 +129,7 @@ def predict(
     for plan in _plans(x, x_new, m, kernel, metric):
         sets, goals = (torch.from_numpy(indices).to(x.device) for indices in plan)
         entries = sets.size(1) * (sets.size(1) + goals.size(1) + n_replicates) * n_outputs**2
-        step = max(1, _ENTRIES // entries)
+        step = max(1, batch_size(_ENTRIES, x.device) // entries)
         for index, rows in zip(sets.split(step), goals.split(step), strict=True):
             covariance, residuals, present = observe(index)
             targets = x_new[rows.where(rows >= 0, rows[:, :1])]
@@ -137,6 +140,14 @@ def predict(
             mean[:, rows] = (whitened(residuals.mT).mT @ gain).transpose(0, 1).unflatten(-1, shape)
             variance[rows] = (prior - gain.square().sum(-2)).clamp_min(0).unflatten(-1, shape)
     return mean[:, :-1], variance[:-1]
+
+
+def rows_used(kernel: Kernel, x: Tensor, x_new: Tensor, m: int, metric: Metric) -> Tensor:
+    """The rows of `x` from which `predict` predicts any of `x_new`."""
+    used = np.zeros(len(x) + 1, dtype=bool)  # the last entry takes the padding
+    for sets, _ in _plans(x, x_new, m, kernel, metric):
+        used[sets] = True
+    return torch.from_numpy(np.flatnonzero(used[:-1])).to(x.device)
 
 
 def _plans(

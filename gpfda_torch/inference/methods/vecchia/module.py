@@ -1,5 +1,8 @@
 """Vecchia's approximation as a module, for a training loop of one's own."""
 
+import hashlib
+from typing import Any
+
 import gpytorch
 import torch
 from gpytorch.kernels import InducingPointKernel, Kernel
@@ -21,8 +24,17 @@ from gpfda_torch.inference.methods.vecchia.conditioning import (
     for_each_output,
     log_likelihood,
     predict,
+    rows_used,
+)
+from gpfda_torch.inference.methods.vecchia.draws import (
+    DRAWS_TO_CHECK,
+    check_spread,
+    coloured,
+    prior_draws,
+    standard_normal,
 )
 from gpfda_torch.inference.methods.vecchia.metric import Metric, kernel_metric
+from gpfda_torch.operators.base.design import distinct_sites
 from gpfda_torch.support.checks import checked_count
 
 
@@ -61,6 +73,8 @@ class VecchiaGP(gpytorch.Module):
         >>> mean, variance = model.predict(torch.tensor([1.5, 4.5]))
         >>> mean.round()
         tensor([ 1., -1.])
+        >>> model.sample(torch.linspace(0, 10, 50), 3).shape
+        torch.Size([3, 50])
     """
 
     x: Tensor
@@ -94,6 +108,8 @@ class VecchiaGP(gpytorch.Module):
         for name, data in {"x": x[rows], "y": y[rows].to(x), "_observed": rows}.items():
             self.register_buffer(name, data, persistent=False)
         self.update_neighbours()
+        self._has_saved_neighbours = False
+        self.register_load_state_dict_post_hook(_complete_loading)
 
     @property
     def num_blocks(self) -> int:
@@ -105,10 +121,34 @@ class VecchiaGP(gpytorch.Module):
 
         That pays when the length scales have changed relative to each other.
         """
-        metric = self.metric or kernel_metric(self.covar_module, self.x)
-        index, member = find_blocks(self.x, self.m, metric)
-        self.register_buffer("_index", index, persistent=False)
-        self.register_buffer("_member", member, persistent=False)
+        self._set_blocks(*find_blocks(self.x, self.m, self._current_metric()))
+
+    def _current_metric(self) -> Metric:
+        return self.metric or kernel_metric(self.covar_module, self.x)
+
+    def _set_blocks(self, index: Tensor, member: Tensor) -> None:
+        self.register_buffer("_index", index.to(self.x.device), persistent=False)
+        self.register_buffer("_member", member.to(self.x.device), persistent=False)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        # The neighbours go in the metadata, so that the keys remain those of an ExactGP.
+        if (metadata := getattr(destination, "_metadata", None)) is not None:
+            blocks = (self._index.clone(), self._member.clone())
+            metadata[prefix[:-1]] |= {"design": self._design(), "blocks": blocks}
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, local_metadata: dict[str, Any], *args: Any
+    ) -> None:
+        super()._load_from_state_dict(state_dict, prefix, local_metadata, *args)
+        self._has_saved_neighbours = local_metadata.get("design") == self._design()
+        if self._has_saved_neighbours:
+            self._set_blocks(*(part.clone() for part in local_metadata["blocks"]))
+
+    def _design(self) -> str:
+        """A digest of m and the inputs, for which alone a set of neighbours is valid."""
+        inputs = self.x.detach().float().numpy(force=True)
+        return f"{self.m} {inputs.shape} {hashlib.sha256(inputs.tobytes()).hexdigest()}"
 
     def forward(self, batch: Tensor | None = None) -> Tensor:
         """The objective from the blocks numbered in `batch`, ``(|S|,)``, or from all of them.
@@ -145,16 +185,59 @@ class VecchiaGP(gpytorch.Module):
             variance += self._learned_noise(x[:, None]).diagonal(dim1=-2, dim2=-1)
         return self.mean_module(x) + mean.view(shape), variance.view(shape)
 
+    @torch.no_grad()
+    def sample(self, x: Tensor, n_samples: int = 1, noisy: bool = False, seed: int = 0) -> Tensor:
+        r"""Joint posterior draws at `x`, ``(t, d)``: ``(n_samples, t)``, or ``(n_samples, t, T)``.
+
+        By Matheron's rule a draw is :math:`\mu + f_* - W (f + \epsilon)`, with the mean μ and the
+        kriging weights W of :meth:`predict`, noise ε, and a draw f from the prior in which each
+        point is conditioned on 4 m others. Time and memory are linear in the points. It warns if
+        the draws' variance is far from that of :meth:`predict`.
+
+        `noisy` adds the learned noise, not fixed noise. Another `seed` gives other draws.
+        """
+        checked_count("n_samples", n_samples)
+        mean, variance = self.predict(x)
+        if not len(mean):
+            return mean.new_empty(n_samples, *mean.shape)
+        x, variance = _as_inputs("x", x).to(self.x), variance.view(len(mean), -1)
+        kernel, metric = self.covar_module, self._current_metric()
+        used = rows_used(kernel, self.x, x, self.m, metric)
+        points, place = distinct_sites(torch.cat([self.x[used], x]))
+        sizes = [len(points), len(used), len(x)]
+        shape = (sum(sizes), variance.size(1), max(n_samples, DRAWS_TO_CHECK))
+        for_prior, for_data, for_noise = standard_normal(shape, x, seed).split(sizes)
+
+        unexplained = (variance.flatten() / kernel(x, diag=True)).nan_to_num(1.0).min().item()
+        prior = prior_draws(kernel, points, self.m, metric, for_prior, unexplained)
+        data = prior.new_zeros(len(self.x), *shape[1:])
+        data[used] = prior[place[: len(used)]] + coloured(self._noise(used[:, None]), for_data)
+
+        def observe(index: Tensor) -> Local:
+            return self._observe(index)._replace(residuals=data[index].flatten(1, 2).mT)
+
+        kriged = predict(observe, kernel, self.x, x, self.m, metric)[0].permute(1, 2, 0)
+        errors = prior[place[len(used) :]] - kriged
+        check_spread(errors, variance)
+        if noisy:
+            errors += coloured(self._learned_noise(x[:, None]), for_noise)
+        return mean + errors[..., :n_samples].movedim(-1, 0).reshape(n_samples, *mean.shape)
+
     def _observe(self, index: Tensor) -> Local:
         x, y = self.x[index], self.y[index].flatten(1)
-        covariance = matrix(self.covar_module, x) + self._learned_noise(x)
-        if isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
-            fixed = self.likelihood.noise_covar.noise[self._observed[index]]
-            covariance = covariance + fixed.diag_embed()
+        covariance = matrix(self.covar_module, x) + self._noise(index)
         residuals = y - self.mean_module(x).flatten(1)
         return Local(
             covariance, residuals[:, None], for_each_output(index >= 0, y.size(1)) & ~y.isnan()
         )
+
+    def _noise(self, index: Tensor) -> Tensor:
+        """The covariance of all the noise in these rows of the data, (B, k): (B, kT, kT)."""
+        covariance = self._learned_noise(self.x[index])
+        if isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
+            fixed = self.likelihood.noise_covar.noise[self._observed[index]]
+            covariance = covariance + fixed.diag_embed()
+        return covariance
 
     def _learned_noise(self, x: Tensor) -> Tensor:
         """The covariance of the noise, fixed noise apart, at `x`, (B, k, d): (B, kT, kT)."""
@@ -163,6 +246,12 @@ class VecchiaGP(gpytorch.Module):
             return (x.new_zeros(shape) + self.likelihood.second_noise).diag_embed()
         inputs = () if self.y.dim() > 1 else (x,)  # a multitask likelihood takes none
         return self.likelihood._shaped_noise_covar(shape, *inputs).to_dense().expand(len(x), -1, -1)
+
+
+def _complete_loading(model: VecchiaGP, incompatible_keys: Any) -> None:
+    """Once the kernel is loaded, find the neighbours that the state_dict did not bring."""
+    if not model._has_saved_neighbours:
+        model.update_neighbours()
 
 
 def _as_inputs(name: str, x: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
+from gpytorch.module import RandomModuleMixin
 from linear_operator import to_dense
 from linear_operator.operators import LinearOperator
 from torch import Tensor
@@ -50,6 +51,8 @@ class KeOpsKernel(BaseKernel):
         >>> kernel.backend_for(x)  # PeriodicKernel has no KeOps formula
         'torch'
     """
+
+    _has_own_draws = True
 
     def __init__(self, base_kernel: Kernel, backend: Backend = "auto", **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -156,9 +159,10 @@ def _by_calling(kernel: Kernel, x: Tensor, params: dict[str, Any]) -> tuple[Entr
             f"A kernel without a KeOps formula cannot be a batch, but this {name} has batch shape "
             f"{tuple(kernel.batch_shape)}."
         )
-    values = [parameter.flatten() for parameter in kernel.parameters()]
-    row = torch.cat([x.new_empty(0), *values]).unsqueeze(0)
-    submatrix = partial(_call_with, _Dense(kernel, params))
+    module = _Dense(kernel, params)
+    named = _parameters_of(module)
+    row = torch.cat([x.new_empty(0), *(value.flatten() for value in named.values())]).unsqueeze(0)
+    submatrix = partial(_call_with, module, named)
     point = x.detach()[..., :1, :]
     if submatrix(point, point, row.detach()).requires_grad:
         raise ValueError(
@@ -180,8 +184,21 @@ class _Dense(torch.nn.Module):
             return to_dense(self.kernel(x1, x2, **self.params))
 
 
-def _call_with(module: _Dense, x1: Tensor, x2: Tensor, rows: Tensor) -> Tensor:
-    named = dict(module.named_parameters())
+def _parameters_of(module: torch.nn.Module) -> dict[str, Tensor]:
+    """Return the parameters, and the plain tensors with which Pyro's samples replace them."""
+    sampled = {
+        f"{path}.{name}": value
+        for path, part in module.named_modules()
+        if isinstance(part, RandomModuleMixin)
+        for name, value in vars(part).items()
+        if isinstance(value, Tensor) and value.requires_grad
+    }
+    return {**dict(module.named_parameters()), **sampled}
+
+
+def _call_with(
+    module: _Dense, named: dict[str, Tensor], x1: Tensor, x2: Tensor, rows: Tensor
+) -> Tensor:
     # A batch of inputs repeats the one row of parameters.
     values = rows.flatten(0, -2)[0].split([parameter.numel() for parameter in named.values()])
     replacements = {

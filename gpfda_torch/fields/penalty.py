@@ -49,7 +49,7 @@ class Penalised(Module):
 
     @_priors.setter
     def _priors(self, priors: dict[str, Any]) -> None:
-        vars(self)["_priors"] = priors
+        self.__dict__["_priors"] = priors
 
 
 def _is_revisited(module: Module, reader: FrameType) -> bool:

@@ -1,6 +1,6 @@
 """Any kernel as a list of independent terms, each an operator that shows its structure."""
 
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -108,7 +108,10 @@ def _term(kernel: Kernel, x1: Tensor, x2: Tensor, **params: Any) -> LinearOperat
 def _dense_term(
     kernel: Kernel, x1: Tensor, x2: Tensor, is_product: bool, **params: Any
 ) -> LinearOperator:
-    matrix = evaluate_or_defer(_Dense(kernel, is_product), x1, x2, **params)
+    dense = _Dense(kernel, is_product)
+    with settings.lazily_evaluate_kernels(False):
+        evaluate = dense if kernel.training else partial(evaluate_or_defer, dense)
+        matrix = evaluate(x1, x2, **params)
     return _ScaledLinearOperator(_unit_scale(kernel, x1), matrix)
 
 

@@ -64,6 +64,7 @@ CASES = [
     ),
     (kernels.PoweredExponentialKernel(), LENGTHSCALE),
     (kernels.SeparableKernel(RBFKernel(active_dims=[0])), within("kernels.0", FACTOR)),
+    (kernels.SumKernel(RBFKernel()), within("kernels.0", LENGTHSCALE)),
     (kernels.TaperKernel(), LENGTHSCALE),
     (
         kernels.VaryingScaleKernel(RBFKernel(), spline()),

@@ -49,12 +49,13 @@ def _ours():
         ),
         LearnedExponentKernel() + kernels.WhiteKernel(),
         kernels.CPACEKernel(_spline(2), [shared, shared]),
-        kernels.SumKernel(shared, kernels.WhiteKernel()) * k.LinearKernel(),
         means.BasisMean(FourierBasis((0, 1), 3), active_dims=[0]) + means.FixedMean(2.0),
         means.ConcurrentMean(BSplineBasis((0, 1), 4), covariate_dims=[1]),
         means.FunctionOnScalarMean(BSplineBasis((0, 1), 4), [1]),
         means.PerOutputMean([means.TabulatedMean([0, 2], [1, 5]), m.ConstantMean()]),
         NearestMean(X + 0.1, X[:, 0]),
+        # The pickles of 0.1.0 know those above by their places.
+        kernels.SumKernel(shared, kernels.WhiteKernel()) * k.LinearKernel(),
     ]
 
 

@@ -8,6 +8,7 @@ import sys
 import warnings
 from types import FrameType
 
+import torch
 from gpytorch import settings
 from linear_operator.operators import LinearOperator
 from linear_operator.utils.warnings import NumericalWarning, PerformanceWarning
@@ -45,10 +46,16 @@ def check_dense(operator: LinearOperator) -> None:
             "fast_computations is off, as it is after importing BoTorch. To keep the kernel's "
             "structure, work inside gpytorch.settings.fast_computations(log_prob=True)."
         )
-    require_room("A dense Cholesky factor", size, matrices * batch, operator.device, remedy)
-    if size > settings.max_cholesky_size.value():
+    task = "A Cholesky factor in place of the kernel's structure"
+    announce_dense(task, size, matrices * batch, operator.device, remedy)
+
+
+def announce_dense(task: str, size: int, matrices: int, device: torch.device, remedy: str) -> None:
+    """Refuse matrices that cannot fit, and warn of large ones beyond ``max_cholesky_size``."""
+    require_room(task, size, matrices, device, remedy)
+    if size > max(_MOST_QUIET_ROWS, settings.max_cholesky_size.value()):
         warnings.warn(
-            f"A structured covariance is being made dense, at {size:,} x {size:,}. {remedy}",
+            f"{task} needs dense matrices of {size:,} x {size:,}. {remedy}",
             PerformanceWarning,
             stacklevel=1,
         )

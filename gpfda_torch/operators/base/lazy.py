@@ -42,9 +42,13 @@ class LazyStructuredTensor(_DrawsWhenEvaluated, LazyEvaluatedKernelTensor):
 class _LazyNoisyTensor(_DrawsWhenEvaluated, AddedDiagLinearOperator):
     """The same with noise."""
 
+    def repeat(self, *sizes: int) -> LinearOperator:
+        # `log_prob` repeats the covariance for a batch of targets before it evaluates the kernel.
+        return self._evaluated().repeat(*sizes)
+
 
 def with_structured_draws(result: Tensor | LinearOperator) -> Tensor | LinearOperator:
     """Return the result of calling a kernel, as a :class:`LazyStructuredTensor` if it is lazy."""
-    if type(result) is not LazyEvaluatedKernelTensor:
+    if isinstance(result, Tensor) or type(result) is not LazyEvaluatedKernelTensor:
         return result
     return LazyStructuredTensor(result.x1, result.x2, kernel=result.kernel, **result.params)

@@ -10,10 +10,8 @@ from torch import Tensor
 
 from gpfda_torch.operators.base.posterior import PosteriorLinearOperator
 from gpfda_torch.operators.base.prediction import StructuredPredictionStrategy
-from gpfda_torch.operators.cpace.operator import CPACELinearOperator
 from gpfda_torch.operators.linalg.chunking import map_rows
 from gpfda_torch.operators.nystrom.operator import _ScaledLinearOperator, at_test_points
-from gpfda_torch.operators.separable.operator import SeparableLinearOperator
 from gpfda_torch.operators.sum.operator import NoisyTermsLinearOperator, TermsLinearOperator
 
 
@@ -58,6 +56,6 @@ def _product(term: LinearOperator, weights: Tensor) -> Tensor:
 
 
 def _at_test_points(term: LinearOperator) -> LinearOperator:
-    if isinstance(term, SeparableLinearOperator | CPACELinearOperator):
+    if hasattr(term, "between"):  # Separable or CPACE, whose parts may be Nyström.
         return term.between(term.left, term.right, list(map(at_test_points, term.covariances)))
     return at_test_points(term)

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import torch
 from gpytorch import settings
 from linear_operator.operators import DiagLinearOperator, LinearOperator
-from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
 from gpfda_torch.operators.base.exact import ExactSumLinearOperator
+from gpfda_torch.operators.base.guards import announce_dense
 from gpfda_torch.operators.cpace.operator import CPACELinearOperator
 from gpfda_torch.operators.nystrom.noisy import NoisyNystromLinearOperator
 from gpfda_torch.operators.nystrom.operator import NystromLinearOperator
@@ -28,9 +27,12 @@ from gpfda_torch.operators.sum.systems import (
     WeightSystem,
     WoodburySystem,
 )
-from gpfda_torch.support.memory import MATRICES_TO_FIT, MATRICES_TO_PREDICT, require_room
+from gpfda_torch.support.memory import MATRICES_TO_FIT, MATRICES_TO_PREDICT
 
-_REMEDY = "Write each term as a SeparableKernel, CPACEKernel or NystromKernel, or use gf.VecchiaGP."
+_REMEDY = (
+    "Write each term as a SeparableKernel, CPACEKernel or NystromKernel, or use gf.VecchiaGP. To "
+    "accept a cost that fits, raise gpytorch.settings.max_cholesky_size to the number of rows."
+)
 
 
 def factorise(terms: Sequence[LinearOperator], noise: Tensor) -> System:
@@ -56,16 +58,8 @@ def factorise(terms: Sequence[LinearOperator], noise: Tensor) -> System:
 
 def check_dense(size: int, device: torch.device, cause: str) -> None:
     """Warn of as many entries as a large ``size`` x ``size`` matrix has, or refuse too many."""
-    if size <= _largest_dense():
-        return
     matrices = MATRICES_TO_FIT if torch.is_grad_enabled() else MATRICES_TO_PREDICT
-    require_room(cause, size, matrices, device, _REMEDY)
-    warnings.warn(
-        f"{cause} needs dense matrices of about {size:,} x {size:,} entries. {_REMEDY} To accept "
-        "the cost, raise gpytorch.settings.max_cholesky_size to the number of rows.",
-        PerformanceWarning,
-        stacklevel=1,
-    )
+    announce_dense(cause, size, matrices, device, _REMEDY)
 
 
 def _largest_dense() -> int:

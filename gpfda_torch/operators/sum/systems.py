@@ -63,7 +63,7 @@ class DenseSystem(NoiseSystem):
         return super().logdet() + self.solver.logdet()
 
 
-class ScoreSystem(NoiseSystem):
+class ScoreSystem:
     """A CPACE signal, in score space. If it is constant, all solves share one factor."""
 
     def __init__(self, noisy: NoisyCPACELinearOperator) -> None:
@@ -76,6 +76,11 @@ class ScoreSystem(NoiseSystem):
         if self.factor is None:
             return self.noisy.solve(rhs)
         return self.whitening * self.factor.solve(self.whitening * rhs)[0]
+
+    def inv_quad(self, rhs: Tensor) -> Tensor:
+        if self.factor is None:
+            return self.noisy.inv_quad(rhs, reduce_inv_quad=False)
+        return self.factor.solve(self.whitening * rhs)[2]
 
     def logdet(self) -> Tensor:
         return self.noisy.inv_quad_logdet(logdet=True)[1]
@@ -90,6 +95,9 @@ class WeightSystem(NoiseSystem):
 
     def solve(self, rhs: Tensor) -> Tensor:
         return self.space.solve(rhs)
+
+    def inv_quad(self, rhs: Tensor) -> Tensor:
+        return self.space.inv_quad(rhs)
 
     def logdet(self) -> Tensor:
         return super().logdet() + self.space.logdet()

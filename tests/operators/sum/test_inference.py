@@ -4,8 +4,8 @@ import math
 
 import pytest
 import torch
+from gpytorch import ExactMarginalLogLikelihood, settings
 from gpytorch import kernels as k
-from gpytorch import settings
 from linear_operator.utils.warnings import NumericalWarning, PerformanceWarning
 from torch.testing import assert_close
 
@@ -195,6 +195,21 @@ def test_preconditioners_agree_with_themselves_on_three_axes_in_a_batch(layout):
     close(own.logdet(), (root @ root.mT).logdet())
 
 
+def test_a_batch_of_targets():
+    x, y = data()
+    model, y = model_of(SUMS["separable"][0](), x, y), torch.stack([y, 1 - y])
+    expected = torch.stack([dense(model, x, row, x[:1])[0] for row in y])
+    close(model.likelihood(model(x)).log_prob(y), expected)
+
+
+def test_a_masked_likelihood_warns_of_gpytorchs_iterations():
+    x, y = data()
+    model = model_of(SUMS["separable"][0](), x, y.index_fill(0, torch.tensor(0), torch.nan))
+    likelihood = ExactMarginalLogLikelihood(model.likelihood, model)
+    with settings.observation_nan_policy("mask"), pytest.warns(NumericalWarning, match="Drop"):
+        likelihood(model(x), model.train_targets)
+
+
 def test_a_scaled_sum_warns_of_gpytorchs_prior_draws():
     model = model_of(SUMS["scaled"][0](), *data())
     with pytest.warns(NumericalWarning, match="Lanczos"):
@@ -224,7 +239,7 @@ def test_a_dense_matrix_is_announced_or_refused_before_it_is_formed(name, monkey
     model = model_of(SUMS[name][0](), x, y)
     with pytest.raises(MemoryError, match=r"400,000 x 400,000.*VecchiaGP"):
         model.likelihood(model(x)).log_prob(y)
-    monkeypatch.setattr(routes, "_MAX_DENSE_CELLS", 50)
+    monkeypatch.setattr("gpfda_torch.operators.base.guards._MOST_QUIET_ROWS", 50)
     with pytest.warns(PerformanceWarning, match="60 x 60"):
         model.kernel(x[:60]).to_dense()
 

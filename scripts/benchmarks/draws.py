@@ -2,6 +2,7 @@
 
 The rows are 400 sites by 100 times. The posterior has as many training rows, at other sites and
 times. Its figures include the factorisation of those, and its draws include the noise.
+KeOps compiles on its first run, so take its figures from the second.
 
     python scripts/benchmarks/draws.py [--sites 400] [--times 100] [--device cuda]
 """

@@ -8,6 +8,12 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from gpfda_torch.operators.base.guards import announce_dense
+from gpfda_torch.support.memory import MATRICES_TO_PREDICT
+
+# A factor is meant to be dense, so only one of most of a gigabyte is worth a word.
+_MOST_QUIET_POINTS = 10_000
+
 
 def evaluate_or_defer(kernel: Kernel, x1: Tensor, x2: Tensor, **params: Any) -> LinearOperator:
     """Return ``kernel(x1, x2)``, left unevaluated if it is large and the kernel is in eval mode.
@@ -17,8 +23,21 @@ def evaluate_or_defer(kernel: Kernel, x1: Tensor, x2: Tensor, **params: Any) -> 
     """
     is_large = x1.size(-2) * x2.size(-2) > settings.max_eager_kernel_size.value() ** 2
     defer = is_large and not kernel.training and not is_low_rank(kernel)
+    if not defer:
+        check_factor(kernel, x1, x2)
     with settings.lazily_evaluate_kernels(defer):
         return (snapshot(kernel) if defer else kernel)(x1, x2, **params)
+
+
+def check_factor(kernel: Kernel, x1: Tensor, x2: Tensor) -> None:
+    """Warn of, or refuse, a factor or score kernel that is about to form a very large matrix."""
+    while isinstance(kernel, ScaleKernel):
+        kernel = kernel.base_kernel
+    size = min(x1.size(-2), x2.size(-2))
+    if size > _MOST_QUIET_POINTS and not getattr(kernel, "_has_own_draws", False):
+        remedy = "Round coordinates that should be equal, or use a NystromKernel on them."
+        task = "A kernel on this many distinct points"
+        announce_dense(task, size, MATRICES_TO_PREDICT, x1.device, remedy)
 
 
 def is_low_rank(kernel: Kernel) -> bool:

@@ -6,9 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from gpfda_torch.operators.base.deferred import check_factor
 from gpfda_torch.operators.base.draws import Normals
 from gpfda_torch.operators.base.exact import ExactLinearOperator
 
@@ -31,6 +33,9 @@ class SitewiseLinearOperator(ExactLinearOperator):
     def _args(self) -> tuple[Tensor | LinearOperator, ...]:
         # `detach`, `to` and the like work through this, and would miss or alter the parameters of
         # an unevaluated kernel.
+        for part in self.covariances:
+            if isinstance(part, LazyEvaluatedKernelTensor):
+                check_factor(part.kernel, part.x1, part.x2)
         return *self._tensor_args, *(part.evaluate_kernel() for part in self.covariances)
 
     @_args.setter

@@ -31,6 +31,7 @@ from gpfda_torch.operators.linalg.first_order import (
     needs_graph,
     refuse_second_derivatives,
 )
+from gpfda_torch.support.memory import require_room
 
 
 class ScoreSpaceFactor:
@@ -47,6 +48,8 @@ class ScoreSpaceFactor:
         self.basis = SiteBasis(design)
         features = first_order(self.basis.project(design.features))
         self.reduced = Design(features, self.basis.index, design.num_sites)
+        remedy = "Use a NystromKernel for each score."
+        require_room("CPACEKernel", self.reduced.num_rows, 2, features.device, remedy)
         self.cholesky = _factorise(self.reduced, covariances)
 
     def logdet(self) -> Tensor:

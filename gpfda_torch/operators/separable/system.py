@@ -8,6 +8,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from gpfda_torch.operators.base.design import distinct_sites
+from gpfda_torch.operators.base.guards import announce_dense
 from gpfda_torch.operators.linalg.chunking import map_rows
 from gpfda_torch.operators.linalg.first_order import (
     needs_graph,
@@ -29,6 +30,7 @@ from gpfda_torch.operators.separable.solvers import (
     EigenSolver,
     SchurSolver,
 )
+from gpfda_torch.support.memory import MATRICES_TO_PREDICT
 
 _MAX_DENSE_CELLS = 4096
 _MAX_WEIGHTS = 8192
@@ -153,6 +155,9 @@ def _choose_solver(signal: LinearOperator, precision: Tensor) -> tuple[CellSolve
     precision = sum_by_cell(precision, cell_of_row, cells.num_rows)
     if axis is not None and has_few_weights:
         return KnotSolver(signal.between(cells, cells), precision, axis), cells, cell_of_row
+    task = "A separable kernel on rows that fill little of their grid"
+    remedy = "Round the coordinates to a grid, or use a NystromKernel or VecchiaGP."
+    announce_dense(task, cells.num_rows, MATRICES_TO_PREDICT, precision.device, remedy)
     return CholeskySolver(signal.between(cells, cells), precision), cells, cell_of_row
 
 

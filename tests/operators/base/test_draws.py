@@ -249,3 +249,29 @@ def test_what_cannot_fit_is_refused_but_draws_go_on(name, monkeypatch):
         assert posterior.sample().isfinite().all()
         with pytest.raises(MemoryError, match="base_samples"):
             posterior.sample(base_samples=torch.zeros(len(x)).double())
+
+
+@pytest.mark.parametrize("name", ["separable", "cpace"])
+def test_scattered_rows_are_refused_before_their_matrix_is_formed(name, monkeypatch):
+    monkeypatch.setattr("gpfda_torch.support.memory.capacity", lambda device: 1e7)
+    forward = MaternKernel.forward
+
+    def only_small(kernel, x1, x2, **params):
+        assert len(x1) * len(x2) < 1e6
+        return forward(kernel, x1, x2, **params)
+
+    monkeypatch.setattr(MaternKernel, "forward", only_small)
+    x = torch.rand(10_001, 3, dtype=torch.float64)
+    model = GP(x, x[:, 0], KERNELS[name]())
+    with pytest.raises(MemoryError, match="NystromKernel"):
+        model.likelihood(model(x)).log_prob(x[:, 0])
+    with pytest.raises(MemoryError, match="NystromKernel"):
+        model.eval()(x[:2])
+
+
+def test_the_dense_route_of_a_separable_kernel_is_announced(monkeypatch):
+    monkeypatch.setattr(guards, "_MOST_QUIET_ROWS", 10)
+    x = torch.rand(40, 3, dtype=torch.float64)
+    model = GP(x, x[:, 0], separable())
+    with pytest.warns(PerformanceWarning, match="fill little of their grid"):
+        model.likelihood(model(x)).log_prob(x[:, 0])

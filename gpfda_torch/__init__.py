@@ -7,8 +7,8 @@ functions that nonstationary kernels take, and `basis` the bases that both are e
 `GPR` is Gaussian process regression with any kernel, and `NSGPR`, `MGPR` and `GPFR` are its
 nonstationary, multi-output and functional forms. `SubsetOfData`, `SubsetOfRegressors`, `Nystrom`,
 `Vecchia` and `KeOps` take them past the sizes at which exact inference is possible.
-`VecchiaGP` is Vecchia's approximation as a module, for a training loop of one's own, and
-`choose_inducing_points` picks the points of a `kernels.NystromKernel`.
+For a training loop of one's own, `CubeGP` is the engine of `fill` as a module and `VecchiaGP` is
+Vecchia's approximation as one. `choose_inducing_points` picks the points of a `NystromKernel`.
 
 `PACE`, `CPACE` and `SPACE` model sparse curves, `FTSM` series of images and `STPDE` fields on a
 polygon. `FunctionOnFunctionGP`, `FPCR` and `FPLS` regress on curves. `Filler` is the model behind
@@ -23,6 +23,7 @@ from gpfda_torch.support import moved as _moved
 
 if TYPE_CHECKING:
     from gpfda_torch import basis, fields, kernels, means, metrics, plot, simulate
+    from gpfda_torch.cube.module import CubeGP
     from gpfda_torch.eo.filler import Filler
     from gpfda_torch.eo.filling import fill
     from gpfda_torch.eo.validation import validate
@@ -61,6 +62,7 @@ __all__ = [
     "PACE",
     "SPACE",
     "STPDE",
+    "CubeGP",
     "Decomposition",
     "Filler",
     "FunctionOnFunctionGP",
@@ -91,6 +93,7 @@ __all__ = [
 _SUBPACKAGES = {"basis", "fields", "kernels", "means", "metrics", "plot", "simulate"}
 _MODULE_OF = {
     "CPACE": "models.spatial_pace.cpace.estimator",
+    "CubeGP": "cube.module",
     "Decomposition": "models.common.decomposition",
     "FPCR": "models.scalar_on_function.estimators",
     "FPLS": "models.scalar_on_function.estimators",

@@ -21,9 +21,20 @@ KERNELS = {
 }
 
 
+class Unevaluated(Exact):
+    """Hands its strategy the kernel's lazy tensors, as a later GPyTorch may."""
+
+    def _get_test_prior_mean_and_covariances(self, train_inputs, test_inputs, **kwargs):
+        mean, _, _, *rest = super()._get_test_prior_mean_and_covariances(train_inputs, test_inputs)
+        n, joint = len(train_inputs[0]), self.forward(torch.cat([*train_inputs, *test_inputs]))
+        covariance = joint.lazy_covariance_matrix
+        return mean, covariance[n:, n:], covariance[n:, :n], *rest
+
+
+@pytest.mark.parametrize("kind", [Exact, Unevaluated])
 @pytest.mark.parametrize("name", KERNELS)
 @torch.no_grad()
-def test_a_stock_model_predicts_through_our_strategy(name, monkeypatch):
+def test_a_stock_model_predicts_through_our_strategy(name, kind, monkeypatch):
     def refuse(*args, **kwargs):
         pytest.fail(f"GPyTorch {gpytorch.__version__} bypasses the kernel's prediction strategy")
 
@@ -32,7 +43,7 @@ def test_a_stock_model_predicts_through_our_strategy(name, monkeypatch):
         monkeypatch.setattr(default, method, refuse)
     x, x_new = torch.cartesian_prod(*draw(6, 2).T), draw(5, 2) + 0.1
     y, kernel = x.sum(-1).sin(), KERNELS[name]()
-    model = Exact(x, y, gpytorch.means.ZeroMean(), kernel).double().eval()
+    model = kind(x, y, gpytorch.means.ZeroMean(), kernel).double().eval()
     posterior = model(x_new)
 
     joint, n = kernel(torch.cat([x, x_new])).to_dense(), len(x)

@@ -18,7 +18,7 @@ from gpfda_torch.cube.baseline.components import TimeShapes
 from gpfda_torch.cube.core.kernel import CubeKernel
 from gpfda_torch.cube.fit.hold_out import HoldOut
 from gpfda_torch.cube.fit.patches import PatchSource, fit_to_patches
-from gpfda_torch.cube.predict.blocks import usual_sizes
+from gpfda_torch.cube.predict.blocks import search_among, usual_sizes
 from gpfda_torch.cube.predict.network import few_sites, network_mean
 from gpfda_torch.cube.predict.sweep import Predicted, Sweep
 from gpfda_torch.fields.tabulated import Tabulated
@@ -28,7 +28,6 @@ from gpfda_torch.support.neighbours import NeighbourSearch
 
 MIN_HISTORY = 3  # observations, for a site's leading score to be worth using
 _NOISE_FLOOR = 1e-8
-_JITTER_FREQUENCIES = 7 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])  # none repeats another
 _POOLED_SITES = 16  # whose residuals give the variability of a place
 _POOLED_PRIOR = 8  # pseudo-observations of average size, which shrink that estimate
 # Relative residuals of a network's conjugate gradients, in a fill and in its calibration. With a
@@ -129,7 +128,7 @@ class AnomalyGP:
         return self.network and bool(self.likelihood.noise + white > _LEAST_NUGGET)
 
     def predict(self, anomalies: Anomalies, wanted: NDArray[np.bool_]) -> Iterator[Predicted]:
-        """Batches of predictions at the `wanted` cells, (N, T), in the data's units."""
+        """Batches of predicted measurements at the `wanted` cells, (N, T), in the data's units."""
         if not wanted.any():
             return
         baseline, search = self.baseline, self._search(anomalies.points)
@@ -152,7 +151,7 @@ class AnomalyGP:
             covariate = self.baseline.factors.leading_score_without_each_date(curves)
             covariate *= self.score_scale
         sweep = Sweep(
-            kernel=self.kernel,
+            terms=self.kernel,
             noise=self.likelihood.noise[0],
             search=search,
             points=times.new_tensor(points),
@@ -166,11 +165,17 @@ class AnomalyGP:
         )
         exact = None
         if self.solves_exactly and few_sites(curves.isfinite().cpu().numpy()):
-            data = sweep.points, times, curves, sweep.offset_variance
+            data = (
+                torch.nn.functional.pad(sweep.points, (0, 1)),
+                times,
+                curves,
+                sweep.offset_variance,
+            )
             exact = network_mean(self.kernel, sweep.noise, *data, wanted, tolerance)
         for (sites, dates, mean, variance), roughness in sweep.predict(wanted):
             mean = mean if exact is None else exact[sites, dates]
-            yield Predicted(sites, dates, mean, variance * roughness * site_scale[sites])
+            variance = (variance + sweep.noise) * roughness * site_scale[sites]
+            yield Predicted(sites, dates, mean, variance)
 
     def _usable(self, anomalies: Anomalies) -> Anomalies:
         """Sites are compared by likeness only if they have a history."""
@@ -227,11 +232,7 @@ class AnomalyGP:
         """Neighbours are sought under the average anisotropy."""
         metric = self.kernel.metrics[:, :-1, :-1].detach().cpu().numpy()
         metric = (metric / np.trace(metric, axis1=1, axis2=2)[:, None, None]).mean(axis=0)
-        # On a grid many distances tie, and rounding errors in the coordinates would decide. The
-        # jitter is a function of the place, so that a site has the same one in every tile.
-        size = points.shape[1]
-        jitter = 0.01 * np.sin(points @ _JITTER_FREQUENCIES[:size, :size] + 1)
-        return NeighbourSearch((points + jitter) @ np.linalg.cholesky(metric))
+        return search_among(points, np.linalg.cholesky(metric))
 
     @torch.no_grad()
     def _check(self, anomalies: Anomalies, hold_outs: Sequence[HoldOut]) -> None:

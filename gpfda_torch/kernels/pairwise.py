@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from gpfda_torch.kernels.base import BaseKernel
+from gpfda_torch.kernels.deferral import defers_test_points
 
 # A formula makes a temporary at each step. Those of a tile stay in a CPU's cache, where those of a
 # whole matrix come fresh from the operating system.
@@ -38,6 +39,7 @@ class PairwiseKernel(BaseKernel):
     def _formula(self, left: Point, right: Point) -> Column:
         """Return the covariance between points with these features."""
 
+    @defers_test_points
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         left = self._features(x1)
         right = left if x2 is x1 else self._features(x2)

@@ -8,6 +8,7 @@ from gpytorch.kernels.kernel import sq_dist
 from torch import Tensor
 
 from gpfda_torch.kernels.base import both_with_batch
+from gpfda_torch.kernels.deferral import defers_test_points
 from gpfda_torch.kernels.pairwise import Column, PairwiseKernel, Point
 
 # Going column by column keeps matrices for each, which is too much for inputs such as curves.
@@ -46,6 +47,7 @@ class RadialKernel(StationaryKernel):
         shared = [column for (column,) in left[2:]]
         return self._correlation(sum(steps[1:], steps[0]), len(steps), *shared)
 
+    @defers_test_points
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if diag or x1.size(-1) <= _MOST_COLUMNS_ONE_BY_ONE:
             return super().forward(x1, x2, diag=diag, **params)

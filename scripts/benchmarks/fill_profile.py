@@ -10,13 +10,15 @@ import argparse
 import time
 from collections import Counter
 from collections.abc import Callable
+from types import SimpleNamespace
 
 import torch
 from cloudy_cube import cloudy_cube
 from measuring import Table, cost, matmul_rate
 
 from gpfda_torch import fill
-from gpfda_torch.cube.fit import patches
+from gpfda_torch.cube.core import kernel
+from gpfda_torch.cube.fit import likelihood, patches
 from gpfda_torch.cube.predict import blocks, kriging, sweep
 
 FIT, SEARCH, HISTORIES = "Fit to patches", "Blocks and neighbours", "History weights"
@@ -46,7 +48,7 @@ def factor_and_inverse(covariance, *_):
     return covariance.dtype, covariance.numel() * covariance.size(-1)
 
 
-def histories(covariance, observed, dates):
+def histories(covariance, observed, dates, excess):
     k, width = int(min(observed.sum(1).max(), (~observed).sum(1).max())), len(covariance)
     return covariance.dtype, len(observed) * (k**3 + 2 * k * width * (k + len(dates)))
 
@@ -55,8 +57,8 @@ def correlations(sites1, sites2, roots, dtype):
     return dtype, len(roots) * sites1[..., 0].numel() * sites2.size(1) * (2 * sites1.size(2) + 8)
 
 
-def covariances(in_space, in_time, noise, date, data):
-    products = 2 * len(in_space) * data.history.numel() * sum(data.history.shape[1:])
+def covariances(in_space, in_time, date, data):
+    products = 2 * len(in_space) * data.weights.numel() * sum(data.weights.shape[1:])
     return in_space.dtype, products + 6 * in_space.numel()
 
 
@@ -71,10 +73,13 @@ def main() -> None:
     cube = cloudy_cube(parser.parse_args().side)[0]
     torch.set_num_threads(1)
     watch(patches, "minimise_in_batches", FIT)
-    watch(patches, "factored_log_density", FIT, factor_and_inverse, timed=False)
+    watch(likelihood, "factored_log_density", FIT, factor_and_inverse, timed=False)
     watch(blocks.BlockFinder, "on", SEARCH)
     watch(sweep, "history_weights", HISTORIES, histories)
-    watch(sweep, "matern", MATERN, correlations)
+    plain, watched = kernel.matern, SimpleNamespace(matern=kernel.matern)
+    watch(watched, "matern", MATERN, correlations)
+    # The fit, which alone needs gradients, is charged for its own correlations.
+    kernel.matern = lambda *a: (plain if torch.is_grad_enabled() else watched.matern)(*a)
     watch(sweep, "krige", ASSEMBLY, covariances)
     watch(kriging, "eliminate_", ELIMINATION, elimination)
     with cost() as spent:

@@ -16,7 +16,7 @@ from gpfda_torch.cube.core.kernel import CubeKernel
 from gpfda_torch.cube.core.matern import matern
 from gpfda_torch.cube.fit import patches
 from gpfda_torch.cube.fit.cells import between_cells
-from gpfda_torch.cube.fit.patches import Patches, patch_log_density
+from gpfda_torch.cube.fit.likelihood import Patches, patch_log_density
 from gpfda_torch.cube.predict import blocks, network
 from gpfda_torch.cube.predict import sweep as sweep_module
 from gpfda_torch.cube.predict.history import history_weights
@@ -133,9 +133,8 @@ def test_patch_likelihood_and_gradients_equal_dense(monkeypatch, dtype, error):
     monkeypatch.setattr(
         CubeKernel, "forward", lambda *a, **k: pytest.fail("evaluated cell by cell")
     )
-    ours = patch_log_density(
-        kernel, NOISE, Patches.of(sites, values), kernel.date_pairs(times, times), dtype
-    )
+    covariance = kernel.in_space, kernel.in_time(times)[:, None], NOISE
+    ours = patch_log_density(*covariance, Patches.of(sites, values), dtype)
     assert ours.dtype == dtype
 
     expected = []
@@ -214,7 +213,7 @@ def swept(kernel, points, times, curves, noise=NOISE, familiar=False, covariate=
     mean, variance = torch.full_like(curves, np.nan), torch.full_like(curves, np.nan)
     for batch, _ in sweep.predict(curves.isnan().numpy()):
         mean[batch.sites, batch.dates], variance[batch.sites, batch.dates] = batch[2:]
-    return mean[curves.isnan()], variance[curves.isnan()]
+    return mean[curves.isnan()], variance[curves.isnan()] + noise
 
 
 def joint(kernel, points, times):
@@ -394,7 +393,16 @@ def test_network_mean_equals_dense_in_each_window(monkeypatch, window):
     kernel, points, curves = make_kernel(times), 3 * normal(12, 2), gappy(12, 9)
     curves[:, 2] = curves[3] = np.nan
     gaps = curves.isnan()
-    ours = network.network_mean(kernel, NOISE, points, times, curves, offset, gaps.numpy(), 1e-10)
+    ours = network.network_mean(
+        kernel,
+        NOISE,
+        torch.nn.functional.pad(points, (0, 1)),
+        times,
+        curves,
+        offset,
+        gaps.numpy(),
+        1e-10,
+    )
 
     covariance = joint(kernel, points, times) + offset.diag().repeat(12, 12)
     for first, start in [(0, 0), (3, 2), (6, 4)] if window == 5 else [(0, 0), (3, 0), (6, 0)]:
@@ -403,6 +411,22 @@ def test_network_mean_equals_dense_in_each_window(monkeypatch, window):
         expected[expected.isnan()] = exact(covariance, expected)[0]
         core = slice(first, first + 3)
         torch.testing.assert_close(ours[:, core][gaps[:, core]], expected[:, core][gaps[:, core]])
+
+
+@torch.no_grad()
+def test_columns_that_share_their_gaps_share_the_factorisations(precisions):
+    times, points = torch.arange(4).double(), 4 * normal(200, 2)
+    curves = gappy(200, 4)[..., None] + normal(200, 4, 3, seed=7)
+    kernel, gaps = make_kernel(times), curves[..., 0].isnan()
+    data = NeighbourSearch(points.numpy()), points, times, curves, 0 * gaps.double(), 0 * times
+    mean = curves.clone()
+    for batch, _ in Sweep(kernel, NOISE, *data, 0.6, np.ones(4, bool), False).predict(gaps.numpy()):
+        mean[batch.sites, batch.dates] = batch.mean
+    together = len(precisions)
+    for column in range(3):
+        alone = swept(kernel, points, times, curves[..., column].contiguous())[0]
+        torch.testing.assert_close(mean[gaps][:, column], alone, rtol=0, atol=1e-4)
+    assert len(precisions) == 4 * together
 
 
 @pytest.mark.parametrize("n_dates", [1, 2])

@@ -1,4 +1,4 @@
-"""The covariance of a cube."""
+"""The default covariance of a cube."""
 
 import copy
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from gpfda_torch.cube.core.matern import matern
+from gpfda_torch.cube.core.terms import InSpace
 from gpfda_torch.fields.tabulated import Tabulated
 from gpfda_torch.kernels import CPACEKernel, VaryingScaleKernel, WhiteKernel
 from gpfda_torch.kernels.mixtures import N_RANGES, scaled, spatial_ranges, temporal_residuals
@@ -31,8 +32,8 @@ class CubeKernel(Kernel):
 
     a_0 is white, the other a_j are anisotropic Matérn 3/2 kernels, and r_j is
     a sum of white, exponential and Gaussian terms. Site columns come first and time last, both
-    in typical steps. The bracket is a covariance b_j of time alone, so `in_space` and `in_time`
-    give the covariance of any sites by dates from two stacks of small matrices.
+    in typical steps. The bracket is a covariance b_j of time alone, so this kernel is its own
+    `Terms`. `forward` calls the public kernels, and `in_space` and `in_time` are their fast twins.
 
     Args:
         n_site_columns: How many columns describe a site.
@@ -78,9 +79,14 @@ class CubeKernel(Kernel):
         residual = torch.cat([same_site.unsqueeze(axis), in_space], dim=axis) * in_time
         return independent + to_dense(self.cpace(x1, x2, diag=diag)).sum(axis) + residual.sum(axis)
 
-    def in_space(self, sites1: Tensor, sites2: Tensor, dtype: torch.dtype) -> Tensor:
-        """The a_j, j > 0, between (..., n, d) and (..., m, d) sites: (J - 1, ..., n, m)."""
-        return matern(sites1, sites2, self.roots, dtype)
+    @property
+    def in_space(self) -> InSpace:
+        """The a_j, j > 0."""
+        roots = self.roots
+        return lambda sites1, sites2, dtype: matern(sites1, sites2, roots, dtype)
+
+    def site_variances(self, sites: Tensor) -> None:
+        """The a_j are correlations."""
 
     def in_time(self, times1: Tensor, times2: Tensor | None = None) -> Tensor:
         """The b_j between (n,) and (m,) times: (J, n, m)."""

@@ -9,6 +9,7 @@ from scipy.ndimage import uniform_filter1d
 from gpfda_torch.cube.predict.workers import Map
 from gpfda_torch.support.neighbours import Indices, NeighbourSearch
 
+_JITTER_FREQUENCIES = 7 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])  # incommensurate
 _MAX_BLOCK_SIZE = 256
 _DENSE = 0.3  # share of the dates on which a site is seen
 _TARGETS_AT_ONCE = 3 * 2**18  # in one search for neighbours from other dates
@@ -22,6 +23,7 @@ class Sizes(NamedTuple):
     targets: int
     familiar: bool  # whether every target has a history, and so serves as a neighbour too
     nearest: int = 0  # of `same_date`, that are kept for the very nearest sites
+    observed: bool = False  # whether the targets are readings, and so among `same_date`
 
     @property
     def neighbours(self) -> int:
@@ -33,6 +35,7 @@ _IMAGE = Sizes(512, 0, _MAX_BLOCK_SIZE, False)
 _FAMILIAR = Sizes(64, 8, 48, True, nearest=16)
 _UNFAMILIAR = Sizes(64, 56, 48, False)  # the nearest sites ever seen, be they targets or not
 _ISOLATED = Sizes(24, 0, 4, True, nearest=21)
+_OBSERVED = Sizes(80, 0, 32, False, nearest=64, observed=True)
 _SURROUNDINGS, _CLEAR = 32, 0.7  # a gap is isolated if this share of so many sites is observed
 
 
@@ -41,6 +44,15 @@ class GapBlocks(NamedTuple):
 
     date: Indices  # (B,)
     sites: Indices  # (B, C): those observed on the date, those from other dates, then the targets
+
+
+def search_among(points: NDArray, root: NDArray) -> NeighbourSearch:
+    """A search among `points`, (N, d), in typical steps, under the linear map `root`, (d, k)."""
+    # On a grid many distances tie, and rounding errors in the coordinates would decide. The
+    # jitter is a function of the place, so that a site has the same one in every tile.
+    cycle = np.arange(points.shape[1]) % 3
+    jitter = 0.01 * np.sin(points @ _JITTER_FREQUENCIES[np.ix_(cycle, cycle)] + 1)
+    return NeighbourSearch((points + jitter) @ root)
 
 
 def usual_sizes(n_dates: int, density: float, familiar: bool) -> Sizes:
@@ -55,17 +67,18 @@ def usual_sizes(n_dates: int, density: float, familiar: bool) -> Sizes:
 def by_surroundings(
     search: NeighbourSearch, observed: NDArray[np.bool_], wanted: NDArray[np.bool_], sizes: Sizes
 ) -> list[tuple[NDArray[np.bool_], Sizes]]:
-    """The `wanted` cells, (N, T), as those under clouds and those that are isolated, if any are.
+    """The `wanted` cells, (N, T), as those under clouds, isolated gaps and readings, if any are.
 
     Isolated gaps lie too far apart to share neighbours, so they get small blocks.
     """
-    in_image = observed.shape[1] == 1
-    if not (sizes.familiar or in_image) or observed.any(axis=1).sum() <= sizes.same_date:
-        return [(wanted, sizes)]
-    along_path = observed[np.argsort(search.position)].astype(np.float32)
-    clear = uniform_filter1d(along_path, _SURROUNDINGS, axis=0, output=along_path) >= _CLEAR
-    isolated = wanted & clear[search.position]
-    kinds = (wanted & ~isolated, sizes), (isolated, _ISOLATED._replace(familiar=sizes.familiar))
+    in_image, gaps = observed.shape[1] == 1, wanted & ~observed
+    kinds = [(gaps, sizes), (wanted & observed, _OBSERVED)]
+    if (sizes.familiar or in_image) and observed.any(axis=1).sum() > sizes.same_date:
+        along_path = observed[np.argsort(search.position)].astype(np.float32)
+        clear = uniform_filter1d(along_path, _SURROUNDINGS, axis=0, output=along_path) >= _CLEAR
+        isolated = gaps & clear[search.position]
+        gaps &= ~isolated
+        kinds.append((isolated, _ISOLATED._replace(familiar=sizes.familiar)))
     return [kind for kind in kinds if kind[0].any()]
 
 

@@ -21,70 +21,83 @@ _UNSEEN = 1e18  # a noise variance that leaves padding no weight
 
 
 class Neighbours(NamedTuple):
-    """The S sites on which each of B blocks is conditioned, in a window of W dates."""
+    """The S sites on which each of B blocks is conditioned, in a window of W dates.
 
-    values: Tensor  # (B, m): of the first m sites on the block's date, NaN for padding
-    curves: Tensor  # (B, S, W), with zeros in the gaps
-    history: Tensor  # (B, S, W): the weights that turn a curve into its history
-    is_target: Tensor  # (B, S - m, b): one where a later site is itself one of the b targets
+    The data have R columns, such as draws, which share their gaps and so one factorisation.
+    """
+
+    values: Tensor  # (B, m, R): of the first m sites on the block's date, NaN for padding
+    histories: Tensor  # (B, S, R)
+    weights: Tensor  # (B, S, W): those that turn a curve into its history
+    value_noise: Tensor  # the variance of the values' errors, which broadcasts to (B, m)
+    history_noise: Tensor  # (B, S): the same of the histories
+    # One where a site is itself one of the b targets: (B, S, b), or (B, S - m, b) for the later
+    # sites alone if no target is observed.
+    is_target: Tensor
     offset_variance: Tensor  # (B,): of an error in the date's mean
+    target_variances: Tensor  # the a_j(s, s), j > 0, which broadcast to (J - 1, B, b)
 
 
 def krige(
-    in_space: Tensor, in_time: Tensor, noise: Tensor, date: Tensor, data: Neighbours
+    in_space: Tensor, in_time: Tensor, date: Tensor, data: Neighbours
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean and latent variance of the targets, (B, b), and the values' innovations, (B, m).
+    """The targets' means, (B, b, R), and latent variances, (B, b), and the values' innovations.
 
-    In float32 it raises `LinAlgError` if the neighbours are too nearly redundant for that.
+    The innovations, (B, m), are of the first column. In float32 it raises `LinAlgError` if the
+    neighbours are too nearly redundant for that.
 
     Args:
-        in_space: The correlations a_j but the white one, (J - 1, B, S, C), of the neighbours with
-            C sites, of which the first S are the neighbours and the last b the targets.
+        in_space: The a_j but the white one, (J - 1, B, S, C), between the neighbours and C sites,
+            of which the first S are the neighbours and the last b the targets.
         in_time: The covariances b_j of the window's dates, (J, W, W).
-        noise: The variance of a measurement's error.
         date: Each block's date within the window, (B,).
         data: What is known of the neighbours.
     """
-    values, curves, history, is_target, offset = data
-    (n_blocks, m), n_targets = values.shape, is_target.size(2)
-    n_histories = history.size(1) if in_time.size(-1) > 1 else 0
+    values, weights, is_target, offset = (
+        data.values,
+        data.weights,
+        data.is_target,
+        data.offset_variance,
+    )
+    (n_blocks, m, n_columns), n_targets = values.shape, is_target.size(2)
+    n_histories = weights.size(1) if in_time.size(-1) > 1 else 0
+    first = weights.size(1) - is_target.size(1)  # of the sites that may be targets
     # Rows are the histories and then the values. Columns are the same, the targets and the data.
-    widths = [n_histories, m, n_targets, 1]
+    widths = [n_histories, m, n_targets, n_columns]
     joint = values.new_empty(n_blocks, n_histories + m, sum(widths))
     upper, lower = (rows.split(widths, dim=2) for rows in joint.split(widths[:2], dim=1))
 
-    on_date = in_time[:, date, date]
-    prior = (on_date.sum(0) + offset)[:, None]
-    mixed = _mix(on_date[1:, :, None, None], in_space[:, :, :m])
+    on_date = in_time[:, date, date, None]
+    prior = on_date[0] + (on_date[1:] * data.target_variances).sum(0) + offset[:, None]
+    mixed = _mix(on_date[1:, ..., None], in_space[:, :, :m])
     lower[0].zero_()  # below the diagonal
     torch.add(mixed[..., :m], offset[:, None, None], out=lower[1])
-    _diagonal(lower[1]).copy_(torch.where(values.isnan(), _UNSEEN, prior + noise))
+    # The white term and the noise join a site only to itself.
+    own = torch.where(values[..., 0].isnan(), _UNSEEN, on_date[0] + data.value_noise)
+    _diagonal(lower[1]).add_(own)
     torch.add(mixed[..., -n_targets:], offset[:, None, None], out=lower[2])
-    lower[3].copy_(values.nan_to_num()[..., None])
+    if not first:
+        lower[2].addcmul_(is_target[:, :m], on_date[0, ..., None])
+    lower[3].copy_(values.nan_to_num())
 
     if n_histories:
-        # The white term and the noise join a site only to itself.
-        white = in_time[0] + noise * torch.eye(
-            len(in_time[0]), dtype=noise.dtype, device=noise.device
-        )
-        own = (history @ white).mul_(history).sum(-1)
-        products = (history @ b @ history.mT for b in in_time[1:])
+        own = (weights @ in_time[0]).mul_(weights).sum(-1).add_(data.history_noise)
+        products = (weights @ b @ weights.mT for b in in_time[1:])
         upper[0].copy_(_mix(products, in_space[..., :n_histories]))
         _diagonal(upper[0]).add_(own.masked_fill_(own == 0, 1))  # one, if there is no history
-        with_date = (in_time[:, date].transpose(0, 1) @ history.mT).transpose(0, 1)
+        with_date = (in_time[:, date].transpose(0, 1) @ weights.mT).transpose(0, 1)
         mixed = _mix(with_date[1:, ..., None], in_space)
         _diagonal(upper[1].copy_(mixed[..., :m])).add_(with_date[0, :, :m])
-        upper[2].copy_(mixed[..., -n_targets:])[:, m:].addcmul_(
-            is_target, with_date[0, :, m:, None]
-        )
-        upper[3].copy_((history * curves).sum(-1, keepdim=True))
+        with_targets = upper[2].copy_(mixed[..., -n_targets:])
+        with_targets[:, first:].addcmul_(is_target, with_date[0, :, first:, None])
+        upper[3].copy_(data.histories)
 
     variances = _diagonal(joint).clone()
     whitened, pivots = eliminate_(joint)
     require_digits(pivots, variances)
-    gains, innovations = whitened[..., :-1], whitened[..., -1]
-    mean, explained = (innovations[:, None] @ gains)[:, 0], gains.square().sum(1)
-    return mean, (prior - explained).clamp(min=0), innovations[:, -m:]
+    gains, innovations = whitened.split(widths[2:], dim=2)
+    mean, explained = (innovations.mT @ gains).mT, gains.square().sum(1)
+    return mean, (prior - explained).clamp(min=0), innovations[:, -m:, 0]
 
 
 def local_roughness(innovations: Tensor, distances: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ hundred sites nothing need be summarised: the covariance is Σ_j A_j ⊗ B_j, so
 costs a few products of small matrices, and conjugate gradients do the rest.
 """
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -13,7 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpfda_torch.cube.core.kernel import CubeKernel
+from gpfda_torch.cube.core.terms import Terms
 from gpfda_torch.operators.linalg.conjugate_gradients import conjugate_gradients
 
 _MAX_SITES = 500
@@ -26,12 +27,12 @@ _SITES_AT_ONCE = 1024
 
 
 def is_network(sites: NDArray, observed: NDArray[np.bool_]) -> bool:
-    """Whether the (N, 2) `sites` are a few scattered stations, `observed`, (N, T), on many dates.
+    """Whether the (N, d) `sites` are a few scattered stations, `observed`, (N, T), on many dates.
 
     The pixels of a small image are not. Clouds pass quickly, so local kriging fills them as well,
     and sooner.
     """
-    on_grid = len(np.unique(sites[:, 0])) * len(np.unique(sites[:, 1])) <= _GRID_SLACK * len(sites)
+    on_grid = math.prod(len(np.unique(column)) for column in sites.T) <= _GRID_SLACK * len(sites)
     return bool(not on_grid and few_sites(observed) and observed.any(axis=0).sum() >= _MIN_DATES)
 
 
@@ -41,33 +42,36 @@ def few_sites(observed: NDArray[np.bool_]) -> bool:
 
 
 def network_mean(
-    kernel: CubeKernel,
+    terms: Terms,
     noise: Tensor,
-    points: Tensor,
+    sites: Tensor,
     times: Tensor,
     curves: Tensor,
     offset_variance: Tensor,
     wanted: NDArray[np.bool_],
     tolerance: float,
+    excess: Tensor | None = None,
 ) -> Tensor:
     """The mean, (N, T), of the zero-mean `curves` given their finite values.
 
     It is exact, to the relative `tolerance`, for up to 512 dates. A longer record is solved in
     overlapping windows, and only those with `wanted` cells. `offset_variance`, (T,), is that of an
-    error in each date's mean.
+    error in each date's mean, and `excess`, (N, T), each reading's noise variance beyond `noise`.
     """
-    mean, sites = torch.zeros_like(curves), torch.nn.functional.pad(points, (0, 1))
+    mean = torch.zeros_like(curves)
     for core, window in _windows(len(times)):
         seen = curves[:, window].isfinite().any(1)
         if not (wanted[:, core].any() and seen.any()):
             continue
-        in_time = torch.cat([kernel.in_time(times[window]), offset_variance[window].diag()[None]])
+        in_time = terms.in_time(times[window]).to(curves)
+        in_time = torch.cat([in_time, offset_variance[window].diag()[None]])
         seen = seen.nonzero()[:, 0]
-        among = _in_space(kernel, sites, seen, seen)
-        weights = _solve(among, in_time, noise, curves[seen, window], tolerance)
+        among = _in_space(terms, sites, seen, seen).to(curves)
+        each_noise = noise if excess is None else noise + excess[seen, window]
+        weights = _solve(among, in_time, each_noise, curves[seen, window], tolerance)
         smoothed = weights @ in_time[..., core.start - window.start : core.stop - window.start]
         for rows in torch.arange(len(sites), device=sites.device).split(_SITES_AT_ONCE):
-            mean[rows, core] = (_in_space(kernel, sites, rows, seen) @ smoothed).sum(0)
+            mean[rows, core] = (_in_space(terms, sites, rows, seen).to(curves) @ smoothed).sum(0)
     return mean
 
 
@@ -79,18 +83,19 @@ def _windows(n_dates: int) -> Iterator[tuple[slice, slice]]:
         yield slice(first, min(first + step, n_dates)), slice(start, start + _WINDOW)
 
 
-def _in_space(kernel: CubeKernel, sites: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+def _in_space(terms: Terms, sites: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     """The A_j between two sets of the `sites`, and last that of the offset, which all share."""
     white = (rows[:, None] == columns)[None].to(sites.dtype)
-    ranges = kernel.in_space(sites[rows], sites[columns], sites.dtype)
+    ranges = terms.in_space(sites[rows], sites[columns], sites.dtype)
     return torch.cat([white, ranges, torch.ones_like(white)])
 
 
 def _solve(
     in_space: Tensor, in_time: Tensor, noise: Tensor, curves: Tensor, tolerance: float
 ) -> Tensor:
-    """(Σ_j A_j ⊗ B_j + noise I)⁻¹ y over the finite cells, as (n, W) with zeros in the gaps."""
+    """(Σ_j A_j ⊗ B_j + diag(noise))⁻¹ y over the finite cells, as (n, W) with zeros elsewhere."""
     observed = curves.isfinite()
+    typical = noise.expand_as(curves)[observed].median()
 
     def over_cells(product: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         return lambda column: (product(column.view(curves.shape)) * observed).reshape(-1, 1)
@@ -98,7 +103,7 @@ def _solve(
     return conjugate_gradients(
         over_cells(lambda x: (in_space @ (x @ in_time)).sum(0) + noise * x),
         curves.nan_to_num().reshape(-1, 1),
-        over_cells(_rough_inverse(in_space, in_time, noise)),
+        over_cells(_rough_inverse(in_space, in_time, typical)),
         tolerance,
         _MAX_STEPS,
     ).values.view(curves.shape)
@@ -110,7 +115,8 @@ def _rough_inverse(in_space: Tensor, in_time: Tensor, noise: Tensor) -> Callable
     The eigenvectors of Σ_j B_j almost diagonalise every B_j, which leaves one matrix over the sites
     for each. Those whose eigenvalues are within a factor of two share theirs.
     """
-    eigenvalues, basis = torch.linalg.eigh(in_time.sum(0))
+    variances = in_space.diagonal(dim1=1, dim2=2).mean(1)
+    eigenvalues, basis = torch.linalg.eigh((variances[:, None, None] * in_time).sum(0))
     spectra = ((in_time @ basis) * basis).sum(1).clamp(min=0)
     octaves = (eigenvalues.clamp(min=0) + noise).log2().floor()
     sizes = octaves.unique_consecutive(return_counts=True)[1].tolist()

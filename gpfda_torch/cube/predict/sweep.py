@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import hardshrink, pad
 
 from gpfda_torch.cube.core.indexing import rows_of
-from gpfda_torch.cube.core.kernel import CubeKernel
-from gpfda_torch.cube.core.matern import matern
 from gpfda_torch.cube.core.precision import Precision
+from gpfda_torch.cube.core.terms import InSpace, Terms
 from gpfda_torch.cube.predict.blocks import (
     BlockFinder,
     GapBlocks,
@@ -24,6 +24,7 @@ from gpfda_torch.cube.predict.blocks import (
 from gpfda_torch.cube.predict.history import history_weights
 from gpfda_torch.cube.predict.kriging import Neighbours, krige, local_roughness
 from gpfda_torch.cube.predict.workers import Map, workers
+from gpfda_torch.support.memory import batch_size
 from gpfda_torch.support.neighbours import Indices, NeighbourSearch
 
 _OBSERVATIONS_PER_HISTORY = 24
@@ -41,8 +42,8 @@ class Predicted(NamedTuple):
 
     sites: Tensor
     dates: Tensor
-    mean: Tensor
-    variance: Tensor  # of a measurement
+    mean: Tensor  # (n,), or (n, R) for curves with R columns
+    variance: Tensor
 
 
 class _Tile(NamedTuple):
@@ -50,41 +51,51 @@ class _Tile(NamedTuple):
 
     sizes: Sizes
     large: bool
-    roots: Tensor  # of the spatial ranges
+    in_space: InSpace
     in_time: Tensor  # (J, W, W)
-    curves: Tensor  # (n, W), NaN in the gaps
-    zero_filled: Tensor  # (n, W)
     dates: Tensor  # (D,), within the window
-    weights: Tensor  # (n, D, W): of the histories
+    curves: Tensor  # (n, W, R), NaN in the gaps
+    excess: Tensor | None  # (n, W)
+    weights: Tensor  # (n D, W): of the histories
+    histories: Tensor  # (n D, R + 1): their values, and last the variance of their noise
 
 
 @dataclass
 class Sweep:
-    """Local kriging of the zero-mean `curves`, (N, T), which are NaN in the gaps."""
+    """Local kriging of the zero-mean `curves`, (N, T), which are NaN in the gaps.
 
-    kernel: CubeKernel
-    noise: Tensor
+    Curves of shape (N, T, R) are R data sets with the same gaps, which share all the work.
+    """
+
+    terms: Terms
+    noise: Tensor  # the variance of every reading's error
     search: NeighbourSearch
     points: Tensor  # (N, d)
     times: Tensor  # (T,)
     curves: Tensor
-    covariate: Tensor  # (N, T): the last site column, as seen from each date
+    covariate: Tensor | None  # (N, T): a last site column, as seen from each date
     offset_variance: Tensor  # (T,)
     # These describe the whole cube, of which the curves may be a tile.
     density: float  # the share of the dates on which a site is seen, if it ever is
     busy: NDArray[np.bool_]  # (T,): the dates with data
     familiar: bool  # whether every target has a history
+    excess: Tensor | None = None  # (N, T): each reading's noise variance beyond `noise`
+
+    def __post_init__(self) -> None:
+        self._columns = self.curves.view(*self.curves.shape[:2], -1)
+        self._site_variances = self.terms.site_variances(self.points)
 
     def predict(self, wanted: NDArray[np.bool_]) -> Iterator[tuple[Predicted, Tensor]]:
-        """Predict the `wanted` cells, (N, T): batches, each with its `local_roughness`."""
+        """The latent values at the `wanted` cells, (N, T): batches, and their `local_roughness`."""
         sizes = usual_sizes(len(self.times), self.density, self.familiar)
-        observed = ~self.curves.isnan().cpu().numpy()
+        observed = ~self._columns[..., 0].isnan().cpu().numpy()
         large = bool(np.count_nonzero(wanted) >= _MANY_GAPS)
+        per_tile = min(batch_size(_BLOCKS_PER_TILE, self.curves.device), 4 * _BLOCKS_PER_TILE)
         with workers(self.curves.device, large) as each:
             for cells, own_sizes in by_surroundings(self.search, observed, wanted, sizes):
                 finder = BlockFinder(self.search, observed, cells, own_sizes)
                 for dates, window in self._windows(np.flatnonzero(cells.any(axis=0))):
-                    for blocks in _tiles(finder.on(dates, each)):
+                    for blocks in _tiles(finder.on(dates, each), per_tile):
                         yield self._predict_tile(blocks, window, finder.sizes, large, each)
 
     def _windows(self, dates: Indices) -> Iterator[tuple[Indices, Indices]]:
@@ -95,11 +106,17 @@ class Sweep:
             return
         for first in np.unique(dates // (width // 3)) * (width // 3):
             group = np.arange(first, min(first + width // 3, len(self.times)))
-            covariance = self.kernel.in_time(self.times[group], self.times)
-            closeness = covariance.sum(0).amax(0).cpu().numpy()
+            covariance = self._at_a_site(self.terms.in_time(self.times[group], self.times))
+            closeness = covariance.amax(0).cpu().numpy()
             closeness[~self.busy] = -np.inf
             closeness[group] = np.inf
             yield np.intersect1d(dates, group), np.sort(np.argsort(-closeness)[:width])
+
+    def _at_a_site(self, in_time: Tensor) -> Tensor:
+        """The covariance between the dates of an average site, from the b_j, (J, n, m)."""
+        if self._site_variances is None:
+            return in_time.sum(0)
+        return in_time[0] + (self._site_variances.mean(1)[:, None, None] * in_time[1:]).sum(0)
 
     def _predict_tile(
         self, blocks: GapBlocks, window: Indices, sizes: Sizes, large: bool, each: Map
@@ -108,76 +125,106 @@ class Sweep:
         neighbours = blocks.sites[:, : sizes.neighbours]
         used[neighbours] = used[-1] = True
         sites, rows = self._tensor(np.flatnonzero(used[:-1])), (used.cumsum() - 1)[neighbours]
-        curves = rows_of(self.curves, sites)[:, self._tensor(window)]
-        curves = torch.nn.functional.pad(curves, (0, 0, 0, 1), value=torch.nan)
+        curves = rows_of(self._columns, sites)[:, self._tensor(window)]
+        curves, excess = pad(curves, (0, 0, 0, 0, 0, 1), value=torch.nan), None
+        if self.excess is not None:
+            excess = pad(rows_of(self.excess, sites)[:, self._tensor(window)], (0, 0, 0, 1))
         in_window, date_rows = np.unique(np.searchsorted(window, blocks.date), return_inverse=True)
-        in_time, dates = self.kernel.in_time(self.times[window]), self._tensor(in_window)
-        weights = self._history_weights(in_time, ~curves.isnan(), dates, each)
-        roots = self.kernel.roots
-        tile = _Tile(sizes, large, roots, in_time, curves, curves.nan_to_num(), dates, weights)
+        in_time, dates = self.terms.in_time(self.times[window]), self._tensor(in_window)
+        histories = self._histories(in_time, curves, excess, dates, each)
+        tile = _Tile(sizes, large, self.terms.in_space, in_time, dates, curves, excess, *histories)
 
-        at_once = max(
-            _ENTRIES_AT_ONCE // (sizes.neighbours * blocks.sites.shape[1]), _FEWEST_AT_ONCE
-        )
+        entries = batch_size(_ENTRIES_AT_ONCE, curves.device)
+        at_once = max(entries // (sizes.neighbours * blocks.sites.shape[1]), _FEWEST_AT_ONCE)
         batches = (self._tensor(column).split(at_once) for column in (*blocks, date_rows, rows))
-        results = torch.cat(list(each(partial(self._predict_batch, tile), *batches)), dim=1)
+        results = torch.cat(list(each(partial(self._predict_batch, tile), *batches)))
         targets = blocks.sites[:, -sizes.targets :]
         real = targets >= 0
-        mean, variance, roughness = results[:, self._tensor(real)].to(curves)
+        results = rows_of(results.flatten(0, 1), self._tensor(np.flatnonzero(real))).to(curves)
+        mean = results[:, :-2].reshape(-1, *self.curves.shape[2:])
         cells = map(self._tensor, (targets[real], blocks.date.repeat(real.sum(axis=1))))
-        return Predicted(next(cells), next(cells), mean, variance + self.noise), roughness
+        return Predicted(next(cells), next(cells), mean, results[:, -2]), results[:, -1]
 
     def _predict_batch(
         self, tile: _Tile, date: Tensor, sites: Tensor, date_row: Tensor, rows: Tensor
     ) -> Tensor:
-        """The mean, latent variance and roughness, (3, B, b). The rows are those of the tile."""
+        """The means, latent variance and roughness, (B, b, R + 2). The rows are the tile's."""
         m, n_targets, in_window = tile.sizes.same_date, tile.sizes.targets, tile.dates[date_row]
-        places = rows_of(self.points, sites.clamp(min=0))
-        inputs = torch.cat([places, self.covariate[sites, date[:, None], None]], dim=-1)
+        inputs = places = rows_of(self.points, sites.clamp(min=0))
+        if self.covariate is not None:
+            inputs = torch.cat([places, self.covariate[sites, date[:, None], None]], dim=-1)
         sources = inputs if rows.shape == sites.shape else inputs[:, : rows.size(1)]
+        on_date, targets = (rows[:, :m], in_window[:, None]), sites[:, -n_targets:]
+        site_dates = rows * len(tile.dates) + date_row[:, None]
+        histories, variances = rows_of(tile.histories, site_dates), self._site_variances
+        first = 0 if tile.sizes.observed else m
         neighbours = Neighbours(
-            values=tile.curves[rows[:, :m], in_window[:, None]],
-            curves=rows_of(tile.zero_filled, rows),
-            history=rows_of(tile.weights.flatten(0, 1), rows * len(tile.dates) + date_row[:, None]),
-            is_target=sites[:, m : rows.size(1), None] == sites[:, None, -n_targets:],
+            values=tile.curves[on_date],
+            histories=histories[..., :-1],
+            weights=rows_of(tile.weights, site_dates),
+            value_noise=self.noise if tile.excess is None else self.noise + tile.excess[on_date],
+            history_noise=histories[..., -1],
+            is_target=sites[:, first : rows.size(1), None] == targets[:, None],
             offset_variance=self.offset_variance[date],
+            target_variances=places.new_ones(()) if variances is None else variances[:, targets],
         )
 
         def attempt(dtype: torch.dtype) -> Tensor:
-            in_space = matern(sources, inputs, tile.roots, dtype)
-            in_time, noise, *data = (x.to(dtype) for x in (tile.in_time, self.noise, *neighbours))
-            *results, innovations = krige(in_space, in_time, noise, in_window, Neighbours(*data))
+            data = Neighbours(*(x.to(dtype) for x in neighbours))
+            in_space, in_time = tile.in_space(sources, inputs, dtype), tile.in_time.to(dtype)
+            mean, variance, innovations = krige(in_space, in_time, in_window, data)
             near = (places - places[:, -n_targets, None]).to(dtype)
             distances = torch.cdist(near[:, -n_targets:], near[:, :m])
-            distances += torch.where(neighbours.values.isnan(), torch.inf, 0).to(dtype)[:, None]
-            return torch.stack([*results, local_roughness(innovations, distances)])
+            distances += torch.where(data.values[:, None, :, 0].isnan(), torch.inf, 0).to(dtype)
+            roughness = local_roughness(innovations, distances)
+            return torch.cat([mean, variance[..., None], roughness[..., None]], dim=-1)
 
         return Precision(self.curves.dtype, tile.large).run(attempt)
 
-    def _history_weights(
-        self, in_time: Tensor, observed: Tensor, dates: Tensor, each: Map
-    ) -> Tensor:
-        covariance = in_time.sum(0)
+    def _histories(
+        self, in_time: Tensor, curves: Tensor, excess: Tensor | None, dates: Tensor, each: Map
+    ) -> tuple[Tensor, Tensor]:
+        """The `weights` and `histories` of a `_Tile`."""
+        covariance = self._at_a_site(in_time).to(curves)
         covariance.diagonal().add_(self.noise)
+        (n_sites, width, n_columns), observed = curves.shape, ~curves[..., 0].isnan()
         # Any weights give a valid predictor with an exact variance, so float32 loses nothing.
-        shape = len(observed), len(dates), len(covariance)
-        if len(covariance) == 1:
-            return covariance.new_zeros(shape)
-        weights = covariance.new_empty(shape, dtype=torch.float32)
+        weights = curves.new_empty(n_sites, len(dates), width, dtype=torch.float32)
+        histories = curves.new_zeros(n_sites, len(dates), n_columns + 1)
+        if width == 1:
+            return weights.zero_().flatten(0, 1), histories.flatten(0, 1)
 
-        def find(rows: Tensor) -> None:
-            some = history_weights(covariance, observed[rows], dates).float()
-            weights.index_copy_(0, rows, torch.nn.functional.hardshrink(some, _NEGLIGIBLE))
+        def find(own_excess: Tensor | None, rows: Tensor) -> None:
+            extra = None if own_excess is None else own_excess[rows]
+            some = hardshrink(
+                history_weights(covariance, observed[rows], dates, extra).float(), _NEGLIGIBLE
+            )
+            weights.index_copy_(0, rows, some)
+            some = some.to(curves)
+            values = some @ curves[rows].nan_to_num_()
+            noise = curves.new_zeros(width) + self.noise if extra is None else extra + self.noise
+            variance = some.square() @ noise[..., None]
+            histories.index_copy_(0, rows, torch.cat([values, variance], dim=-1))
 
-        at_once = -(-_WEIGHTS_AT_ONCE // (len(covariance) * max(len(dates), len(covariance) // 2)))
-        list(each(find, observed.sum(1).argsort(stable=True).split(at_once)))
-        return weights
+        entries = batch_size(_WEIGHTS_AT_ONCE, curves.device)
+        at_once = -(-entries // (width * max(len(dates), width // 2)))
+        order = observed.sum(1).argsort(stable=True)
+        if excess is not None:  # sites without any keep the cheaper systems
+            uneven = excess.any(1)[order]
+            list(each(partial(find, excess), _chunks(order[uneven], at_once)))
+            order = order[~uneven]
+        list(each(partial(find, None), _chunks(order, at_once)))
+        return weights.flatten(0, 1), histories.flatten(0, 1)
 
     def _tensor(self, array: NDArray) -> Tensor:
         return torch.as_tensor(array, device=self.curves.device)
 
 
-def _tiles(blocks: GapBlocks) -> Iterator[GapBlocks]:
-    """GapBlocks at one place share sites from date to date, and so the work on their histories."""
-    count = -(-len(blocks.date) // _BLOCKS_PER_TILE)
+def _chunks(rows: Tensor, size: int) -> tuple[Tensor, ...]:
+    return rows.split(size) if len(rows) else ()
+
+
+def _tiles(blocks: GapBlocks, size: int) -> Iterator[GapBlocks]:
+    """Blocks at one place share sites from date to date, and so the work on their histories."""
+    count = -(-len(blocks.date) // size)
     return map(GapBlocks, *(np.array_split(part, count) for part in blocks))

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import torch
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import DiagLinearOperator, LinearOperator, ZeroLinearOperator
 from torch import Tensor
 
@@ -45,6 +46,11 @@ class StructuredPredictionStrategy(GapAwarePredictionStrategy):
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
     ) -> tuple[Tensor, LinearOperator]:
+        # Whether GPyTorch hands these over evaluated or lazy depends on its version.
+        test_test_covar, test_train_covar = (
+            own.evaluate_kernel() if isinstance(own, LazyEvaluatedKernelTensor) else own
+            for own in (test_test_covar, test_train_covar)
+        )
         is_structured = (
             self.is_applicable
             and isinstance(test_test_covar, self.signal_type)

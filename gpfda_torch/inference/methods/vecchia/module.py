@@ -5,11 +5,10 @@ from typing import Any
 
 import gpytorch
 import torch
-from gpytorch.kernels import InducingPointKernel, Kernel
+from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import (
     FixedNoiseGaussianLikelihood,
     Likelihood,
-    _GaussianLikelihoodBase,
     _MultitaskGaussianLikelihoodBase,
 )
 from gpytorch.means import Mean
@@ -34,6 +33,7 @@ from gpfda_torch.inference.methods.vecchia.draws import (
     standard_normal,
 )
 from gpfda_torch.inference.methods.vecchia.metric import Metric, kernel_metric
+from gpfda_torch.inference.modules import as_inputs, check_parts, checked_batch
 from gpfda_torch.operators.base.design import distinct_sites
 from gpfda_torch.support.checks import checked_count
 
@@ -96,8 +96,8 @@ class VecchiaGP(gpytorch.Module):
     ) -> None:
         super().__init__()
         checked_count("m", m)
-        x = _as_inputs("x", x)
-        _check_parts(mean, kernel, likelihood)
+        x = as_inputs("x", x)
+        check_parts(mean, kernel, likelihood)
         _check_responses(x, y, kernel, likelihood)
         self.mean_module, self.covar_module, self.likelihood = mean, kernel, likelihood
         self.m, self.metric = int(m), metric
@@ -157,13 +157,7 @@ class VecchiaGP(gpytorch.Module):
         """
         blocks = Blocks(self._index, self._member)
         if batch is not None:
-            batch = torch.as_tensor(batch, device=self.x.device)
-            if batch.dim() != 1 or not len(batch) or batch.dtype not in (torch.int32, torch.int64):
-                raise ValueError(
-                    "batch must be a vector of one or more block numbers, but it has shape "
-                    f"{tuple(batch.shape)} and dtype {batch.dtype}."
-                )
-            blocks = blocks.take(batch)
+            blocks = blocks.take(checked_batch(batch, self.x.device))
         total = log_likelihood(self._observe, blocks) * self.num_blocks / len(blocks.inputs)
         return (total + log_penalties(self)) / self._count
 
@@ -174,7 +168,7 @@ class VecchiaGP(gpytorch.Module):
         Each input is predicted from m neighbours, or 6 m deep inside a gap, whatever else is asked
         for. The variance is the latent function's. `noisy` adds the learned noise, not fixed noise.
         """
-        x = _as_inputs("x", x).to(self.x)
+        x = as_inputs("x", x).to(self.x)
         if x.size(1) != self.x.size(1):
             raise ValueError(f"x needs {self.x.size(1)} columns, but has shape {tuple(x.shape)}.")
         shape = (len(x), *self.y.shape[1:])
@@ -200,7 +194,7 @@ class VecchiaGP(gpytorch.Module):
         mean, variance = self.predict(x)
         if not len(mean):
             return mean.new_empty(n_samples, *mean.shape)
-        x, variance = _as_inputs("x", x).to(self.x), variance.view(len(mean), -1)
+        x, variance = as_inputs("x", x).to(self.x), variance.view(len(mean), -1)
         kernel, metric = self.covar_module, self._current_metric()
         used = rows_used(kernel, self.x, x, self.m, metric)
         points, place = distinct_sites(torch.cat([self.x[used], x]))
@@ -252,35 +246,6 @@ def _complete_loading(model: VecchiaGP, incompatible_keys: Any) -> None:
     """Once the kernel is loaded, find the neighbours that the state_dict did not bring."""
     if not model._has_saved_neighbours:
         model.update_neighbours()
-
-
-def _as_inputs(name: str, x: Tensor) -> Tensor:
-    if not isinstance(x, Tensor) or not x.is_floating_point():
-        kind = x.dtype if isinstance(x, Tensor) else type(x).__name__
-        raise TypeError(f"{name} must be a floating-point tensor, not {kind}.")
-    if x.dim() not in (1, 2):
-        raise ValueError(f"{name} must have shape (n,) or (n, d), not {tuple(x.shape)}.")
-    if not x.isfinite().all():
-        raise ValueError(f"{name} must be finite, but holds {x[~x.isfinite()][0].item()}.")
-    return x[:, None] if x.dim() == 1 else x
-
-
-def _check_parts(mean: Mean, kernel: Kernel, likelihood: Likelihood) -> None:
-    for name, part, kind, wanted in (
-        ("mean", mean, torch.nn.Module, "a GPyTorch mean"),
-        ("kernel", kernel, Kernel, "a GPyTorch kernel"),
-        ("likelihood", likelihood, _GaussianLikelihoodBase, "a Gaussian likelihood"),
-    ):
-        if not isinstance(part, kind):
-            raise TypeError(f"{name} must be {wanted}, not {type(part).__name__}.")
-        # A batch of models would be confused with the batch of blocks.
-        if shape := tuple(getattr(getattr(part, "noise_covar", part), "batch_shape", ())):
-            raise ValueError(f"{name} must have no batch shape, but has {shape}.")
-    if any(isinstance(module, InducingPointKernel) for module in kernel.modules()):
-        raise ValueError(
-            "InducingPointKernel adds a loss on whatever inputs it last saw, which would count "
-            "neighbours many times. Pass its base_kernel."
-        )
 
 
 def _check_responses(x: Tensor, y: Tensor, kernel: Kernel, likelihood: Likelihood) -> None:

@@ -1,0 +1,276 @@
+"""The cube engine as a GPyTorch module, for a training loop of one's own."""
+
+import gpytorch
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
+from gpytorch.means import Mean
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from gpfda_torch.cube.core.split import SplitKernel
+from gpfda_torch.cube.fit.likelihood import Patches, patch_log_density
+from gpfda_torch.cube.fit.sampling import CELLS_PER_PATCH, sample_patches
+from gpfda_torch.cube.inputs import check_cube, check_likelihood, checked_wanted, fixed_noise
+from gpfda_torch.cube.predict.blocks import search_among
+from gpfda_torch.cube.predict.network import few_sites, is_network, network_mean
+from gpfda_torch.cube.predict.sweep import Sweep
+from gpfda_torch.inference.likelihood.priors import log_penalties
+from gpfda_torch.inference.methods.vecchia.metric import kernel_metric
+from gpfda_torch.inference.modules import check_parts, checked_batch
+from gpfda_torch.support.geometry import spacing
+from gpfda_torch.support.memory import batch_size
+
+_MOST_DRAWS = 1024  # of dates, each of which gives a few patches
+_FEWEST_DRAWS = 32
+_PATCHES_AT_ONCE = 64  # beyond which the backward pass builds their covariances again
+_CELLS_AT_ONCE = 2**16  # at which the mean is evaluated
+_METRIC_SAMPLE = 20_000
+_TOLERANCE = 1e-8  # the relative residual of conjugate gradients
+
+
+class CubeGP(gpytorch.Module):
+    r"""A Gaussian process for sites by dates, at a cost linear in the cells: the engine of `fill`.
+
+    The kernel is any sum of products of space and time,
+    :math:`\sum_j a_j(s, s') \, b_j(t, t')`. It is trained by a composite likelihood. A *block* is
+    a fixed random patch of up to 256 readings, some dozens of sites at mixed distances on about a
+    dozen dates. Called on a batch S of block numbers, the module returns
+
+    .. math::
+        \frac{1}{|S| \, \bar n} \sum_{b \in S} \log p(y_b)
+            + \frac{1}{n} (\text{log priors} + \text{added loss terms}),
+
+    for blocks of :math:`\bar n` readings on average, out of n. That is to be maximised, and has
+    the scale of ``ExactMarginalLogLikelihood``, which it equals when n <= 512 and one block holds
+    all. The blocks depend on the data alone. It can be wrapped in ``DistributedDataParallel``.
+
+    Args:
+        sites: ``(N, d)``. Patches are drawn by distance, so the columns should have like units.
+        times: ``(T,)``, distinct.
+        values: ``(T, N)``, with NaN in the gaps.
+        mean: Any GPyTorch mean of the site columns and then time. Like the kernel and the
+            likelihood, it is trained in place.
+        kernel: On the same columns: a sum, GPyTorch's or ours, of ``SeparableKernel`` and
+            ``CPACEKernel`` terms, bare or scaled, with any kernels inside them.
+        likelihood: A ``GaussianLikelihood``, or a ``FixedNoiseGaussianLikelihood`` whose noise is
+            ``(T, N)``, that flattened, or a vector in the order of ``values[~values.isnan()]``.
+
+    Raises:
+        ValueError: A term of the kernel is not a product of space and time. `VecchiaGP` takes it.
+
+    Example:
+        >>> from gpytorch import kernels, likelihoods, means
+        >>> from gpfda_torch.kernels import SeparableKernel
+        >>> sites, times = torch.linspace(0, 4, 30)[:, None], torch.linspace(0, 2, 20)
+        >>> values = torch.cos(sites.T - times[:, None])
+        >>> values[0, 0] = torch.nan
+        >>> kernel = SeparableKernel(*(kernels.RBFKernel(active_dims=[j]) for j in (0, 1)))
+        >>> likelihood = likelihoods.GaussianLikelihood().initialize(noise=0.01)
+        >>> model = CubeGP(sites, times, values, means.ZeroMean(), kernel, likelihood)
+        >>> loss = -model(torch.randint(model.num_blocks, (2,)))
+        >>> loss.backward()
+        >>> mean, variance = model.predict()
+        >>> mean[0, :2].round()
+        tensor([1., nan])
+    """
+
+    sites: Tensor
+    times: Tensor
+    values: Tensor
+    _block_sites: Tensor  # (B, S)
+    _block_dates: Tensor  # (B, W)
+    _block_cells: Tensor  # (B, n): site * W + date, within the block
+    _block_present: Tensor  # (B, n): false for padding
+    _reading: Tensor  # (T, N): the place of each cell's fixed noise, if the likelihood has any
+
+    def __init__(
+        self,
+        sites: Tensor,
+        times: Tensor,
+        values: Tensor,
+        mean: Mean,
+        kernel: Kernel,
+        likelihood: Likelihood,
+    ) -> None:
+        super().__init__()
+        sites, times, values = check_cube(sites, times, values)
+        check_parts(mean, kernel, likelihood)
+        self.mean_module, self.covar_module, self.likelihood = mean, kernel, likelihood
+        SplitKernel(kernel, sites.size(1))
+        observed = ~values.isnan()
+        self._count = int(observed.sum())
+        buffers = {"sites": sites, "times": times, "values": values}
+        buffers["_reading"] = check_likelihood(likelihood, observed)
+        buffers |= _draw_blocks(sites, times, values)
+        self._block_size = float(buffers["_block_present"].sum()) / len(buffers["_block_present"])
+        # The data follow `.to()`, but like those of an ExactGP they are not in the state_dict.
+        for name, data in buffers.items():
+            self.register_buffer(name, data, persistent=False)
+
+    @property
+    def num_blocks(self) -> int:
+        """The number of blocks from which batches are drawn. It never changes."""
+        return len(self._block_sites)
+
+    def forward(self, batch: Tensor | None = None) -> Tensor:
+        """The objective from the blocks numbered in `batch`, ``(|S|,)``, or from all of them.
+
+        It is NaN if a covariance cannot be factorised: an error would make the host wait.
+        """
+        device = self.values.device
+        batch = (
+            torch.arange(self.num_blocks, device=device)
+            if batch is None
+            else checked_batch(batch, device)
+        )
+        if len(batch) <= (at_once := batch_size(_PATCHES_AT_ONCE * 2**16, device) // 2**16):
+            total = self._log_density(batch)
+        else:
+            parts = batch.split(at_once)
+            total = torch.stack(
+                [checkpoint(self._log_density, part, use_reentrant=False) for part in parts]
+            ).sum()
+        return total / (len(batch) * self._block_size) + log_penalties(self) / self._count
+
+    @torch.no_grad()
+    def predict(self, wanted: Tensor | None = None, noisy: bool = False) -> tuple[Tensor, Tensor]:
+        """The means and variances, each ``(T, N)``, and NaN where they are not wanted.
+
+        Nearby cells of a date share a hundred or so neighbours, and each neighbour's other dates
+        enter as one summary. The variance is exact for that predictor, so it is never below that
+        of the exact posterior. With up to 500 observed sites, the mean is conditioned on every
+        reading (of up to 512 dates) by conjugate gradients, and the variance errs on the wide side.
+
+        Args:
+            wanted: A boolean mask that broadcasts to ``(T, N)``. By default, the gaps. It may
+                include readings, which are then smoothed.
+            noisy: Whether to add the noise to the variance of the latent function: the learned
+                noise, and any fixed noise that was given for the cell.
+        """
+        cells = checked_wanted(wanted, self.values).T
+        mean, variance = torch.full_like(self.values, torch.nan).expand(2, -1, -1).clone()
+        if not cells.any():
+            return mean, variance
+        # The setting is global, so it is made here, before any threads that evaluate kernels.
+        with gpytorch.settings.lazily_evaluate_kernels(False):
+            prior = self._prior_mean(cells | ~self.values.T.isnan().cpu().numpy())
+            self._krige((self.values - prior).T.contiguous(), cells, mean.T, variance.T)
+        if noisy:
+            variance += self._learned_noise() + self._fixed_noise(...).nan_to_num()
+        return mean + prior, variance
+
+    def _log_density(self, batch: Tensor) -> Tensor:
+        sites, dates, cells = (
+            self._block_sites[batch],
+            self._block_dates[batch],
+            self._block_cells[batch],
+        )
+        site, date = sites.gather(1, cells // dates.size(1)), dates.gather(1, cells % dates.size(1))
+        present = self._block_present[batch]
+        residuals = self.values[date, site].nan_to_num() - self._mean_at(date, site)
+        patches = Patches(self.sites[sites], cells, residuals.where(present, torch.nan))
+        noise = self._learned_noise() + self._fixed_noise((date, site)).nan_to_num()
+        terms = SplitKernel(self.covar_module, self.sites.size(1))
+        in_time = terms.in_time(self.times[dates])
+        return patch_log_density(terms.in_space, in_time, noise, patches, residuals.dtype).sum()
+
+    def _krige(
+        self, curves: Tensor, wanted: NDArray[np.bool_], mean: Tensor, variance: Tensor
+    ) -> None:
+        """Write the predictions for the zero-mean `curves`. All the arguments are (N, T)."""
+        dtype, observed = curves.dtype, ~curves.isnan().cpu().numpy()
+        if curves.device.type != "mps":  # which has no float64
+            curves = curves.double()
+        noise = (self._learned_noise() + self._fixed_noise(...)).to(curves).expand_as(curves.T).T
+        least = noise[~curves.isnan()].min()
+        excess = (noise - least).where(~curves.isnan(), 0)
+        terms = SplitKernel(self.covar_module, self.sites.size(1))
+        seen, busy = (np.count_nonzero(observed, axis=axis) > 0 for axis in (1, 0))
+        sweep = Sweep(
+            terms=terms,
+            noise=least,
+            search=search_among(points := self._search_points(), np.eye(points.shape[1])),
+            points=self.sites,
+            times=self.times,
+            curves=curves,
+            covariate=None,
+            offset_variance=curves.new_zeros(len(self.times)),
+            density=float(observed[seen].mean()),
+            busy=busy,
+            familiar=False,
+            excess=excess if excess.any() else None,
+        )
+        has_history = seen[:, None] & (len(self.times) > 1)
+        for sweep.familiar, own in ((True, wanted & has_history), (False, wanted & ~has_history)):
+            for batch, _ in sweep.predict(own):
+                mean[batch.sites, batch.dates] = batch.mean.to(dtype)
+                variance[batch.sites, batch.dates] = batch.variance.to(dtype)
+        if few_sites(observed):
+            data = self.sites, self.times, curves, sweep.offset_variance, wanted
+            exact = network_mean(terms, least, *data, _TOLERANCE, sweep.excess)
+            mean.copy_(exact.where(~mean.isnan(), torch.nan))
+
+    def _search_points(self) -> NDArray:
+        """The sites in typical steps, mapped so that near means well correlated."""
+        index = torch.arange(min(_METRIC_SAMPLE, self.values.numel()), device=self.sites.device)
+        site = index * max(1, len(self.sites) // len(index)) % len(self.sites)
+        x = torch.column_stack([self.sites[site], self.times[index % len(self.times)]])
+        at_one_time = torch.column_stack([self.sites, self.times[:1].expand(len(self.sites))])
+        points = kernel_metric(self.covar_module, x)(at_one_time).numpy()
+        points = points - points.mean(axis=0)
+        if not points.any():  # the kernel ignores the sites, or they are all independent
+            points = self.sites.cpu().double().numpy()
+        return points / spacing(points)
+
+    def _mean_at(self, date: Tensor, site: Tensor) -> Tensor:
+        x = torch.cat([self.sites[site], self.times[date, None]], dim=-1)
+        return self.mean_module(x.flatten(0, -2)).reshape(site.shape)
+
+    def _prior_mean(self, cells: NDArray[np.bool_]) -> Tensor:
+        """The mean, (T, N), at the `cells`, (N, T)."""
+        prior = torch.zeros_like(self.values)
+        index = torch.as_tensor(np.argwhere(cells), device=prior.device)
+        for part in index.split(batch_size(_CELLS_AT_ONCE, prior.device)):
+            site, date = part.unbind(1)
+            prior[date, site] = self._mean_at(date, site).to(prior)
+        return prior
+
+    def _learned_noise(self) -> Tensor:
+        if isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
+            return self.values.new_zeros(1) + self.likelihood.second_noise
+        return self.likelihood.noise
+
+    def _fixed_noise(self, cells: object) -> Tensor:
+        return fixed_noise(self.likelihood, self._reading, cells).to(self.values)
+
+
+def _draw_blocks(sites: Tensor, times: Tensor, values: Tensor) -> dict[str, Tensor]:
+    """The buffers that describe the blocks."""
+    order = times.argsort().cpu().numpy()
+    observed, most = ~values.isnan().T.cpu().numpy()[:, order], CELLS_PER_PATCH
+    if observed.sum() <= 2 * most:
+        most = int(observed.sum())
+        where, when = (np.flatnonzero(observed.any(axis=axis))[None] for axis in (1, 0))
+    else:
+        points = sites.cpu().double().numpy()
+        points = points - points.mean(axis=0)
+        draws = int(np.clip(observed.sum() // most, _FEWEST_DRAWS, _MOST_DRAWS))
+        network, rng = is_network(points, observed), np.random.default_rng(0)
+        where, when = sample_patches(
+            points / spacing(points), observed, len(times), network, draws, rng
+        )
+        where, when = where.reshape(-1, where.shape[2]), when.repeat(where.shape[1], axis=0)
+    site, date = (torch.as_tensor(a, device=values.device) for a in (where, order[when]))
+    readings = values[date[:, None], site[..., None]].where(site[..., None] >= 0, torch.nan)
+    _, cells, readings = Patches.of(site, readings, most)
+    present = ~readings.isnan()
+    kept, width = present.any(1), int(present.sum(1).max())
+    return {
+        "_block_sites": site[kept].clamp(min=0),
+        "_block_dates": date[kept],
+        "_block_cells": cells[kept, :width],
+        "_block_present": present[kept, :width],
+    }

@@ -80,11 +80,11 @@ class AnomalyGP:
         progress: bool | None,
     ) -> "AnomalyGP":
         """Learn the covariance, then check its intervals on values that are hidden from it."""
-        points, times, curves = anomalies = self._usable(anomalies)
+        points, times, curves, excess = anomalies = self._usable(anomalies)
         self._take_averages(anomalies)
         most_dates = len(times) // 2 if self.by_likeness else len(times)
         inputs = partial(self._patch_inputs, times.new_tensor(points), curves)
-        source = PatchSource(points, times, curves, inputs, most_dates, self.network)
+        source = PatchSource(points, times, curves, inputs, most_dates, self.network, excess)
         fit_to_patches(self.kernel, self.likelihood, source, steps, rng, progress)
         if hold_outs:
             self._check(anomalies, hold_outs)
@@ -144,7 +144,7 @@ class AnomalyGP:
         wanted: NDArray[np.bool_],
         tolerance: float = _TOLERANCE,
     ) -> Iterator[Predicted]:
-        points, times, curves = anomalies
+        points, times, curves, excess = anomalies
         site_scale = self._site_scale(search.points, curves, np.flatnonzero(wanted.any(axis=1)))
         covariate = curves.new_zeros(()).expand_as(curves)
         if self.by_likeness:
@@ -162,6 +162,7 @@ class AnomalyGP:
             density=self.density,
             busy=self.baseline.counts.cpu().numpy() > 0,
             familiar=self.by_likeness,
+            excess=excess,
         )
         exact = None
         if self.solves_exactly and few_sites(curves.isfinite().cpu().numpy()):
@@ -171,7 +172,7 @@ class AnomalyGP:
                 curves,
                 sweep.offset_variance,
             )
-            exact = network_mean(self.kernel, sweep.noise, *data, wanted, tolerance)
+            exact = network_mean(self.kernel, sweep.noise, *data, wanted, tolerance, excess)
         for (sites, dates, mean, variance), roughness in sweep.predict(wanted):
             mean = mean if exact is None else exact[sites, dates]
             variance = (variance + sweep.noise) * roughness * site_scale[sites]
@@ -187,7 +188,7 @@ class AnomalyGP:
         return anomalies._replace(curves=anomalies.curves.where(known, torch.nan))
 
     def _take_averages(self, anomalies: Anomalies) -> None:
-        points, times, curves = anomalies
+        points, times, curves, _ = anomalies
         counts = (~curves.isnan()).sum(1).cpu().numpy()
         seen = np.flatnonzero(counts)
         if seen.size:
@@ -245,6 +246,8 @@ class AnomalyGP:
             )
             sites, dates, mean, variance = map(torch.cat, batches)
             errors.append(curves[sites, dates] - mean)
+            if anomalies.excess is not None:
+                variance += anomalies.excess[sites, dates]
             ratios.append(errors[-1].abs() / variance.sqrt())
         # Only the first draw was kept from the components, so it alone can judge them.
         self.hold_out_rmse = self.baseline.scale * float(errors[0].square().mean().sqrt())

@@ -15,9 +15,11 @@ from gpfda_torch.cube.core.frame import Frame
 from gpfda_torch.cube.fit.hold_out import HoldOut, hold_outs, outages
 from gpfda_torch.cube.predict.network import is_network
 from gpfda_torch.cube.report import describe
+from gpfda_torch.cube.screen.hints import Hints, Screened
 from gpfda_torch.support.geometry import quick_tree
 from gpfda_torch.support.progress import progress_bar
 
+_NO_HINTS = Hints()
 _STEPS = 200
 _RIVAL_STEPS = 70  # for the model with learned components, which starts from that without
 _MINOR_STEPS = 40  # for a GP that serves under a tenth of the sites, and starts from the other
@@ -56,6 +58,7 @@ class CubeModel:
         lonlat: bool = False,
         cycles: Sequence[float] = (),
         reusable: bool = True,
+        hints: Hints = _NO_HINTS,
     ) -> "CubeModel":
         """Fit to `values`, (T, N), with NaN in the gaps: a cube, or some regions of it.
 
@@ -70,6 +73,7 @@ class CubeModel:
         observed = np.isfinite(values)
         self.frame_ = frame = Frame.of(sites, times, observed.any(axis=0), lonlat)
         points = frame.points(sites)
+        self.warning_ = ""
         self.halo_ = _halo(points, observed)
         self.gps_: list[AnomalyGP] = []
         self.constant_ = float(np.nanmin(values))
@@ -82,9 +86,21 @@ class CubeModel:
             self.report_ = describe(self.gps_[0], self._baseline.anomalies(points, curves), frame)
         return self
 
+    def screen(
+        self, sites: NDArray, times: NDArray, values: NDArray, hints: Hints = _NO_HINTS
+    ) -> Screened:
+        """The readings as `apply` should take them."""
+        excess = None if hints.error is None else np.nan_to_num(hints.error) ** 2
+        return Screened(values, excess, np.zeros(values.shape, dtype=bool))
+
     @torch.no_grad()
     def apply(
-        self, sites: NDArray, times: NDArray, values: NDArray, wanted: NDArray[np.bool_]
+        self,
+        sites: NDArray,
+        times: NDArray,
+        values: NDArray,
+        wanted: NDArray[np.bool_],
+        excess: NDArray | None = None,
     ) -> tuple[NDArray, NDArray]:
         """The mean and a measurement's std, (T, N), at the `wanted` gaps, and NaN elsewhere.
 
@@ -110,7 +126,9 @@ class CubeModel:
         return mean.cpu().numpy(), std.clamp_(min=self.noise_std_).cpu().numpy()
 
     @torch.no_grad()
-    def on_dates(self, sites: NDArray, times: NDArray, values: NDArray) -> "CubeModel":
+    def on_dates(
+        self, sites: NDArray, times: NDArray, values: NDArray, hints: Hints = _NO_HINTS
+    ) -> "CubeModel":
         """A model with this covariance and calibration, and the dates of another cube.
 
         The mean and variance of each date and any learned shapes are estimated anew. Call it once

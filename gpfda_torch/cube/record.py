@@ -47,6 +47,7 @@ def from_record(record: Record, device: str | torch.device | None) -> CubeModel:
         *(frame.value(key, float) for key in ("site_step", "start", "time_step")),
     )
     model.halo_, model.report_ = record.value("halo", int), record.value("report", str)
+    model.warning_ = ""
     model.constant_, model.gps_ = record.value("least_value", float), []
     if record.value("baseline", dict, None) is not None:
         baseline, n_dims = _baseline(record.part("baseline"), device), len(model.frame_.centre)

@@ -23,6 +23,7 @@ class Anomalies(NamedTuple):
     points: NDArray[np.float64]  # (N, d)
     times: Tensor  # (T,)
     curves: Tensor  # (N, T), NaN in the gaps
+    excess: Tensor | None = None  # (N, T): each reading's noise variance beyond the common one
 
 
 @dataclass
@@ -38,9 +39,12 @@ class Baseline:
     components: TimeShapes
     factors: FactorModel  # of the curves
 
-    def anomalies(self, points: NDArray[np.float64], values: Tensor) -> Anomalies:
-        """Those of `values`, (N, T)."""
-        return Anomalies(points, self.times, (values - self.trend).div_(self.scale))
+    def anomalies(
+        self, points: NDArray[np.float64], values: Tensor, excess: Tensor | None = None
+    ) -> Anomalies:
+        """Those of `values`, (N, T), whose `excess` of noise variance is in the same units."""
+        excess = None if excess is None else excess / self.scale**2
+        return Anomalies(points, self.times, (values - self.trend).div_(self.scale), excess)
 
     def find(self, times: Tensor) -> Tensor | None:
         """The index of each of the `times`, or None unless all are known."""

@@ -1,0 +1,1 @@
+"""Finding bad readings, and giving each reading the weight that it deserves."""

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from gpfda_torch.kernels.base import BaseKernel, both_with_batch, check_one_output, checked_kernel
 from gpfda_torch.kernels.keops_formulas import NoFormulaError, formula_of
+from gpfda_torch.kernels.stock_sums import warn_inside_stock_kernel
 from gpfda_torch.operators.keops.operator import KeOpsLinearOperator
 from gpfda_torch.operators.keops.prediction import MatrixFreePredictionStrategy
 from gpfda_torch.operators.keops.products import Entries
@@ -119,6 +120,8 @@ class KeOpsKernel(BaseKernel):
             x1, x2 = both_with_batch(x1, x2, batch_shape)
             return self.base_kernel(x1, x2, diag=True, **params)
 
+        # A sum's likelihood keeps the matrix-free solver, and its predictions warn by themselves.
+        warn_inside_stock_kernel("KeOpsKernel", x1, x2, in_sums=False)
         try:
             formula = formula_of(self.base_kernel, x1)
         except NoFormulaError as error:

@@ -14,11 +14,11 @@ _STOCK = {
 }
 
 
-def warn_inside_stock_kernel(name: str, x1: Tensor, x2: Tensor) -> None:
+def warn_inside_stock_kernel(name: str, x1: Tensor, x2: Tensor, in_sums: bool = True) -> None:
     """Warn if GPyTorch's sum or product asked for a matrix that it will solve iteratively.
 
     GPyTorch builds ``stock + ours`` without calling any method of ours, and a module does not know
-    its parent, so only the call stack shows it.
+    its parent, so only the call stack shows it. Without ``in_sums``, only a product warns.
     """
     size = x1.size(-2)
     if size != x2.size(-2) or size <= settings.max_cholesky_size.value():
@@ -29,7 +29,7 @@ def warn_inside_stock_kernel(name: str, x1: Tensor, x2: Tensor) -> None:
         if frame.f_globals.get("__name__", "").startswith("gpfda_torch."):
             found = None
         found, frame = _STOCK.get(frame.f_code, found), frame.f_back
-    if found is not None:
+    if found is not None and (in_sums or found[0] == "ProductKernel"):
         warnings.warn(
             f"A {name} is inside GPyTorch's {found[0]}, as after `stock + ours` or "
             f"`ScaleKernel(ours) + other`. Above {settings.max_cholesky_size.value()} rows that "

@@ -1,4 +1,4 @@
-"""Warnings and refusals for the dense and Lanczos routes that linear_operator takes by itself.
+"""Warnings and refusals for the dense and iterative routes that linear_operator takes by itself.
 
 A stock wrapper, such as the lazy tensor of a ``ScaleKernel``, chooses those routes without asking
 the operator inside it. All that the operator can do is to see from the call stack why it is used.
@@ -69,6 +69,19 @@ def warn_of_lanczos_root(exempt: type) -> None:
             "GPyTorch is taking a Lanczos root of rank at most "
             f"{settings.max_root_decomposition_size.value()} in place of this kernel's own, so "
             f"draws may have far too little variance. {_EVALUATE_FIRST}",
+            NumericalWarning,
+            stacklevel=1,
+        )
+
+
+def warn_of_stock_iterations() -> None:
+    """Warn if a product is wanted by linear_operator's conjugate gradients."""
+    if _caller("linear_cg") is not None:
+        warnings.warn(
+            "GPyTorch is iterating with a loose tolerance in place of this kernel's own solver, so "
+            "the result can be far out. Drop rows with NaN targets, give a batch of targets a "
+            "kernel of that batch shape, write a sum as SumKernel(a, b) or KeOpsKernel(a + b), or "
+            "raise gpytorch.settings.max_cholesky_size.",
             NumericalWarning,
             stacklevel=1,
         )

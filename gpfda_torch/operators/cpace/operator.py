@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gpfda_torch.operators.base.design import Design, dense_covariance
 from gpfda_torch.operators.base.draws import Normals, deviation, draw
-from gpfda_torch.operators.base.guards import check_dense
+from gpfda_torch.operators.base.guards import check_dense, warn_of_stock_iterations
 from gpfda_torch.operators.base.noisy import NoisyLinearOperator
 from gpfda_torch.operators.base.sitewise import SitewiseLinearOperator, selects_all
 from gpfda_torch.operators.cpace import score_space
@@ -90,6 +90,7 @@ class CPACELinearOperator(SitewiseLinearOperator):
         return self._size_with(self.left.num_rows, self.right.num_rows)
 
     def _matmul(self, rhs: Tensor) -> Tensor:
+        warn_of_stock_iterations()
         if rhs.dim() == 1:
             return self._matmul(rhs.unsqueeze(-1)).squeeze(-1)
         scores = [part @ self.right.collect(k, rhs) for k, part in enumerate(self.covariances)]

@@ -14,7 +14,7 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from gpfda_torch.operators.base.exact import ExactLinearOperator, ExactSumLinearOperator
-from gpfda_torch.operators.base.guards import check_dense
+from gpfda_torch.operators.base.guards import check_dense, warn_of_stock_iterations
 from gpfda_torch.operators.base.noisy import NoisyLinearOperator
 from gpfda_torch.operators.keops.solver import MatrixFreeSolver
 
@@ -49,6 +49,7 @@ class KeOpsLinearOperator(MatrixFreeLinearOperator, KernelLinearOperator):
         return self._matmul(other) if isinstance(other, Tensor) else super().matmul(other)
 
     def _matmul(self, rhs: Tensor) -> Tensor:
+        warn_of_stock_iterations()
         if rhs.dim() == 1:
             return self._matmul(rhs.unsqueeze(-1)).squeeze(-1)
         if rhs.size(-2) != self.size(-1) or rhs.dtype != self.dtype:

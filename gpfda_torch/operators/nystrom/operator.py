@@ -11,7 +11,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from gpfda_torch.operators.base.draws import Normals, deviation, draw
-from gpfda_torch.operators.base.guards import check_dense
+from gpfda_torch.operators.base.guards import check_dense, warn_of_stock_iterations
 from gpfda_torch.operators.base.sitewise import SitewiseLinearOperator, selects_all
 from gpfda_torch.operators.linalg.cholesky import jittered_cholesky
 from gpfda_torch.operators.linalg.kronecker import sum_by_cell
@@ -79,6 +79,7 @@ class NystromLinearOperator(SitewiseLinearOperator):
         return self._size_with(self.left.size(-2), self.right.size(-2))
 
     def _matmul(self, rhs: Tensor) -> Tensor:
+        warn_of_stock_iterations()
         if rhs.dim() == 1:
             return self._matmul(rhs.unsqueeze(-1)).squeeze(-1)
         product = self.left._matmul(self.right._t_matmul(rhs))

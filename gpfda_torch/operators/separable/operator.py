@@ -12,7 +12,7 @@ from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
 from gpfda_torch.operators.base.draws import Normals, deviation, draw_on_grid
-from gpfda_torch.operators.base.guards import check_dense
+from gpfda_torch.operators.base.guards import check_dense, warn_of_stock_iterations
 from gpfda_torch.operators.base.noisy import NoisyLinearOperator
 from gpfda_torch.operators.base.sitewise import SitewiseLinearOperator, selects_all
 from gpfda_torch.operators.linalg.chunking import row_slices
@@ -71,6 +71,7 @@ class SeparableLinearOperator(SitewiseLinearOperator):
         return self._size_with(self.left.num_rows, self.right.num_rows)
 
     def _matmul(self, rhs: Tensor) -> Tensor:
+        warn_of_stock_iterations()
         if rhs.dim() == 1:
             return self._matmul(rhs.unsqueeze(-1)).squeeze(-1)
         if self.right.is_gridded and rhs.size(-1):

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
 from functools import cached_property
 from typing import Any
 
 from linear_operator.operators import DiagLinearOperator, LinearOperator
-from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from gpfda_torch.operators.base.exact import ExactSumLinearOperator
-from gpfda_torch.operators.base.guards import _caller
+from gpfda_torch.operators.base.guards import warn_of_stock_iterations
 from gpfda_torch.operators.base.noisy import NoisyLinearOperator
 from gpfda_torch.operators.sum.routes import factorise
 from gpfda_torch.operators.sum.systems import System
@@ -21,14 +19,7 @@ class TermsLinearOperator(ExactSumLinearOperator):
     """A sum of independent covariances, each a ``SitewiseLinearOperator``, kept apart."""
 
     def _matmul(self, rhs: Tensor) -> Tensor:
-        if _caller("linear_cg") is not None:
-            warnings.warn(
-                "GPyTorch is solving this sum iteratively with a loose tolerance, so the result "
-                "can be far out. Drop rows with NaN targets, give a batch of targets a kernel of "
-                "that batch shape, or raise gpytorch.settings.max_cholesky_size.",
-                NumericalWarning,
-                stacklevel=1,
-            )
+        warn_of_stock_iterations()
         return super()._matmul(rhs)
 
     def _mul_matrix(self, other: LinearOperator) -> LinearOperator:

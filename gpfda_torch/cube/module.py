@@ -1,11 +1,14 @@
 """The cube engine as a GPyTorch module, for a training loop of one's own."""
 
+import warnings
+
 import gpytorch
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
 from gpytorch.means import Mean
+from linear_operator.utils.warnings import NumericalWarning
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
@@ -20,6 +23,7 @@ from gpfda_torch.cube.predict.sweep import Sweep
 from gpfda_torch.inference.likelihood.priors import log_penalties
 from gpfda_torch.inference.methods.vecchia.metric import kernel_metric
 from gpfda_torch.inference.modules import check_parts, checked_batch
+from gpfda_torch.operators.linalg.conjugate_gradients import default_tolerance
 from gpfda_torch.support.geometry import spacing
 from gpfda_torch.support.memory import batch_size
 
@@ -28,7 +32,6 @@ _FEWEST_DRAWS = 32
 _PATCHES_AT_ONCE = 64  # beyond which the backward pass builds their covariances again
 _CELLS_AT_ONCE = 2**16  # at which the mean is evaluated
 _METRIC_SAMPLE = 20_000
-_TOLERANCE = 1e-8  # the relative residual of conjugate gradients
 
 
 class CubeGP(gpytorch.Module):
@@ -143,6 +146,7 @@ class CubeGP(gpytorch.Module):
         enter as one summary. The variance is exact for that predictor, so it is never below that
         of the exact posterior. With up to 500 observed sites, the mean is conditioned on every
         reading (of up to 512 dates) by conjugate gradients, and the variance errs on the wide side.
+        If they do not converge, a warning says so, and the mean too is from the neighbours.
 
         Args:
             wanted: A boolean mask that broadcasts to ``(T, N)``. By default, the gaps. It may
@@ -208,9 +212,7 @@ class CubeGP(gpytorch.Module):
             for batch, _ in sweep.predict(own):
                 mean[batch.sites, batch.dates] = batch.mean.to(dtype)
                 variance[batch.sites, batch.dates] = batch.variance.to(dtype)
-        if few_sites(observed):
-            data = self.sites, self.times, curves, sweep.offset_variance, wanted
-            exact = network_mean(terms, least, *data, _TOLERANCE, sweep.excess)
+        if few_sites(observed) and (exact := _exact_mean(sweep, wanted)) is not None:
             mean.copy_(exact.where(~mean.isnan(), torch.nan))
 
     def _search_points(self) -> NDArray:
@@ -245,6 +247,26 @@ class CubeGP(gpytorch.Module):
 
     def _fixed_noise(self, cells: object) -> Tensor:
         return fixed_noise(self.likelihood, self._reading, cells).to(self.values)
+
+
+def _exact_mean(sweep: Sweep, wanted: NDArray[np.bool_]) -> Tensor | None:
+    """The mean, (N, T), given every reading, or None with a warning if it cannot be found."""
+    data = sweep.points, sweep.times, sweep.curves, sweep.offset_variance, wanted
+    tolerance = default_tolerance(sweep.curves.dtype)
+    try:
+        with warnings.catch_warnings():
+            # An unfinished iterate can be anywhere, and the blocks' variance would not cover it.
+            warnings.filterwarnings("error", "Conjugate gradients stopped", NumericalWarning)
+            return network_mean(sweep.terms, sweep.noise, *data, tolerance, sweep.excess)
+    except (NumericalWarning, torch.linalg.LinAlgError):
+        warnings.warn(
+            f"With a noise variance of {float(sweep.noise):.1e}, the covariance is too nearly "
+            "singular to condition on every reading, so the means are from neighbours, like the "
+            "variances. Use more noise, a rougher kernel or float64.",
+            NumericalWarning,
+            stacklevel=1,
+        )
+        return None
 
 
 def _draw_blocks(sites: Tensor, times: Tensor, values: Tensor) -> dict[str, Tensor]:

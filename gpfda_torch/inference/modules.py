@@ -3,6 +3,7 @@
 import torch
 from gpytorch.kernels import InducingPointKernel, Kernel
 from gpytorch.likelihoods import Likelihood, _GaussianLikelihoodBase
+from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from gpytorch.means import Mean
 from torch import Tensor
 
@@ -29,13 +30,20 @@ def check_parts(mean: Mean, kernel: Kernel, likelihood: Likelihood) -> None:
         if not isinstance(part, kind):
             raise TypeError(f"{name} must be {wanted}, not {type(part).__name__}.")
         # A batch of models would be confused with the batch of blocks.
-        if shape := tuple(getattr(getattr(part, "noise_covar", part), "batch_shape", ())):
+        if shape := _batch_shape(part):
             raise ValueError(f"{name} must have no batch shape, but has {shape}.")
     if any(isinstance(module, InducingPointKernel) for module in kernel.modules()):
         raise ValueError(
             "InducingPointKernel adds a loss on whatever inputs it last saw, which would count "
             "neighbours many times. Pass its base_kernel."
         )
+
+
+def _batch_shape(part: torch.nn.Module) -> tuple[int, ...]:
+    # GPyTorch's noise models do not keep their batch shape.
+    noises = (own for own in part.modules() if isinstance(own, HomoskedasticNoise))
+    shapes = (noise.raw_noise.shape[:-1] for noise in noises)
+    return tuple(torch.broadcast_shapes(getattr(part, "batch_shape", ()), *shapes))
 
 
 def checked_batch(batch: Tensor, device: torch.device) -> Tensor:

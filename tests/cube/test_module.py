@@ -4,6 +4,7 @@ import copy
 import os
 import subprocess
 import sys
+from functools import wraps
 
 import gpytorch
 import numpy as np
@@ -19,15 +20,16 @@ from gpytorch.kernels import (
 )
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.means import ConstantMean, LinearMean, ZeroMean
+from linear_operator.utils.warnings import NumericalWarning
 from torch import distributed
 from torch.distributions import MultivariateNormal
 from torch.nn.parallel import DistributedDataParallel
 
 import gpfda_torch as gf
-from gpfda_torch.cube import module
+from gpfda_torch.cube import anomaly_gp, module
 from gpfda_torch.cube.core.split import SplitKernel
 from gpfda_torch.cube.fit import patches
-from gpfda_torch.cube.predict import blocks, sweep
+from gpfda_torch.cube.predict import blocks, network, sweep
 from gpfda_torch.inference.likelihood.dense import matrix
 from gpfda_torch.kernels import CPACEKernel, GibbsKernel, SeparableKernel, WhiteKernel
 from tests.cube.test_algebra import gappy, make_kernel, normal
@@ -59,6 +61,7 @@ KERNELS = {
     "one-sided": lambda: (
         separable() + PeriodicKernel(**TIME) + LinearKernel(**SPACE) + ConstantKernel()
     ),
+    "white": lambda: separable() + ScaleKernel(WhiteKernel()) + WhiteKernel(active_dims=[2, 0]),
     "reordered": lambda: ScaleKernel(
         SeparableKernel(
             RBFKernel(active_dims=[0]), MaternKernel(active_dims=[1]), active_dims=[2, 1]
@@ -126,9 +129,31 @@ def test_blocks_are_exact_patches_that_never_call_the_whole_kernel(monkeypatch, 
         assert 50 < len(cells.unique()) == len(cells) <= 256
         expected = expected + log_density(model, cells, model.likelihood.noise)
     for kind in (SeparableKernel, CPACEKernel):
-        monkeypatch.setattr(kind, "forward", lambda *a, **k: pytest.fail("evaluated cell by cell"))
+        refuse = wraps(kind.forward)(lambda *a, **k: pytest.fail("evaluated cell by cell"))
+        monkeypatch.setattr(kind, "forward", refuse)
     size = model._block_present.sum(1).double().mean()
     assert_same_with_gradients(model(batch), expected / (5 * size), model)
+
+
+@pytest.mark.parametrize("fixed", [False, True])
+def test_a_batch_of_noises_is_refused(fixed):
+    batch = {"batch_shape": torch.Size([2])}
+    likelihood = (
+        FixedNoiseGaussianLikelihood(torch.ones(5, 12), learn_additional_noise=True, **batch)
+        if fixed
+        else GaussianLikelihood(**batch)
+    )
+    with pytest.raises(ValueError, match="likelihood must have no batch shape"):
+        build(likelihood=likelihood)
+
+
+def test_unfinished_iterations_leave_the_means_of_the_blocks(monkeypatch):
+    model = build(n_sites=30, n_dates=8)
+    monkeypatch.setattr(network, "_MAX_STEPS", 1)
+    with pytest.warns(NumericalWarning, match="from neighbours"):
+        ours = model.predict()
+    monkeypatch.setattr(module, "few_sites", lambda observed: False)
+    torch.testing.assert_close(ours, model.predict(), equal_nan=True)
 
 
 def test_priors_count_once_for_all_the_readings():
@@ -231,7 +256,7 @@ def test_the_default_covariance_is_a_sum_of_public_kernels():
 
 def test_fill_and_the_module_share_the_likelihood_and_the_predictor():
     assert module.patch_log_density is patches.patch_log_density
-    assert module.Sweep is gf.cube.anomaly_gp.Sweep is sweep.Sweep
+    assert module.Sweep is anomaly_gp.Sweep is sweep.Sweep
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from gpfda_torch.cube.core.terms import InSpace
 from gpfda_torch.inference.likelihood.dense import matrix
-from gpfda_torch.kernels import CPACEKernel, SeparableKernel
+from gpfda_torch.kernels import CPACEKernel, SeparableKernel, WhiteKernel
 
 # From (..., n, d + 1) and (..., m, d + 1) inputs, of which it reads only the sites or only the
 # times, to something that broadcasts to (..., n, m).
@@ -86,6 +86,9 @@ class SplitKernel:
                 _Term((partial(_values, score, columns[:-1]),), (partial(_shape, kernel, k),))
                 for k, score in enumerate(kernel.score_kernels)
             ]
+        if _is(kernel, WhiteKernel):
+            in_space = partial(_equal, sorted(used - {self._time}))
+            return [_Term((in_space,), (partial(_equal, [self._time]),))]
         raise ValueError(
             f"CubeGP cannot split {name} ({type(kernel).__name__} on columns {sorted(used)}) into "
             f"space and time, which is column {self._time}. Write it with SeparableKernel or "
@@ -129,6 +132,10 @@ def _times(*terms: _Term) -> _Term:
 
 def _values(kernel: Kernel, columns: list[int], x1: Tensor, x2: Tensor) -> Tensor:
     return matrix(kernel, x1[..., columns], None if x2 is x1 else x2[..., columns])
+
+
+def _equal(columns: list[int], x1: Tensor, x2: Tensor) -> Tensor:
+    return (x1[..., :, None, columns] == x2[..., None, :, columns]).all(-1).to(x1.dtype)
 
 
 def _scale(kernel: ScaleKernel, x1: Tensor, x2: Tensor) -> Tensor:

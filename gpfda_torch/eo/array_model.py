@@ -1,25 +1,29 @@
 """The fitted models of all the levels of a labelled array."""
 
-import copy
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 import xarray as xr
 
+from gpfda_torch.eo.arrays.codes import spell_codes
 from gpfda_torch.eo.arrays.cube import Cube
+from gpfda_torch.eo.arrays.directions import warn_of_line
+from gpfda_torch.eo.arrays.layers import Error, Quality
 from gpfda_torch.eo.arrays.level_model import LevelModel
-from gpfda_torch.eo.arrays.levels import Level, join_levels, label, spell, split_levels
+from gpfda_torch.eo.arrays.levels import Level, about, join_levels, label, spell, split_levels
+from gpfda_torch.eo.arrays.markers import Missing
 from gpfda_torch.eo.arrays.masks import Mask
-from gpfda_torch.eo.arrays.results import result_name, suffixes, to_dataset
-from gpfda_torch.eo.arrays.transforms import Bounds, Transform, TransformName
+from gpfda_torch.eo.arrays.readings import Outliers, check_outliers
+from gpfda_torch.eo.arrays.results import report_line, result_name, suffixes, to_dataset
+from gpfda_torch.eo.arrays.transforms import Bounds, TransformName
 from gpfda_torch.eo.dask import chunked
-from gpfda_torch.eo.dask.sampling import is_sampled, sample
+from gpfda_torch.eo.dask.sampling import is_sampled
+from gpfda_torch.eo.fitting import check_options, nothing_observed, survey, surveys
 from gpfda_torch.eo.memory import require_room
-from gpfda_torch.support.checks import checked_count
 from gpfda_torch.support.tensors import checked_device
 
 
@@ -39,22 +43,28 @@ class ArrayModel:
         seed: int = 0,
         device: str | torch.device | None = None,
         progress: bool | None = None,
+        missing: Missing = None,
+        outliers: Outliers = "ignore",
     ) -> None:
         self.transform, self.bounds = transform, bounds
         self.seed, self.device, self.progress = seed, device, progress
+        self.missing, self.outliers = missing, outliers
 
-    def fit(self, data: xr.DataArray, mask: Mask = None) -> Self:
+    def fit(
+        self, data: xr.DataArray, mask: Mask = None, *, quality: Quality = None, error: Error = None
+    ) -> Self:
         """Fit one model to each level of `data`, or to a sample of it if it is chunked.
 
-        `data` and `mask` are as in `gpfda_torch.fill`.
+        The arguments are as in `gpfda_torch.fill`.
         """
-        options = check_options(self.transform, self.bounds, self.seed, self.device)
-        levels = split_levels(data, mask)
-        result_name(data, options)
+        seed, device, outliers = self.seed, self.device, self.outliers
+        options = check_options(self.transform, self.bounds, seed, device, self.missing, outliers)
+        levels = split_levels(data, mask, self.missing, quality, error)
+        result_name(data, suffixes(options, outliers))
         reusable = self._reusable or levels[0].is_lazy
         self._models = [
-            LevelModel.fit(cube, options, int(self.seed), self.device, self.progress, reusable)
-            for cube in training_cubes(levels, options, self.seed)
+            LevelModel.fit(found, options, outliers, int(seed), device, self.progress, reusable)
+            for found in surveys(levels, options, seed, outliers)
         ]
         first = levels[0]
         self.levels_ = [level.labels for level in levels]
@@ -64,62 +74,94 @@ class ArrayModel:
         self._time_kind = _kind_of_time(first)
         return self
 
-    def fill(self, data: xr.DataArray, mask: Mask = None) -> xr.Dataset:
+    def fill(
+        self, data: xr.DataArray, mask: Mask = None, *, quality: Quality = None, error: Error = None
+    ) -> xr.Dataset:
         """The result of `gpfda_torch.fill`, for data that are like the fitted ones."""
         checked_device(self.device or "cpu")
-        levels, options = split_levels(data, mask), self._models[0].transform
-        result_name(data, options)
+        check_outliers(self.outliers)
+        levels = split_levels(data, mask, self.missing, quality, error)
+        options = self._models[0].transform
+        result_name(data, suffixes(options, self.outliers))
         self._check_alike(levels[0])
-        models = self._models_for(levels)
+        fitted = self._models_for(levels)
         require_room(levels)
-        models = [self._ready(model, level) for model, level in zip(models, levels, strict=True)]
-        report = self.summary() + _note_repeats(levels[0])
-        if levels[0].is_lazy:
-            halo = max((fitted.model.halo_ for fitted in models if fitted.model), default=0)
-            cuts = chunked.plan_tiles(levels[0], halo)
-            report += f"\n  {'tiled':<12} {chunked.describe_tiles(cuts, halo)}"
-            arrays = [
-                chunked.fill_in_tiles(level, model, cuts)
-                for level, model in zip(levels, models, strict=True)
-            ]
-        else:
-            arrays = [
-                model.fill(Cube.from_level(level))
-                for level, model in zip(levels, models, strict=True)
-            ]
+        if not any(model.circle for model in fitted):
+            warn_of_line(data.attrs, options.is_identity)
+
+        report, models = self.summary() + _note_repeats(levels[0]), []
+        for k, level in enumerate(levels):
+            model, codes = self._ready(fitted[k], level)
+            if codes and codes != fitted[k].codes:
+                report += _note_of_data(level, f"gap codes {spell_codes(codes)}")
+            levels[k] = level.without(model.codes | codes)
+            models.append(model)
+        fill = self._fill_in_tiles if levels[0].is_lazy else self._fill_in_memory
+        arrays, notes = fill(levels, models)
         variables = {
             suffix: join_levels([array.pop(suffix) for array in arrays], levels[0], data)
-            for suffix in suffixes(options)
+            for suffix in suffixes(options, self.outliers)
         }
-        return to_dataset(variables, data, options).assign_attrs(gpfda_model=report)
+        markers = tuple(dict.fromkeys(marker for level in levels for marker in level.markers))
+        return to_dataset(variables, data, options, markers).assign_attrs(
+            gpfda_model=report + notes
+        )
 
     def summary(self) -> str:
         """A few lines for each level on what was fitted, and on what is approximate."""
-        parts = [
-            f"{spell(labels)}: {model.summary()}" if labels else model.summary()
-            for labels, model in zip(self.levels_, self._models, strict=True)
-        ]
-        if self._sampled:
-            parts.append(f"  {'sampled':<12} fitted to regions, not to all of the data")
-        return "\n".join(parts)
+        levels = zip(self.levels_, self._models, strict=True)
+        report = "\n".join(about(labels, model.summary()) for labels, model in levels)
+        sampled = "fitted to regions, not to all of the data" * self._sampled
+        return report + report_line("sampled", sampled)
 
-    def _ready(self, fitted: LevelModel, level: Level) -> LevelModel:
-        """`fitted` for the dates of `level`, with settings that may have changed since the fit."""
-        if (model := copy.copy(fitted.model)) is not None:
-            model.device, model.progress = self.device, False if level.is_lazy else self.progress
-            fitted = replace(fitted, model=model)
-            # Two images without a date need not be of one day.
-            if not (level.dated and model.knows(np.unique(level.times))):
-                fitted = fitted.on_dates(sample(level, self.seed))
-        if fitted.model is None and not level.labels:
-            raise _nothing_observed()
-        if fitted.model is None:
+    def _fill_in_memory(
+        self, levels: Sequence[Level], models: Sequence[LevelModel]
+    ) -> tuple[list[dict[str, Any]], str]:
+        """The arrays of each level, and further lines for the report."""
+        arrays, notes = [], ""
+        for level, model in zip(levels, models, strict=True):
+            filled = model.fill(Cube.from_level(level))
+            arrays.append(filled.arrays)
+            _warn_of(level, filled.warning)
+            if self._reusable and filled.summary.strip() not in model.summary():
+                notes += _note_of_data(level, " ".join(filled.summary.split()))
+        return arrays, notes
+
+    def _fill_in_tiles(
+        self, levels: Sequence[Level], models: Sequence[LevelModel]
+    ) -> tuple[list[dict[str, Any]], str]:
+        """The same, as lazy arrays."""
+        halo = max((model.halo_ for fitted in models for model in fitted.models), default=0)
+        cuts, arrays = chunked.plan_tiles(levels[0], halo), []
+        for level, model in zip(levels, models, strict=True):
+            arrays.append(chunked.fill_in_tiles(level, model, cuts))
+            _warn_of(level, model.warning)
+        return arrays, report_line("tiled", chunked.describe_tiles(cuts, halo))
+
+    def _ready(self, fitted: LevelModel, level: Level) -> tuple[LevelModel, dict[float, int]]:
+        """`fitted` for the dates of `level`, and the undeclared codes that were seen in it."""
+        progress, codes = False if level.is_lazy else self.progress, {}
+        model = fitted.with_settings(self.outliers, self.device, progress)
+        # Two images without a date need not be of one day.
+        new_dates = bool(model.models) and not (level.dated and model.knows(level.times))
+        if new_dates or (self._reusable and not level.is_lazy):
+            found = survey(level, model.transform, self.seed, self.outliers, model.codes)
+            if self._reusable:  # or the fit has warned of these very data
+                found.warn()
+            codes = found.codes
+            model = replace(
+                model, circle=model.circle and model.circle.written_as(found.cube.values)
+            )
+            model = model.on_dates(found.cube) if new_dates else model
+        if not model.models and not level.labels:
+            raise nothing_observed()
+        if not model.models:
             warnings.warn(
                 f"The level {spell(level.labels)} has no observations, or had none in the fit, so "
                 "its gaps stay NaN.",
                 stacklevel=4,
             )
-        return fitted
+        return model, codes
 
     def _check_alike(self, level: Level) -> None:
         """Refuse data in which the fitted variances and ranges would mean something else."""
@@ -157,29 +199,14 @@ class ArrayModel:
         return models
 
 
-def check_options(
-    transform: TransformName, bounds: Bounds, seed: int, device: str | torch.device | None
-) -> Transform:
-    """Refuse options that would fail later, and less clearly."""
-    checked_count("seed", seed, least=0)
-    checked_device(device or "cpu")
-    return Transform.from_options(transform, bounds)
+def _warn_of(level: Level, warning: str) -> None:
+    if warning:
+        warnings.warn(about(level.labels, warning), stacklevel=5)
 
 
-def training_cubes(levels: Sequence[Level], transform: Transform, seed: int) -> Iterator[Cube]:
-    """What to fit each level to, one at a time."""
-    require_room(levels)
-    if not levels[0].is_lazy:  # a fault in the last level must not wait for the fits of the others
-        for level in levels[1:]:
-            transform.check(Cube.from_level(level).values)
-    anything = False
-    for level in levels:
-        cube = sample(level, seed)
-        transform.check(cube.values)
-        anything |= not cube.is_empty
-        yield cube
-    if not anything:
-        raise _nothing_observed()
+def _note_of_data(level: Level, text: str) -> str:
+    """The report's line on data that are not the fitted ones."""
+    return report_line("these data", about(level.labels, text))
 
 
 def _note_repeats(level: Level) -> str:
@@ -193,7 +220,7 @@ def _note_repeats(level: Level) -> str:
         f"different times or levels, correct the times along {level.data.dims[0]!r}.",
         stacklevel=3,
     )
-    return f"\n  {'averaged':<12} {words}"
+    return report_line("averaged", words)
 
 
 def _units(array: xr.DataArray) -> str | None:
@@ -208,10 +235,3 @@ def _kind_of_time(level: Level) -> str | None:
     if len(level.times) == 1:
         return None
     return "dates" if level.cycles else "bare numbers"
-
-
-def _nothing_observed() -> ValueError:
-    return ValueError(
-        "The data have no finite values: all are NaN, so there is nothing to learn from. "
-        "Choose a variable, region or period with some observations."
-    )

@@ -10,6 +10,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from gpfda_torch.cube.record import from_record, to_record
 from gpfda_torch.eo.array_model import ArrayModel
+from gpfda_torch.eo.arrays.directions import Circle
+from gpfda_torch.eo.arrays.layers import Error, Quality
 from gpfda_torch.eo.arrays.level_model import LevelModel
 from gpfda_torch.eo.arrays.masks import Mask
 from gpfda_torch.eo.arrays.transforms import Transform
@@ -37,6 +39,11 @@ class Filler(ArrayModel, Saveable, BaseEstimator):
         seed: The same seed gives the same result.
         device: The torch device to compute on.
         progress: Whether to show progress bars. By default, on a terminal or in a notebook.
+        missing: A code, or a list of codes, that means "no reading". Undeclared ones, which are
+            repeated and far from all other values, become gaps too, with a warning.
+        outliers: What becomes of doubtful readings. `"ignore"` keeps them in the result, but gives
+            them little or no weight. `"flag"` also marks them, and `"replace"` also fills them.
+            `"trust"` believes every reading.
 
     Attributes:
         levels_: The labels of each level, such as `[{"depth": "0"}, {"depth": "5"}]`, or `[{}]`.
@@ -53,7 +60,9 @@ class Filler(ArrayModel, Saveable, BaseEstimator):
 
     _reusable = True
 
-    def fill(self, data: xr.DataArray, mask: Mask = None) -> xr.Dataset:
+    def fill(
+        self, data: xr.DataArray, mask: Mask = None, *, quality: Quality = None, error: Error = None
+    ) -> xr.Dataset:
         """Fill the gaps of `data`. The arguments and the result are as in `gpfda_torch.fill`.
 
         Raises:
@@ -61,7 +70,7 @@ class Filler(ArrayModel, Saveable, BaseEstimator):
                 coordinates, or a level that was not fitted.
         """
         check_is_fitted(self)
-        return super().fill(data, mask)
+        return super().fill(data, mask, quality=quality, error=error)
 
     def summary(self) -> str:
         """A few lines for each level on what was fitted, and on what is approximate."""
@@ -79,7 +88,11 @@ class Filler(ArrayModel, Saveable, BaseEstimator):
             {
                 "labels": labels,
                 "transform": asdict(level.transform),
-                "model": level.model and to_record(level.model),
+                "model": to_record(level.models[0]) if level.models else None,
+                "direction": level.circle
+                and asdict(level.circle) | {"model": to_record(level.models[1])},
+                "codes": [{"value": code, "count": n} for code, n in level.codes.items()],
+                "advice": level.advice,
             }
             for labels, level in zip(state.pop("levels_"), state.pop("_models"), strict=True)
         ]
@@ -111,5 +124,13 @@ def _level_model(record: Record, device: str | torch.device | None) -> LevelMode
     limits = (part.value(key, float) for key in ("low", "high", "offset"))
     transform = Transform(part.value("log", bool), *limits)
     if record.value("model", dict, None) is None:
-        return LevelModel(None, transform)
-    return LevelModel(from_record(record.part("model"), device), transform)
+        return LevelModel((), transform)
+    parts, circle = [record], None
+    if record.value("direction", dict, None) is not None:
+        parts.append(record.part("direction"))
+        circle = Circle(*(parts[1].value(key, float) for key in ("period", "low", "origin")))
+    models = tuple(from_record(part.part("model"), device) for part in parts)
+    codes = {code.value("value", float): code.value("count", int) for code in record.parts("codes")}
+    return LevelModel(
+        models, transform, circle=circle, codes=codes, advice=record.value("advice", str)
+    )

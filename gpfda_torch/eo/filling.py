@@ -4,7 +4,10 @@ import torch
 import xarray as xr
 
 from gpfda_torch.eo.array_model import ArrayModel
+from gpfda_torch.eo.arrays.layers import Error, Quality
+from gpfda_torch.eo.arrays.markers import Missing
 from gpfda_torch.eo.arrays.masks import Mask
+from gpfda_torch.eo.arrays.readings import Outliers
 from gpfda_torch.eo.arrays.transforms import Bounds, TransformName
 
 
@@ -17,6 +20,10 @@ def fill(
     bounds: Bounds = None,
     device: str | torch.device | None = None,
     progress: bool | None = None,
+    missing: Missing = None,
+    outliers: Outliers = "ignore",
+    quality: Quality = None,
+    error: Error = None,
 ) -> xr.Dataset:
     """Fill the gaps of a cube, an image or a set of stations, with their uncertainty.
 
@@ -24,6 +31,7 @@ def fill(
         data: Values with NaN in the gaps. It has a time dimension (or none: one image) and
             either two spatial dimensions or one of sites, in any order, with `lon` and `lat` or
             `x` and `y` coordinates. Further dimensions, such as depth, are filled level by level.
+            A single series needs no position, and CF's directions are filled on the circle.
             It is not changed. If it is chunked with Dask, the model is fitted to a sample, and
             the result is lazy and is computed in tiles.
         mask: A boolean array over the spatial dimensions and any levels, true where values are
@@ -34,6 +42,15 @@ def fill(
         bounds: `(low, high)`, which the values may reach but not pass. Either may be None.
         device: The torch device to compute on.
         progress: Whether to show progress bars. By default, on a terminal or in a notebook.
+        missing: A code, or a list of codes, that means "no reading". Undeclared ones, which are
+            repeated and far from all other values, become gaps too, with a warning.
+        outliers: What becomes of doubtful readings. `"ignore"` keeps them in the result, but gives
+            them little or no weight. `"flag"` also marks them, and `"replace"` also fills them.
+            `"trust"` believes every reading.
+        quality: An array that broadcasts against the data: classes if it holds integers, booleans
+            or text or has `flag_values`, and otherwise a score, such as a cloud probability.
+            The noise and bias that go with it are learned.
+        error: Each reading's known standard deviation: a number, or an array like `quality`.
 
     Returns:
         For an array named `sst` (`value` if unnamed), three variables of its shape: `sst`, with
@@ -41,6 +58,7 @@ def fill(
         measurement in a gap and the fitted noise elsewhere; and `sst_filled`, true where filled.
         The attribute `gpfda_model` describes the fitted model. With a transform or bounds, a fill
         is the predictive median, and `sst_lower` and `sst_upper` hold its 95% interval.
+        With `outliers="flag"` or `"replace"`, `sst_outlier` is true where a reading was doubted.
 
     Raises:
         ValueError: If the data or the mask cannot be used, with the cause and the remedy.
@@ -55,5 +73,14 @@ def fill(
         >>> list(result), int(result.sst_filled.sum()), int(result.sst.isnull().sum())
         (['sst', 'sst_std', 'sst_filled'], 4, 0)
     """
-    model = ArrayModel(transform, bounds, seed=seed, device=device, progress=progress)
-    return model.fit(data, mask).fill(data, mask)
+    model = ArrayModel(
+        transform,
+        bounds,
+        seed=seed,
+        device=device,
+        progress=progress,
+        missing=missing,
+        outliers=outliers,
+    )
+    model.fit(data, mask, quality=quality, error=error)
+    return model.fill(data, mask, quality=quality, error=error)

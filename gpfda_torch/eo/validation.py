@@ -1,5 +1,6 @@
 """Measure how well a labelled array can be filled."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -9,17 +10,24 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from gpfda_torch import metrics
-from gpfda_torch.eo.array_model import check_options, training_cubes
+from gpfda_torch.cube.screen.screen import doubted_readings
 from gpfda_torch.eo.arrays.cube import Cube
+from gpfda_torch.eo.arrays.directions import warn_of_line
+from gpfda_torch.eo.arrays.layers import Error, Quality
 from gpfda_torch.eo.arrays.level_model import LevelModel
 from gpfda_torch.eo.arrays.levels import split_levels
+from gpfda_torch.eo.arrays.markers import Missing
 from gpfda_torch.eo.arrays.masks import Mask
+from gpfda_torch.eo.arrays.readings import Outliers, readings_of, scaled_error
+from gpfda_torch.eo.arrays.survey import Survey
 from gpfda_torch.eo.arrays.transforms import Bounds, Transform, TransformName
+from gpfda_torch.eo.fitting import check_options, surveys
 from gpfda_torch.support.clouds import hide_patches
 from gpfda_torch.support.geometry import euclidean
 
 _MIN_OBSERVED = 5
 _N_QUANTILES = 200
+_NOTABLE_SHARE, _NOTABLE_RISE = 0.01, 1.1  # of unscored readings, and of the RMSE with them
 
 
 def validate(
@@ -31,12 +39,17 @@ def validate(
     bounds: Bounds = None,
     device: str | torch.device | None = None,
     progress: bool | None = None,
+    missing: Missing = None,
+    outliers: Outliers = "ignore",
+    quality: Quality = None,
+    error: Error = None,
 ) -> dict[str, float]:
     """Hide cloud-shaped patches of the observations, fill them, and score the result.
 
     A date is hidden under the real gaps of another where suitable ones exist, and under simulated
     clouds otherwise. The arguments are those of `fill`. Only values inside `mask` are hidden, and
     `seed` also chooses the patches. Levels are scored together, and a chunked array on a sample.
+    Hidden readings that are doubted are not scored, unless `outliers="trust"`.
 
     Returns:
         `rmse`, `mae` and `crps`, in the units of the data, and `coverage`, the share of the hidden
@@ -47,18 +60,33 @@ def validate(
         >>> list(validate(xr.DataArray(np.add.outer(x, x), coords={"y": x, "x": x})))
         ['rmse', 'mae', 'crps', 'coverage']
     """
-    options = check_options(transform, bounds, seed, device)
-    scores, counts, most = [], [], 0
-    for cube in training_cubes(split_levels(data, mask), options, seed):
+    options = check_options(transform, bounds, seed, device, missing, outliers)
+    levels = split_levels(data, mask, missing, quality, error)
+    if not options.is_identity:
+        warn_of_line(data.attrs, plain=False)
+    scores, counts, most, n_hidden, squares = [], [], 0, 0, 0.0
+    for survey in surveys(levels, options, seed, outliers):
+        cube = survey.cube
         most = max(most, available := int(_candidates(cube).sum()))
         if available < _MIN_OBSERVED:
             continue
         hidden = choose_hidden(cube, seed)
+        good = (
+            np.ones(hidden.sum(), bool)
+            if outliers == "trust"
+            else ~_doubted(survey, options)[hidden]
+        )
+        if not good.any():
+            continue
         visible = replace(cube, values=np.where(hidden, np.nan, cube.values))
-        model = LevelModel.fit(visible, options, seed, device, progress)
-        mean, std = model.predict(visible, hidden)
-        scores.append(_score(cube.values[hidden], mean[hidden], std[hidden], model.transform))
-        counts.append(hidden.sum())
+        model = LevelModel.fit(
+            replace(survey, cube=visible), options, outliers, seed, device, progress
+        )
+        truth, mean, std = _predicted(model, cube, visible, hidden)
+        scores.append(_score(truth[good], mean[good], std[good], model.transform))
+        counts.append(int(good.sum()))
+        n_hidden += len(truth)
+        squares += float(np.sum((truth - model.transform.inverse(mean)) ** 2))
     if not scores:
         raise ValueError(
             f"There are too few observed values to hide some: {most}, where validation "
@@ -69,7 +97,18 @@ def validate(
         powers = [score[name] ** power for score in scores]
         return float(np.average(powers, weights=counts) ** (1 / power))
 
-    return {name: pooled(name, 2 if name == "rmse" else 1) for name in scores[0]}
+    result = {name: pooled(name, 2 if name == "rmse" else 1) for name in scores[0]}
+    left_out, with_all = n_hidden - sum(counts), (squares / n_hidden) ** 0.5
+    if left_out and (
+        left_out > _NOTABLE_SHARE * n_hidden or with_all > _NOTABLE_RISE * result["rmse"]
+    ):
+        warnings.warn(
+            f"{left_out:,} of the {n_hidden:,} hidden readings are doubted as outliers, and are "
+            f"not scored. With them the RMSE is {with_all:.3g}. "
+            'Pass outliers="trust" to score them all.',
+            stacklevel=2,
+        )
+    return result
 
 
 def choose_hidden(cube: Cube, seed: int) -> NDArray[np.bool_]:
@@ -80,6 +119,33 @@ def choose_hidden(cube: Cube, seed: int) -> NDArray[np.bool_]:
 
 def _candidates(cube: Cube) -> NDArray[np.bool_]:
     return ~np.isnan(cube.values) & cube.wanted
+
+
+def _doubted(survey: Survey, transform: Transform) -> NDArray[np.bool_]:
+    """The bad readings, (T, N), as all of the data show them."""
+    cube = survey.cube
+    circle = survey.circle and survey.circle.fitted_to(cube.values)
+    return np.logical_or.reduce(
+        [
+            merged.of_readings(
+                doubted_readings(cube.sites, merged.times, merged.means, cube.lonlat, hints)
+            )
+            for merged, hints in readings_of(cube, transform.fitted_to(cube.values), circle, False)
+        ]
+    )
+
+
+def _predicted(
+    model: LevelModel, cube: Cube, visible: Cube, hidden: NDArray[np.bool_]
+) -> tuple[NDArray, NDArray, NDArray]:
+    """The `hidden` readings of `cube`, and their mean and std on the transform's scale."""
+    prediction = model.predict(visible, hidden)
+    truth, mean, std = cube.values[hidden], prediction.mean[hidden], prediction.std[hidden]
+    if (error := scaled_error(cube, model.transform)) is not None:
+        std = np.hypot(std, np.nan_to_num(error[hidden]))
+    if model.circle is not None:  # errors are measured the short way round
+        mean = model.circle.wrapped(mean, truth - model.circle.period / 2)
+    return truth, mean, std
 
 
 def _score(truth: NDArray, mean: NDArray, std: NDArray, transform: Transform) -> dict[str, float]:

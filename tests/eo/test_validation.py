@@ -61,3 +61,11 @@ def test_only_wanted_pixels_are_hidden(cloudy):
 def test_the_seed_chooses_the_patches(truth):
     assert_array_equal(hide(truth, seed=1), hide(truth, seed=1))
     assert (hide(truth, seed=1) != hide(truth, seed=2)).any()
+
+
+def test_wild_readings_are_not_scored(cloudy):
+    hidden = laid_out(choose_hidden(cube_of(cloudy), 0), cloudy, elsewhere=False)
+    cloudy[tuple(np.argwhere(hidden.values)[0])] = 500
+    with pytest.warns(UserWarning, match="hidden readings are doubted.*not scored"):
+        assert gf.validate(cloudy)["rmse"] < 1
+    assert gf.validate(cloudy, outliers="trust")["rmse"] > 10

@@ -1,15 +1,13 @@
 """One level of an array as the table of dates by sites that the model takes, and back."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpfda_torch.eo.arrays.levels import Level
-from gpfda_torch.eo.arrays.packing import MARKERS
+from gpfda_torch.eo.arrays.markers import read_values
 
 
 @dataclass(frozen=True)
@@ -25,6 +23,8 @@ class Cube:
     sites: NDArray[np.float64]  # (N, 2)
     lonlat: bool
     wanted: NDArray[np.bool_]  # (N,)
+    layers: dict[str, NDArray[np.floating]]  # any "quality" and "error", (T, N), NaN if unknown
+    classes: bool  # whether the quality holds classes
 
     _shape: tuple[int, ...]  # of the array that the table came from: (T, *space)
     _cells: tuple[NDArray[np.intp], ...]  # the table's place in that array, flattened over space
@@ -38,8 +38,10 @@ class Cube:
         sites: NDArray[np.float64],
         lonlat: bool,
         wanted: NDArray[np.bool_] | None,
+        layers: Mapping[str, NDArray[np.floating]],
+        classes: bool,
     ) -> "Cube":
-        """From `values`, (T, *space), with `sites`, (*space, 2), and `wanted`, (*space)."""
+        """`values` and `layers` are (T, *space), `sites` is (*space, 2), and `wanted` (*space)."""
         table, sites = values.reshape(len(times), -1), sites.reshape(-1, 2)
         seen = ~np.isnan(table).all(axis=0)
         wanted = seen if wanted is None else wanted.ravel()
@@ -49,15 +51,16 @@ class Cube:
         rows = np.argsort(times, kind="stable")
         cells = np.ix_(rows, columns)
         kept = table[cells], times[rows], cycles, sites[columns], lonlat, wanted[columns]
-        return cls(*kept, _shape=values.shape, _cells=cells)
+        tables = {name: layer.reshape(table.shape)[cells] for name, layer in layers.items()}
+        return cls(*kept, tables, classes, _shape=values.shape, _cells=cells)
 
     @classmethod
     def from_level(cls, level: Level) -> "Cube":
         """Read all of `level` into memory."""
-        values, space = read_values(np.asarray(level.values), level.data.attrs), level.space
-        return cls.from_array(
-            values, level.times, level.cycles, space.sites(), space.lonlat, level.wanted
-        )
+        values = read_values(np.asarray(level.values), level.markers)
+        where = level.space.sites(), level.space.lonlat, level.wanted
+        layers = {name: np.asarray(layer) for name, layer in level.layer_values().items()}
+        return cls.from_array(values, level.times, level.cycles, *where, layers, level.classes)
 
     @property
     def is_empty(self) -> bool:
@@ -69,29 +72,3 @@ class Cube:
         array = np.full(self._shape, elsewhere, dtype=table.dtype)
         array.reshape(len(self.times), -1)[self._cells] = table
         return array
-
-
-def working_dtype(stored: np.dtype) -> np.dtype:
-    """The type of the results: single precision stays single."""
-    return np.dtype(np.float32 if stored.kind == "f" and stored.itemsize <= 4 else np.float64)
-
-
-def read_values(stored: NDArray, attrs: Mapping[Any, Any]) -> NDArray[np.floating]:
-    """The `stored` values as floats with NaN in the gaps. They are copied only if need be."""
-    # An array that was read without decoding still marks its gaps with a number.
-    marked = attrs.keys() & MARKERS
-    values: NDArray = stored.astype(working_dtype(stored.dtype), order="C", copy=bool(marked))
-    for name in marked:
-        with suppress(ValueError):  # free text marks nothing
-            markers = np.ravel(attrs[name])
-            # Neighbouring 64-bit integers can be one float, so integers are compared as such.
-            whole = stored.dtype.kind in "iu" and markers.dtype.kind in "iu"
-            for marker in markers.tolist() if whole else markers.astype(values.dtype):
-                values[(stored if whole else values) == marker] = np.nan
-
-    if infinite := np.count_nonzero(np.isinf(values)):
-        raise ValueError(
-            f"The data have infinite values ({infinite} of them). "
-            "Turn them into gaps with data.where(numpy.isfinite(data))."
-        )
-    return values

@@ -1,8 +1,8 @@
 """A labelled array as its levels: one array over time and space for each depth, band or member."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gpfda_torch.eo.arrays.dates import find_time, read_times
+from gpfda_torch.eo.arrays.layers import Error, Quality, holds_classes, read_layers
+from gpfda_torch.eo.arrays.markers import Markers, Missing, checked_missing, declared_markers
 from gpfda_torch.eo.arrays.masks import Mask, read_mask
+from gpfda_torch.eo.arrays.packing import require_unpacked
 from gpfda_torch.eo.arrays.space import Space, find_space
 
 
@@ -25,6 +28,9 @@ class Level:
     dated: bool  # false for an image that does not say when it was taken
     wanted: NDArray[np.bool_] | None  # over space.dims; None for the sites that are ever observed
     labels: dict[str, str]  # such as {"depth": "5"}; empty if the array has no levels
+    markers: Markers  # the stored numbers that mean a gap
+    layers: dict[str, xr.Variable]  # any "quality" and "error", over some of the data's dimensions
+    classes: bool  # whether the quality holds classes
 
     @property
     def is_lazy(self) -> bool:
@@ -33,11 +39,36 @@ class Level:
     @property
     def values(self) -> Any:
         """The stored values, (T, *space), as a NumPy array or a Dask one."""
-        return self.data.data[None] if self.data.ndim == len(self.space.dims) else self.data.data
+        return self._with_time(self.data.data)
+
+    def layer_values(self) -> dict[str, Any]:
+        """The layers in the shape of `values`, and in its chunks if it is lazy."""
+        arrays, data = {}, self.data
+        for name, layer in self.layers.items():
+            if self.is_lazy:
+                layer = layer.chunk({dim: data.chunksizes[dim] for dim in layer.dims})
+                spread = layer.set_dims(dict(data.sizes)).chunk(dict(data.chunksizes))
+            else:
+                spread = layer.compute().set_dims(dict(data.sizes))
+            arrays[name] = self._with_time(spread.data)
+        return arrays
+
+    def without(self, codes: Iterable[float]) -> "Level":
+        """With gaps for these values too."""
+        return replace(self, markers=(*self.markers, *codes))
+
+    def _with_time(self, array: Any) -> Any:
+        return array[None] if self.data.ndim == len(self.space.dims) else array
 
 
-def split_levels(data: xr.DataArray, mask: Mask = None) -> list[Level]:
-    """Check `data` and `mask`. Every dimension that is neither space nor time makes levels."""
+def split_levels(
+    data: xr.DataArray,
+    mask: Mask = None,
+    missing: Missing = None,
+    quality: Quality = None,
+    error: Error = None,
+) -> list[Level]:
+    """Check the arguments of `fill`. Any dimension that is neither space nor time makes levels."""
     _check_type(data)
     core = data.squeeze()
     space = find_space(core)
@@ -50,13 +81,17 @@ def split_levels(data: xr.DataArray, mask: Mask = None) -> list[Level]:
     # One image cannot tell land from cloud, so all of it is filled.
     mask = "all" if mask is None and time is None else mask
     flags = read_mask(mask, core.isel(dict.fromkeys(time_dims, 0)), dims)
+    markers = (*declared_markers(data), *checked_missing(missing))
+    layers, classes = read_layers(data, quality, error), holds_classes(quality)
     levels = []
     for position in np.ndindex(*(core.sizes[dim] for dim in dims)):
         index = dict(zip(dims, position, strict=True))
         level = core.isel(index).transpose(*time_dims, *space.dims)
         wanted = None if flags is None else flags.isel(index, missing_dims="ignore").values
         labels = {str(dim): label(core[dim][i]) for dim, i in index.items()}
-        levels.append(Level(level, space, times, cycles, dates is not None, wanted, labels))
+        own = {name: layer.isel(index, missing_dims="ignore") for name, layer in layers.items()}
+        when = times, cycles, dates is not None
+        levels.append(Level(level, space, *when, wanted, labels, markers, own, classes))
     return levels
 
 
@@ -82,6 +117,11 @@ def label(coordinate: xr.DataArray) -> str:
 def spell(labels: dict[str, str]) -> str:
     """A level's name in messages, such as "depth=5"."""
     return ", ".join(f"{dim}={text}" for dim, text in labels.items())
+
+
+def about(labels: dict[str, str], text: str) -> str:
+    """`text` after the name of its level, if there are levels."""
+    return f"{spell(labels)}: {text}" if labels else text
 
 
 def _date_of_image(image: xr.DataArray) -> NDArray[np.float64] | None:
@@ -113,8 +153,4 @@ def _check_type(data: xr.DataArray) -> None:
             f"The data are empty, with sizes {dict(data.sizes)}. Check the selection: "
             "a slice must run in the direction of its axis."
         )
-    if data.attrs.get("scale_factor", 1) != 1 or data.attrs.get("add_offset", 0) != 0:
-        raise ValueError(
-            "The data are still packed: they have a scale_factor or add_offset attribute. "
-            "Open the file with mask_and_scale=True, or use xarray.decode_cf."
-        )
+    require_unpacked(data.attrs, "data")

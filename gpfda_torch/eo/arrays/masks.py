@@ -7,6 +7,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from gpfda_torch.eo.arrays.alignment import aligned
+
 Mask: TypeAlias = xr.DataArray | NDArray[np.bool_] | Literal["all"] | None
 
 
@@ -51,33 +53,4 @@ def _aligned(mask: xr.DataArray, image: xr.DataArray) -> NDArray:
             f"The mask has dimensions {list(mask.dims)} and shape {mask.shape}, but one image has "
             f"{list(image.dims)}. Pass a mask over those alone."
         )
-    labelled = [dim for dim in image.dims if dim in mask.indexes and dim in image.indexes]
-    mask = mask.isel({dim: _positions(mask, image, dim) for dim in labelled})
-    mask = mask.transpose(*image.dims)
-
-    # Stations and curvilinear grids may have no labels to align by, only positions to compare.
-    for name in image.coords.keys() & mask.coords.keys():
-        ours, theirs = image[name], mask[name]
-        comparable = ours.ndim and ours.dtype.kind == "f" and ours.shape == theirs.shape
-        if comparable and not np.allclose(ours, theirs, rtol=1e-6, atol=0, equal_nan=True):
-            raise _mismatch(name)
-    return mask.values
-
-
-def _positions(mask: xr.DataArray, image: xr.DataArray, dim: Hashable) -> NDArray[np.intp]:
-    offered, needed = mask.indexes[dim], image.indexes[dim]
-    if offered.equals(needed):
-        return np.arange(len(needed))
-    if {offered.dtype.name, needed.dtype.name} == {"float32", "float64"}:
-        # One grid is often stored in single precision in one file and in double in another.
-        offered, needed = offered.astype("float32"), needed.astype("float32")
-    if not offered.is_unique or not needed.isin(offered).all():
-        raise _mismatch(dim)
-    return offered.get_indexer(needed)
-
-
-def _mismatch(name: Hashable) -> ValueError:
-    return ValueError(
-        f"The mask does not match the data in its shape or values along {name!r}. "
-        "Put it on the data's grid, as with mask.reindex_like(data, method='nearest')."
-    )
+    return aligned(mask, image, "mask").values

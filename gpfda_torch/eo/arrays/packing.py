@@ -2,13 +2,16 @@
 
 import operator
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-MARKERS = ("_FillValue", "missing_value")
+NODATA = ("nodata", "nodatavals")  # of odc-stac and rasterio, which xarray does not decode
+MARKERS = ("_FillValue", "missing_value", *NODATA)
 SCALING = ("scale_factor", "add_offset", "_Unsigned")
 _LIMITS = ("valid_min", "valid_max", "valid_range")
 
@@ -20,6 +23,19 @@ def packing(variable: xr.Variable) -> str:
     """Text that is equal for two variables if their stored numbers mean the same."""
     attrs = [np.ravel(variable.attrs.get(key, [])).tolist() for key in MARKERS + SCALING + _LIMITS]
     return f"{variable.dtype} {attrs}"
+
+
+def is_scaled(attrs: Mapping[Any, Any]) -> bool:
+    """Whether these attributes, or this encoding, give a scale or an offset."""
+    return bool(attrs.get("scale_factor", 1) != 1 or attrs.get("add_offset", 0) != 0)
+
+
+def require_unpacked(attrs: Mapping[Any, Any], what: str) -> None:
+    if is_scaled(attrs):
+        raise ValueError(
+            f"The {what} are still packed: they have a scale_factor or add_offset attribute. "
+            "Open the file with mask_and_scale=True, or use xarray.decode_cf."
+        )
 
 
 def unpack(stored: xr.Variable) -> xr.Variable:
@@ -38,7 +54,7 @@ def unpack(stored: xr.Variable) -> xr.Variable:
     numbers.attrs = {key: attrs[key] for key in SCALING if key in attrs}
     with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
         values = xr.decode_cf(xr.Dataset({"v": numbers}))["v"].variable
-    scaled = attrs.get("scale_factor", 1) != 1 or attrs.get("add_offset", 0) != 0
+    scaled = is_scaled(attrs)
 
     counts = numbers.astype(_true_type(stored), copy=False)
     gaps = [counts == marker for marker in _markers(stored)]

@@ -18,31 +18,59 @@ class Repeats:
         self.times, self._firsts, self._rows = np.unique(
             times, return_index=True, return_inverse=True
         )
-        self._values = self.means = values
-        if len(self.times) < len(times):
-            self._counts = self._total(~np.isnan(values))
-            sums = self._total(np.nan_to_num(values))
-            self.means = sums / np.where(self._counts, self._counts, np.nan)
+        self._values, self._any = values, len(self.times) < len(times)
+        self.means = self.average(values)
+
+    def average(self, table: NDArray) -> NDArray:
+        """The mean of a (T, N) table over each cell's readings, (U, N)."""
+        if not self._any:
+            return table
+        known = ~np.isnan(self._values) & ~np.isnan(table)
+        counts, common = self._total(known), self.common(table)
+        means = self._total(np.where(known, table, 0)) / np.where(counts, counts, np.nan)
+        return np.where(np.isnan(common), means, common)  # rounding must not move one off a bound
+
+    def common(self, table: NDArray) -> NDArray:
+        """The entry of a (T, N) table that a cell's readings share, or NaN if they differ."""
+        if not self._any:
+            return table
+        table = np.where(np.isnan(self._values), np.nan, table)
+        least, greatest = (end.reduceat(table, self._firsts) for end in (np.fmin, np.fmax))
+        return np.where(least == greatest, least, np.nan)
+
+    def error_of_means(self, error: NDArray) -> NDArray:
+        """The std of `means`, from that of each reading."""
+        if not self._any:
+            return error
+        return np.sqrt(self.average(error**2) / self._total(~np.isnan(self._values)).clip(min=1))
+
+    def of_readings(self, flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """The (U, N) `flags` of the cells, as (T, N) flags of their readings."""
+        return flags[self._rows] & ~np.isnan(self._values)
 
     def predict(
         self,
         krige: Callable[[NDArray[np.bool_]], tuple[NDArray, NDArray]],
         gaps: NDArray[np.bool_],
+        means: NDArray,
         noise_std: float,
+        excess: NDArray | None = None,
     ) -> tuple[NDArray, NDArray]:
         """A measurement's mean and std at the `gaps`, (T, N). `krige` does the same for (U, N).
 
-        A gap with k readings in other images takes their mean, and the variance σ² (1 + 1/k).
+        A gap with k readings in other images takes their entry in the screened `means`, and the
+        variance σ² (1 + 1/k) plus their `excess`.
         """
-        if self.means is self._values:
+        if not self._any:
             return krige(gaps)
-        seen = self._counts > 0
+        seen = ~np.isnan(means)
+        counts = self._total(~np.isnan(self._values)) * seen
         mean, std = krige((self._total(gaps) > 0) & ~seen)
         # The model sees only the means, so it cannot know how far the repeats disagree.
-        squares = np.nansum((self._values - self.means[self._rows]) ** 2)
-        variance = max(noise_std**2, squares / max((self._counts - seen).sum(), 1))
-        beside = np.sqrt(variance * (1 + 1 / self._counts.clip(min=1)))
-        mean, std = np.where(seen, self.means, mean), np.where(seen, beside, std)
+        squares = np.nansum((self._values - self.means[self._rows])[seen[self._rows]] ** 2)
+        variance = max(noise_std**2, squares / max((counts - seen).sum(), 1))
+        beside = variance * (1 + 1 / counts.clip(min=1)) + (0 if excess is None else excess)
+        mean, std = np.where(seen, means, mean), np.where(seen, np.sqrt(beside), std)
         return np.where(gaps, mean[self._rows], np.nan), np.where(gaps, std[self._rows], np.nan)
 
     def _total(self, table: NDArray) -> NDArray[np.float64]:

@@ -1,13 +1,15 @@
 """The filled arrays as a dataset that follows the CF conventions."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from gpfda_torch.eo.arrays.cube import read_values
+from gpfda_torch.eo.arrays.kinds import FLAGS
+from gpfda_torch.eo.arrays.markers import Markers, read_values
 from gpfda_torch.eo.arrays.packing import MARKERS, SCALING
+from gpfda_torch.eo.arrays.readings import Outliers
 from gpfda_torch.eo.arrays.transforms import Transform
 
 # Any other encoding could round a filled value, or wrap it in a small integer type.
@@ -17,19 +19,22 @@ _LONG_NAMES = {
     "_filled": "whether {} was filled",
     "_lower": "lower limit of the 95% interval of {}",
     "_upper": "upper limit of the 95% interval of {}",
+    "_outlier": "whether the reading of {} was doubted",
 }
-_MODIFIERS = {"_std": "standard_error", "_filled": "status_flag"}
+FLAG_MEANINGS = {"_filled": "not_filled filled", "_outlier": "not_outlier outlier"}
+_MODIFIERS = {"_std": "standard_error"} | dict.fromkeys(FLAG_MEANINGS, "status_flag")
 
 
-def suffixes(transform: Transform) -> tuple[str, ...]:
+def suffixes(transform: Transform, outliers: Outliers = "ignore") -> tuple[str, ...]:
     """What follows the data's name in the name of each variable of the result."""
-    return ("", "_std", "_filled", *(() if transform.is_identity else ("_lower", "_upper")))
+    interval = () if transform.is_identity else ("_lower", "_upper")
+    return ("", "_std", "_filled", *interval, *("_outlier",) * (outliers in ("flag", "replace")))
 
 
-def result_name(data: xr.DataArray, transform: Transform) -> str:
+def result_name(data: xr.DataArray, endings: Iterable[str]) -> str:
     """The name of the filled variable, which must leave room for the others."""
     name = "value" if data.name is None else str(data.name)
-    if taken := {name + suffix for suffix in suffixes(transform)} & {*data.coords, *data.dims}:
+    if taken := {name + suffix for suffix in endings} & {*data.coords, *data.dims}:
         raise ValueError(
             f"The result needs the name {taken.pop()!r}, which a coordinate already has. "
             "Give the array another name, with rename."
@@ -38,16 +43,16 @@ def result_name(data: xr.DataArray, transform: Transform) -> str:
 
 
 def to_dataset(
-    variables: Mapping[str, xr.Variable], data: xr.DataArray, transform: Transform
+    variables: Mapping[str, xr.Variable], data: xr.DataArray, transform: Transform, markers: Markers
 ) -> xr.Dataset:
     """Name and describe the `variables`, which are keyed by suffix and laid out as `data`."""
-    name, values = result_name(data, transform), variables[""]
+    name, values = result_name(data, variables), variables[""]
     attrs = _attributes_still_true(data, values, transform)
-    if values.chunks is None and needs_stored_type(data.values, data.attrs):
+    if values.chunks is None and needs_stored_type(data.values, markers):
         values = _in_stored_type(values, variables["_filled"], data)
         attrs |= _select(data.attrs, *MARKERS)
     named = {name: xr.Variable(values.dims, values.data, attrs)}
-    for suffix in suffixes(transform)[1:]:
+    for suffix in list(variables)[1:]:
         described = _ancillary_attributes(suffix, name, data.attrs)
         named[name + suffix] = xr.Variable(values.dims, variables[suffix].data, described)
     listed = [*str(attrs.get("ancillary_variables", "")).split(), *list(named)[1:]]
@@ -57,11 +62,16 @@ def to_dataset(
     return xr.Dataset(named, _coordinates(data, values))
 
 
-def needs_stored_type(stored: np.ndarray, attrs: Mapping[Any, Any]) -> bool:
+def report_line(topic: str, text: str) -> str:
+    """A line to append to the report, unless there is no `text`."""
+    return f"\n  {topic:<12} {text}" if text else ""
+
+
+def needs_stored_type(stored: np.ndarray, markers: Markers) -> bool:
     """Whether float64 could round an observation, as it does some integers beyond 2⁵³."""
     if stored.dtype.kind == "f" or stored.dtype.itemsize < 8:
         return stored.dtype.itemsize > 8
-    return bool((np.abs(read_values(stored, attrs)) >= 2**53).any())
+    return bool((np.abs(read_values(stored, markers)) >= 2**53).any())
 
 
 def _in_stored_type(values: xr.Variable, filled: xr.Variable, data: xr.DataArray) -> xr.Variable:
@@ -89,8 +99,8 @@ def _coordinates(data: xr.DataArray, values: xr.Variable) -> xr.Coordinates:
 
 def _ancillary_attributes(suffix: str, name: str, attrs: Mapping[Any, Any]) -> dict[str, Any]:
     described = {"long_name": _LONG_NAMES[suffix].format(name), **_select(attrs, "grid_mapping")}
-    if suffix == "_filled":
-        described |= {"flag_values": np.array([0, 1], "i1"), "flag_meanings": "not_filled filled"}
+    if suffix in FLAG_MEANINGS:
+        described |= {"flag_values": np.array([0, 1], "i1"), "flag_meanings": FLAG_MEANINGS[suffix]}
     else:
         described |= _select(attrs, "units")
     # A standard name takes one modifier at most.
@@ -103,7 +113,7 @@ def _attributes_still_true(
     data: xr.DataArray, values: xr.Variable, transform: Transform
 ) -> dict[str, Any]:
     """The attributes of `data`, less those that would make a reader misread `values`."""
-    attrs = {k: v for k, v in data.attrs.items() if k not in MARKERS + SCALING}
+    attrs = {k: v for k, v in data.attrs.items() if k not in MARKERS + SCALING + FLAGS}
     # Readers blank whatever lies outside a valid range, and a packed array's is in packed units.
     limits = _select(attrs, "valid_min", "valid_max", "valid_range", "actual_range")
     if limits and (_select(data.encoding, *SCALING) or not _within(values, limits, transform)):

@@ -7,6 +7,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from gpfda_torch.eo.arrays.dates import is_time
+
 # How each coordinate is recognised: by its name, or by one of these CF attributes.
 _SIGNS = {
     "lon": {
@@ -70,6 +72,8 @@ def find_space(data: xr.DataArray) -> Space:
         if x is not None and y is not None:
             dims = tuple(dim for dim in data.dims if dim in x.dims + y.dims)
             pairs.append(Space(x, y, lonlat=roles == ("lon", "lat"), dims=dims))
+    if not pairs and _is_series(data.squeeze()):
+        return Space(xr.DataArray(0.0, name="x"), xr.DataArray(0.0, name="y"), False, ())
     if not pairs:
         raise ValueError(
             f"A spatial coordinate is missing: the data have dimensions {list(data.dims)} and "
@@ -92,6 +96,12 @@ def plays(variable: xr.DataArray, role: str) -> bool:
 def _coordinate(data: xr.DataArray, role: str) -> xr.DataArray | None:
     found = [coordinate for coordinate in data.coords.values() if plays(coordinate, role)]
     return max(found, key=lambda coordinate: coordinate.ndim, default=None)
+
+
+def _is_series(core: xr.DataArray) -> bool:
+    """Whether `core` runs along time alone, and so needs no position."""
+    along = [core[name] for name in (*core.dims, *core.coords) if core[name].ndim]
+    return core.ndim == 1 and any(map(is_time, along))
 
 
 def _is_finite(space: Space) -> bool:

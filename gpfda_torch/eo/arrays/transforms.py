@@ -95,6 +95,13 @@ class Transform:
         """Checked observations on the model's scale."""
         return np.log(values.astype(np.float64) + self.offset) if self.log else values
 
+    def scaled_bounds(self, dtype: np.dtype) -> tuple[float, float]:
+        """What `forward` makes of readings of this type that lie on the bounds."""
+        with np.errstate(divide="ignore", over="ignore"):
+            ends = np.array([max(self.low, 0) if self.log else self.low, self.high], dtype)
+            low, high = self.forward(ends).tolist()
+        return low, high
+
     def inverse(self, z: NDArray) -> NDArray:
         """Values in the user's units. It keeps order, so it maps quantiles to quantiles."""
         if not self.log:

@@ -2,17 +2,18 @@
 
 import math
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpfda_torch.eo.arrays.cube import Cube, read_values, working_dtype
+from gpfda_torch.eo.arrays.cube import Cube
 from gpfda_torch.eo.arrays.level_model import LevelModel
 from gpfda_torch.eo.arrays.levels import Level
-from gpfda_torch.eo.arrays.results import needs_stored_type, suffixes
+from gpfda_torch.eo.arrays.markers import read_values, working_dtype
+from gpfda_torch.eo.arrays.results import FLAG_MEANINGS, needs_stored_type, suffixes
 from gpfda_torch.eo.dask.tiles import Cut, Tile, all_tiles, cut_up, even_sizes, take
 from gpfda_torch.support.extras import require
 from gpfda_torch.support.threads import serial_torch
@@ -49,17 +50,13 @@ def describe_tiles(cuts: Sequence[Sequence[Cut]], halo: int) -> str:
 
 def fill_in_tiles(level: Level, model: LevelModel, cuts: Sequence[Sequence[Cut]]) -> dict[str, Any]:
     """`LevelModel.fill` as Dask arrays with one chunk for each tile. Nothing is computed."""
-    da, values = _dask("dask.array"), level.values
-    for axis, along in enumerate(cuts, start=1):
-        values = da.concatenate([take(values, cut.outer, axis) for cut in along], axis)
-    outer = [tuple(len(cut.outer) for cut in along) for along in cuts]
-    # Peer-to-peer rechunking would wait for the whole cube before the first tile could start.
-    values = values.rechunk((-1, *outer), method="tasks")
-
+    da, values = _dask("dask.array"), _in_tiles(level.values, cuts)
     cores = [[cut.outer[cut.inner] for cut in along] for along in cuts]
     chunks = ((len(level.times),), *(tuple(map(len, along)) for along in cores))
-    names, floats = suffixes(model.transform), working_dtype(values.dtype)
-    record = np.dtype([(f"v{s}", bool if s == "_filled" else floats) for s in names], align=True)
+    names, floats = suffixes(model.transform, model.outliers), working_dtype(values.dtype)
+    record = np.dtype(
+        [(f"v{s}", bool if s in FLAG_MEANINGS else floats) for s in names], align=True
+    )
     key = uuid.uuid4().hex
     job = _Job(model, level, record)
     records = da.map_blocks(
@@ -67,6 +64,7 @@ def fill_in_tiles(level: Level, model: LevelModel, cuts: Sequence[Sequence[Cut]]
         values,
         da.from_array(all_tiles(level, cuts), chunks=1, name=f"tile-{key}"),
         _dask("dask").delayed(job, name=f"model-{key}", traverse=False),  # sent once to a worker
+        *(_in_tiles(layer, cuts) for layer in level.layer_values().values()),
         chunks=chunks,
         meta=np.empty((0,) * values.ndim, record),
         name=f"fill-{key}",
@@ -77,36 +75,48 @@ def fill_in_tiles(level: Level, model: LevelModel, cuts: Sequence[Sequence[Cut]]
     return {suffix: records[f"v{suffix}"] for suffix in names}
 
 
+def _in_tiles(array: Any, cuts: Sequence[Sequence[Cut]]) -> Any:
+    """A (T, *space) Dask array with one chunk for each tile and its halo."""
+    for axis, along in enumerate(cuts, start=1):
+        array = _dask("dask.array").concatenate([take(array, c.outer, axis) for c in along], axis)
+    outer = [tuple(len(cut.outer) for cut in along) for along in cuts]
+    # Peer-to-peer rechunking would wait for the whole cube before the first tile could start.
+    return array.rechunk((-1, *outer), method="tasks")
+
+
 class _Job:
     """What the tiles of one level share."""
 
     def __init__(self, model: LevelModel, level: Level, record: np.dtype) -> None:
         self.model, self.record = model, record
         self.times, self.cycles = level.times, level.cycles
-        self.attrs: Mapping[Any, Any] = level.data.attrs
+        self.markers, self.layers, self.classes = level.markers, list(level.layers), level.classes
 
 
-def _fill_tile(stored: NDArray, tiles: NDArray[np.object_], job: _Job) -> NDArray:
+def _fill_tile(stored: NDArray, tiles: NDArray[np.object_], job: _Job, *layers: NDArray) -> NDArray:
     """From the (T, *space) values of a tile and its halo, to the records of the tile alone."""
     tile: Tile = tiles.item()
-    if needs_stored_type(stored, job.attrs):
+    if needs_stored_type(stored, job.markers):
         raise ValueError(
             f"The data hold {stored.dtype} values that float64 could round. Subtract an offset, "
             "convert them with astype(float), or load them and fill them in memory."
         )
-    values, sites, inner = read_values(stored, job.attrs), tile.sites(), tile.inner
+    values, sites, inner = read_values(stored, job.markers), tile.sites(), tile.inner
     missing = np.isnan(values)
     wanted = np.zeros(values.shape[1:], dtype=bool)
     # A block of gaps is kriged least well at its rim, so the rims are kept off the tile's edge.
     rim = _RIM * (len(inner) == 2)
     wider = tuple(slice(max(part.start - rim, 0), part.stop + rim) for part in inner)
     wanted[wider] = (~missing.all(axis=0) if tile.wanted is None else tile.wanted)[wider]
-    if not (missing[:, *inner] & wanted[inner]).any():  # the halo serves only to fill gaps
+    # The halo serves only to fill gaps and to judge readings.
+    if not (job.model.flags_outliers or (missing[:, *inner] & wanted[inner]).any()):
+        layers = tuple(layer[:, *inner] for layer in layers)
         values, sites, wanted, inner = values[:, *inner], sites[inner], wanted[inner], ()
-    cube = Cube.from_array(values, job.times, job.cycles, sites, tile.space.lonlat, wanted)
+    known = dict(zip(job.layers, layers, strict=True)), job.classes
+    cube = Cube.from_array(values, job.times, job.cycles, sites, tile.space.lonlat, wanted, *known)
 
     with serial_torch():  # Dask gives each core a tile
-        arrays = job.model.fill(cube)
+        arrays = job.model.fill(cube, tile=True).arrays
     records = np.empty(values[:, *inner].shape, job.record)
     for suffix, array in arrays.items():
         records[f"v{suffix}"] = array[:, *inner]

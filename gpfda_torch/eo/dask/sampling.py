@@ -1,12 +1,14 @@
 """The sample that a model is fitted to, of an array that Dask holds in chunks."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
-from gpfda_torch.eo.arrays.cube import Cube, read_values
+from gpfda_torch.eo.arrays.cube import Cube
 from gpfda_torch.eo.arrays.levels import Level
-from gpfda_torch.eo.dask.tiles import Tile, cut_up, even_sizes, take
+from gpfda_torch.eo.arrays.markers import read_values
+from gpfda_torch.eo.dask.tiles import Cut, Tile, cut_up, even_sizes, take
 from gpfda_torch.support.extras import require
 
 _SAMPLE_CELLS = 2**21
@@ -36,7 +38,9 @@ def sample(level: Level, seed: int) -> Cube:
     parts = parts or regions
     values = np.hstack([part.values for part in parts])
     sites, wanted = (np.concatenate([getattr(p, k) for p in parts]) for k in ("sites", "wanted"))
-    return Cube.from_array(values, parts[0].times, level.cycles, sites, level.space.lonlat, wanted)
+    layers = {name: np.hstack([part.layers[name] for part in parts]) for name in level.layers}
+    where = sites, level.space.lonlat, wanted
+    return Cube.from_array(values, parts[0].times, level.cycles, *where, layers, level.classes)
 
 
 def is_sampled(level: Level) -> bool:
@@ -59,17 +63,23 @@ def _draws(level: Level, n_sites: int, seed: int) -> Iterator[list[Cube]]:
     if (wanted := level.wanted) is not None:
         regions.sort(key=lambda region: not wanted[np.ix_(*(cut.outer for cut in region))].any())
 
+    arrays = [values, *level.layer_values().values()]
     at_once = n_sites // size
     for batch in (regions[start : start + at_once] for start in range(0, len(regions), at_once)):
-        pieces = [values] * len(batch)
-        for axis in range(len(cuts)):
-            pieces = [take(p, b[axis].outer, axis + 1) for p, b in zip(pieces, batch, strict=True)]
+        pieces = [[_region_of(array, region) for array in arrays] for region in batch]
         cubes = []
-        for stored, region in zip(dask.compute(*pieces), batch, strict=True):
-            tile, read = Tile.of(level, region), read_values(stored, level.data.attrs)
+        for (stored, *others), region in zip(dask.compute(*pieces), batch, strict=True):
+            tile, read = Tile.of(level, region), read_values(stored, level.markers)
             where = tile.sites(), level.space.lonlat, tile.wanted
-            cubes.append(Cube.from_array(read, level.times, level.cycles, *where))
+            known = dict(zip(level.layers, others, strict=True)), level.classes
+            cubes.append(Cube.from_array(read, level.times, level.cycles, *where, *known))
         yield cubes
+
+
+def _region_of(array: Any, region: Sequence[Cut]) -> Any:
+    for axis, cut in enumerate(region, start=1):
+        array = take(array, cut.outer, axis)
+    return array
 
 
 def _sample_sites(level: Level) -> int:

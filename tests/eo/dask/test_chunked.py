@@ -221,7 +221,7 @@ def test_the_sample_finds_the_only_part_with_something_to_learn(monkeypatch, els
 def test_a_tile_takes_one_thread_and_gives_the_others_back(globe, filler, monkeypatch):
     seen, fill = [], LevelModel.fill
     monkeypatch.setattr(
-        LevelModel, "fill", lambda *args: seen.append(torch.get_num_threads()) or fill(*args)
+        LevelModel, "fill", lambda *a, **k: seen.append(torch.get_num_threads()) or fill(*a, **k)
     )
     lazy = filler.fill(globe[0].chunk(CHUNKS))
 

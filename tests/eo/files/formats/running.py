@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from gpfda_torch.cli import main
+from gpfda_torch.cube.screen.hints import Screened
 
 FILL = 70_000.0  # beyond every packed type and valid range in these tests
 
@@ -14,22 +15,25 @@ FILL = 70_000.0  # beyond every packed type and valid range in these tests
 class ConstantModel:
     """Fills every gap with `FILL`, and records what it was fitted to."""
 
-    noise_std_, halo_ = 0.5, 2
+    noise_std_, halo_, warning_ = 0.5, 2, ""
     fits: ClassVar[list[dict]] = []
 
     def __init__(self, **settings):
         pass
 
-    def fit(self, sites, times, values, lonlat, cycles, reusable):
+    def fit(self, sites, times, values, lonlat, cycles, reusable, hints):
         self.fits.append({"sites": sites, "times": times, "lonlat": lonlat, "cycles": cycles})
 
     def knows(self, *args):
         return True
 
-    def on_dates(self, *args):
+    def on_dates(self, *args, hints):
         return self
 
-    def apply(self, sites, times, values, gaps):
+    def screen(self, sites, times, values, hints):
+        return Screened(values, None, np.zeros(values.shape, dtype=bool))
+
+    def apply(self, sites, times, values, gaps, excess):
         return np.where(gaps, FILL, np.nan), np.where(gaps, 2.0, np.nan)
 
     def summary(self):

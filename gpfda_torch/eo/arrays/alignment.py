@@ -1,0 +1,47 @@
+"""Putting an array that goes with the data, such as a mask, in the order of their labels."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+
+def aligned(other: xr.DataArray, data: xr.DataArray, what: str) -> xr.Variable:
+    """`other`, the argument named `what`, whose dimensions are some or all of those of `data`."""
+    dims = [dim for dim in data.dims if dim in other.dims]
+    for dim in dims:
+        if dim in other.indexes and dim in data.indexes:
+            other = other.isel({dim: _positions(other, data, dim, what)})
+        if other.sizes[dim] != data.sizes[dim]:
+            raise _mismatch(dim, what)
+    other = other.transpose(*dims)
+
+    # Stations and curvilinear grids may have no labels to align by, only positions to compare.
+    for name in data.coords.keys() & other.coords.keys():
+        ours, theirs = data[name], other[name]
+        comparable = ours.ndim and ours.dtype.kind == "f" and ours.shape == theirs.shape
+        if comparable and not np.allclose(ours, theirs, rtol=1e-6, atol=0, equal_nan=True):
+            raise _mismatch(name, what)
+    return other.variable
+
+
+def _positions(
+    other: xr.DataArray, data: xr.DataArray, dim: Hashable, what: str
+) -> NDArray[np.intp] | slice:
+    offered, needed = other.indexes[dim], data.indexes[dim]
+    if offered.equals(needed):
+        return slice(None)
+    if {offered.dtype.name, needed.dtype.name} == {"float32", "float64"}:
+        # One grid is often stored in single precision in one file and in double in another.
+        offered, needed = offered.astype("float32"), needed.astype("float32")
+    if not offered.is_unique or not needed.isin(offered).all():
+        raise _mismatch(dim, what)
+    return offered.get_indexer(needed)
+
+
+def _mismatch(name: Hashable, what: str) -> ValueError:
+    return ValueError(
+        f"The {what} does not match the data in its shape or values along {name!r}. "
+        f"Put it on the data's grid, as with {what}.reindex_like(data, method='nearest')."
+    )

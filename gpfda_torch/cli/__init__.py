@@ -15,6 +15,7 @@ from types import FrameType
 from typing import Any, NoReturn
 
 import gpfda_torch as gf
+from gpfda_torch.cli.remedies import in_flags
 
 _PICTURE_SUFFIXES = (".png", ".jpg", ".pdf", ".svg")
 _STOPS = [
@@ -40,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         explained = isinstance(error, ValueError | OSError | ImportError | MemoryError)
         message = str(error) if explained and str(error) else f"{type(error).__name__}: {error}"
-        print("gpfda: error:", *message.split(), file=sys.stderr)
+        print("gpfda: error:", *in_flags(message).split(), file=sys.stderr)
         return 1
     return 0
 
@@ -55,7 +56,7 @@ def _set_up_process() -> None:
 
 
 def _show_note(message: Warning | str, *args: Any, **kwargs: Any) -> None:
-    print("gpfda: note:", *str(message).split(), file=sys.stderr)
+    print("gpfda: note:", *in_flags(str(message)).split(), file=sys.stderr)
 
 
 class _Stopped(KeyboardInterrupt):
@@ -173,6 +174,34 @@ def _add_input_arguments(command: argparse.ArgumentParser) -> None:
     )
     add("--seed", type=int, metavar="N", help="the same seed gives the same result (default: 0)")
     add("--device", help="the torch device, such as cuda (default: cpu)")
+
+    add = command.add_argument_group(
+        "for readings that may be bad",
+        "NAME is a variable or column of INPUT, a file, or a quoted pattern such as 'qa_*.tif'.",
+    ).add_argument
+    add(
+        "--keep",
+        action="append",
+        default=[],
+        metavar="TEST",
+        help="fill in place of the readings whose flag fails a test, such as 'NAME>=4', "
+        "'NAME=4,5,6', 'NAME!=3,8' or, of bits 0 and 1, 'NAME[0-1]=0'; may be repeated",
+    )
+    add("--quality", metavar="NAME", help="classes or a score, whose noise and bias are learned")
+    add("--error", metavar="NAME|NUMBER", help="each reading's known standard deviation")
+    add(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="CODE",
+        help="a number, or in a table any text, that means no reading; may be repeated",
+    )
+    add(
+        "--outliers",
+        choices=["ignore", "flag", "replace", "trust"],
+        help="give doubtful readings little weight (the default), also mark them, also fill in "
+        "their place, or believe every reading",
+    )
 
     add = command.add_argument_group("for a CSV that can be read in two ways").add_argument
     order: dict[str, Any] = {"dest": "day_first", "action": "store_const"}

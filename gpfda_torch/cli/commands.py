@@ -3,8 +3,9 @@
 import shlex
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import cast
@@ -12,16 +13,21 @@ from typing import cast
 import xarray as xr
 
 import gpfda_torch as gf
-from gpfda_torch.eo.array_model import ArrayModel, check_options
-from gpfda_torch.eo.arrays.dates import find_time
+from gpfda_torch.cli.printing import print_counts, print_rejected, print_scores
+from gpfda_torch.cli.remedies import in_flags
+from gpfda_torch.eo.array_model import ArrayModel
+from gpfda_torch.eo.arrays.markers import checked_missing
+from gpfda_torch.eo.arrays.readings import Outliers
 from gpfda_torch.eo.arrays.results import suffixes
-from gpfda_torch.eo.arrays.space import find_space
 from gpfda_torch.eo.files.destinations import check_apart, check_destination, check_not_forgotten
+from gpfda_torch.eo.files.flags.request import Request
 from gpfda_torch.eo.files.formats.kinds import format_module, kind_of_input, kind_of_name
 from gpfda_torch.eo.files.formats.variables import with_result
-from gpfda_torch.eo.files.inputs import Source, expand, open_source, open_stored
+from gpfda_torch.eo.files.inputs import expand, open_source, open_stored
 from gpfda_torch.eo.files.outputs import check_format, output_paths, write_output
+from gpfda_torch.eo.files.source import Source
 from gpfda_torch.eo.files.tables.stations import StationTable, read_stations, write_stations
+from gpfda_torch.eo.fitting import check_options
 from gpfda_torch.support.extras import require
 
 _CONNECTION_SECONDS = 10
@@ -40,22 +46,32 @@ def fill(args: Namespace) -> None:
         )
     if kind != "CSV":
         format_module(kind)
-    filler = _filler(args)
+    request = _request(args)
+    filler = _filler(args, request)
     transform = check_options(filler.transform, filler.bounds, filler.seed, filler.device)
-    outputs = output_paths(args.output, suffixes(transform))
-    _check_destinations(args, inputs, list(outputs.values()), as_store=kind == "Zarr")
+    outputs = output_paths(args.output, suffixes(transform, filler.outliers))
+    _check_destinations(args, inputs, request, list(outputs.values()), as_store=kind == "Zarr")
+    request = replace(request, bounds=(transform.low, transform.high))
+    if args.model:
+        codes = checked_missing(filler.missing)
+        request = replace(request, saved_codes=codes, trust=filler.outliers == "trust")
 
-    with _scheduler(args.scheduler), _read(args, inputs, bool(args.scheduler)) as (source, table):
+    with (
+        _scheduler(args.scheduler),
+        _read(args, inputs, request, bool(args.scheduler)) as (source, table),
+    ):
         data, name = source.data, str(source.data.name)
         check_format(source, args.output)
+        print_rejected(source)
         if data.chunks is not None:
             print(f"Filling the {data.size:,} cells of {name} in tiles.", flush=True)
         if not args.model:
-            filler.fit(data, source.mask)
+            filler.missing = list(source.codes) or None
+            filler.fit(data, source.wanted, quality=source.quality, error=source.error)
         if args.save_model:
             cast(gf.Filler, filler).save(args.save_model)
             print(f"Wrote {args.save_model}")
-        result = filler.fill(data, source.mask)
+        result = filler.fill(data, source.wanted, quality=source.quality, error=source.error)
         if table is not None and kind == "CSV":
             write_stations(table, result, args.output)
         else:
@@ -65,8 +81,8 @@ def fill(args: Namespace) -> None:
         with _computed(result, args.output) as result:
             if args.model:
                 print(f"The model in {args.model}, as it was fitted:")
-            print(result.attrs["gpfda_model"])
-            _print_counts(result, source)
+            print(in_flags(result.attrs["gpfda_model"]))
+            print_counts(result, source)
             print(*(f"Wrote {path}" for path in outputs.values()), sep="\n")
             if args.plot:
                 from gpfda_torch.plot.cube import save_picture
@@ -77,17 +93,22 @@ def fill(args: Namespace) -> None:
 
 def validate(args: Namespace) -> None:
     """`gpfda validate`."""
-    with _scheduler(None), _read(args, expand(args.inputs)) as (source, _):
+    with _scheduler(None), _read(args, expand(args.inputs), _request(args)) as (source, _):
+        print_rejected(source)
         scores = gf.validate(
             source.data,
-            source.mask,
+            source.wanted,
             args.seed or 0,
             transform=args.transform,
             bounds=args.bounds,
             device=args.device,
+            missing=list(source.codes) or None,
+            outliers=args.outliers or "ignore",
+            quality=source.quality,
+            error=source.error,
         )
     print(f"Scores on hidden patches of {source.data.name}:")
-    _print_scores(scores, source.data.attrs.get("units", ""))
+    print_scores(scores, source.data.attrs.get("units", ""))
 
 
 def demo(args: Namespace) -> None:
@@ -105,22 +126,31 @@ def demo(args: Namespace) -> None:
     result, scores = fill_under_clouds(truth)
     print(result.attrs["gpfda_model"])
     print(f"Scores on the {int(result.sst_filled.sum()):,} hidden values:")
-    _print_scores(scores, truth.attrs["units"])
+    print_scores(scores, truth.attrs["units"])
     write_output(with_result(truth.to_dataset(), "sst", result, "gpfda demo"), "sst", {"": output})
     save_picture(result, "sst", picture, truth=truth, credit=f"Data: {CREDIT}")
     print(f"Wrote {output}\nWrote {picture}")
 
 
-def _filler(args: Namespace) -> ArrayModel:
+def _request(args: Namespace) -> Request:
+    request = Request.parse(args.keep, args.quality, args.error, args.missing)
+    bounds = [bound for bound in args.bounds or () if bound is not None]
+    return replace(request, bounds=bounds, trust=args.outliers == "trust")
+
+
+def _filler(args: Namespace, request: Request) -> ArrayModel:
     """The model to fit, or a saved one. It is a `Filler` only if it goes to or from a file."""
     bounds = args.bounds and tuple(args.bounds)
     if not args.model:
         kind = gf.Filler if args.save_model else ArrayModel
-        return kind(args.transform, bounds, seed=args.seed or 0, device=args.device)
-    if args.transform or bounds or args.seed is not None:
+        outliers: Outliers = args.outliers or "ignore"
+        return kind(
+            args.transform, bounds, seed=args.seed or 0, device=args.device, outliers=outliers
+        )
+    if args.transform or bounds or args.seed is not None or args.outliers or request.codes:
         raise ValueError(
-            "A saved model keeps the --transform, --bounds and --seed that it was fitted with. "
-            "Leave them out, or leave out --model."
+            "A saved model keeps the --transform, --bounds, --seed, --outliers and --missing "
+            "numbers that it was fitted with. Leave them out, or leave out --model."
         )
     filler = gf.load(args.model, device=args.device)
     if not isinstance(filler, gf.Filler):
@@ -132,9 +162,10 @@ def _filler(args: Namespace) -> ArrayModel:
 
 
 def _check_destinations(
-    args: Namespace, inputs: list[Path], outputs: list[Path], as_store: bool
+    args: Namespace, inputs: list[Path], request: Request, outputs: list[Path], as_store: bool
 ) -> None:
     read = [*inputs, *(Path(path) for path in (args.mask, args.model) if path)]
+    read += expand([Path(name) for name in request.names])
     others = [*outputs[1:], *filter(None, [args.plot, args.save_model])]
     check_apart([args.output, *others])
     check_destination(args.output, True, read, as_store)
@@ -154,7 +185,7 @@ def _is_table(inputs: list[Path]) -> bool:
 
 @contextmanager
 def _read(
-    args: Namespace, inputs: list[Path], chunked: bool = False
+    args: Namespace, inputs: list[Path], request: Request, chunked: bool = False
 ) -> Iterator[tuple[Source, StationTable | None]]:
     """The input, with its table if it is one."""
     spelling = {"day_first": args.day_first, "decimal": args.decimal, "encoding": args.encoding}
@@ -164,18 +195,16 @@ def _read(
                 "--day-first, --month-first, --decimal and --encoding are for a CSV table. "
                 "Leave them out."
             )
-        with open_source(inputs, args.var, args.mask, chunked) as source:
+        with open_source(inputs, args.var, args.mask, chunked, request) as source:
             yield source, None
         return
     if args.mask not in (None, "all"):
         raise ValueError("Every site of a table is filled. Leave out --mask.")
-    table = read_stations(inputs[0], args.var, **spelling)
+    table = read_stations(inputs[0], args.var, **spelling, request=request)
     if table.skipped:
         lines = ", ".join(map(str, table.skipped[:10])) + " and more" * (len(table.skipped) > 10)
         warnings.warn(f"Lines that hold no reading are left out: {lines}.", stacklevel=1)
-    positions = [str(name) for name in table.data.coords if name not in table.data.dims]
-    stored = table.data.assign_attrs(coordinates=" ".join(positions)).to_dataset().reset_coords()
-    yield Source(stored, table.data, "all"), table
+    yield table.source, table
 
 
 @contextmanager
@@ -211,23 +240,3 @@ def _computed(result: xr.Dataset, path: Path) -> Iterator[xr.Dataset]:
     with open_stored(path) as written:
         variables = {name: written[name].chunk("auto").data for name in result.data_vars}
         yield result.copy(data=variables)
-
-
-def _print_counts(result: xr.Dataset, source: Source) -> None:
-    """What was filled, and what the default mask decided."""
-    name, size = source.data.name, source.data.size
-    filled = int(result[f"{name}_filled"].sum())
-    print(f"Filled {filled:,} of the {size:,} cells of {name}.")
-    if source.mask is not None:
-        return
-    core = source.data.squeeze()
-    if filled and find_time(core, find_space(core).dims) is None:
-        print("One image cannot tell land from cloud, so both were filled. See --mask.")
-    elif left := size - int(result[name].count()):
-        print(f"{left:,} stay empty, where no date has a value. See --mask.")
-
-
-def _print_scores(scores: Mapping[str, float], units: str) -> None:
-    for name in ("rmse", "mae", "crps"):
-        print(f"  {name:<9} {scores[name]:.4g} {units}".rstrip())
-    print(f"  coverage  {scores['coverage']:.1%} inside the 95% intervals")

@@ -11,7 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from gpfda_torch.eo.arrays.dates import date_label, find_time
+from gpfda_torch.eo.arrays.dates import date_label, find_time, read_times
 from gpfda_torch.eo.arrays.space import Space, find_space
 from gpfda_torch.support.atomic import replacing
 
@@ -30,7 +30,12 @@ def save_picture(
 
 
 def draw(result: xr.Dataset, name: str, truth: xr.DataArray | None = None) -> Figure:
-    """Maps of one date of `fill`'s result: gappy, filled, std and, given the truth, error."""
+    """Maps of one date of `fill`'s result: gappy, filled, std and, given the truth, error.
+
+    A series with no position is drawn against time.
+    """
+    if not find_space(result[name].squeeze()).dims and result[name].size > 1:
+        return _draw_series(result.squeeze().compute(), name)
     if truth is not None:
         result = result.assign({f"{name}_error": result[name] - truth})
     image, date = _typical_image(result.squeeze(), name)
@@ -59,6 +64,32 @@ def draw(result: xr.Dataset, name: str, truth: xr.DataArray | None = None) -> Fi
         scale = ScalarMappable(norm, colormaps[cmap])
         figure.colorbar(scale, ax=ax, label=values.attrs.get("units"), pad=0.01, aspect=12)
     figure.suptitle(f"{values.attrs.get('long_name', name)}{date}", fontweight="bold")
+    return figure
+
+
+def _draw_series(result: xr.Dataset, name: str) -> Figure:
+    """The readings, and the fills with their 95% intervals, of the first level."""
+    time = find_time(result[name], ())
+    along = result[name].dims[:1] if time is None else time.dims
+    result = result.isel({dim: 0 for dim in result[name].dims if dim not in along})
+    values, filled = result[name].values, result[f"{name}_filled"].values.astype(bool)
+    steps = np.arange(len(values)) if time is None else read_times(time)[0]
+    margin = 1.96 * result[f"{name}_std"].values
+    lower, upper = (
+        result[key].values if key in result else default
+        for key, default in ((f"{name}_lower", values - margin), (f"{name}_upper", values + margin))
+    )
+    figure = Figure(figsize=(11, 4), layout="constrained")
+    ax = figure.subplots()
+    ax.vlines(steps[filled], lower[filled], upper[filled], "C1", alpha=0.4, label="95% interval")
+    ax.plot(steps[~filled], values[~filled], ".", color="C0", label="Observed")
+    ax.plot(steps[filled], values[filled], ".", color="C1", label="Filled")
+    if time is not None:
+        ticks = np.argsort(steps)[np.linspace(0, len(steps) - 1, 6).astype(int)]
+        ax.set_xticks(steps[ticks], [date_label(time[index]) for index in ticks])
+    ax.set_ylabel(result[name].attrs.get("units", ""))
+    ax.legend()
+    figure.suptitle(result[name].attrs.get("long_name", name), fontweight="bold")
     return figure
 
 

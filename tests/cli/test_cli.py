@@ -197,3 +197,20 @@ print(*sys.modules)
     loaded = set(printed.splitlines()[-1].split())
     assert "gpytorch" in loaded
     assert not unwanted & loaded
+
+
+def test_a_saved_model_keeps_its_codes_and_marks(cloudy, capsys):
+    few = cloudy[:3].copy()
+    few[1, 6:8, 6:8] = -5
+    few.to_dataset().assign(qc=xr.ones_like(few, "i1").where(few != few.max(), 0)).to_netcdf(
+        "few.nc"
+    )
+    flags = "--quality qc --error 0.01 --keep qc=1"
+    settings = "--missing -5 --outliers flag"
+    assert main(f"fill few.nc first.nc {flags} {settings} --save-model m.gpfda".split()) == 0
+    assert main(f"fill few.nc again.nc {flags} --model m.gpfda".split()) == 0
+    assert main(f"validate few.nc {flags} {settings}".split()) == 0
+    assert capsys.readouterr().out.count("--keep rejected 1 of") == 3
+    for result in map(xr.load_dataset, ["first.nc", "again.nc"]):
+        assert result.sst_filled[1, 6:8, 6:8].all()
+        assert "sst_outlier" in result

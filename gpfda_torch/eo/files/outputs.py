@@ -6,7 +6,7 @@ from pathlib import Path
 import xarray as xr
 
 from gpfda_torch.eo.files.formats.kinds import format_module, kind_of_name
-from gpfda_torch.eo.files.inputs import Source
+from gpfda_torch.eo.files.source import Source
 
 
 def output_paths(path: Path, suffixes: Sequence[str]) -> dict[str, Path]:

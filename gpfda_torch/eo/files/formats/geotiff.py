@@ -3,7 +3,7 @@
 import json
 import warnings
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,21 +19,23 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from gpfda_torch.eo.arrays.dates import date_label, is_time
+from gpfda_torch.eo.arrays.packing import MARKERS
 from gpfda_torch.eo.arrays.space import find_space
+from gpfda_torch.eo.files.flags.codes import APPLIED
 from gpfda_torch.eo.files.formats.labels import date_in, time_axis
 from gpfda_torch.eo.files.formats.variables import named_by, read_coordinates
 from gpfda_torch.support.atomic import replacing
 
 # Dataset tags that describe the variable, and those that say how it used to be stored.
 _OF_VARIABLE = ("units", "long_name", "standard_name")
-_STALE_TAGS = ("STATISTICS_", "scale_factor", "add_offset", "_FillValue", "missing_value", "valid_")
+_STALE_TAGS = ("STATISTICS_", "valid_", *MARKERS, "scale_factor", "add_offset")
 
 
-def read(path: Path, name: str, alone: bool) -> xr.Dataset:
+def read(path: Path, name: str, alone: bool, as_flags: bool = False) -> xr.Dataset:
     """Open a file lazily, as the variable `name`.
 
     Bands are dates if they are labelled so. If not, they are consecutive steps in a file that is
-    `alone`, and levels in a file of a series.
+    `alone`, and levels in a file of a series. With `as_flags`, integers without a scale stay so.
     """
     try:
         raster = rasterio.open(path)
@@ -49,7 +51,13 @@ def read(path: Path, name: str, alone: bool) -> xr.Dataset:
         attrs = {key: tags.pop(key) for key in _OF_VARIABLE if key in tags}
         attrs |= {"units": raster.units[0]} if raster.units[0] else {}
         attrs |= {"grid_mapping": "spatial_ref"}
-        values = xr.Variable((layer, *dims), indexing.LazilyIndexedArray(_Bands(raster, bands)))
+        scalings = {(raster.scales[band - 1], raster.offsets[band - 1]) for band in bands}
+        whole = np.result_type(*raster.dtypes).kind in "iu"
+        raw = as_flags and whole and scalings == {(1, 0)}
+        if raw and raster.nodata is not None:
+            attrs["_FillValue"] = raster.nodata
+        array = indexing.LazilyIndexedArray(_Bands(raster, bands, raw))
+        values = xr.Variable((layer, *dims), array, encoding={APPLIED: scalings} if whole else {})
         about = {
             "band_description": [raster.descriptions[band - 1] or "" for band in bands],
             "band_tags": [json.dumps(_without_stale_tags(raster.tags(band))) for band in bands],
@@ -131,12 +139,20 @@ def write(dataset: xr.Dataset, name: str, paths: Mapping[str, Path]) -> None:
 
 
 class _Bands(BackendArray):
-    """Bands read on demand, each with its own scale, and with NaN under nodata or a mask."""
+    """Bands read on demand, each with its own scale, and with NaN under nodata or a mask.
 
-    def __init__(self, raster: Any, bands: list[int]) -> None:
+    `raw` ones are as they are stored.
+    """
+
+    def __init__(self, raster: Any, bands: list[int], raw: bool) -> None:
         self.path, self.bands = Path(raster.name).resolve(), np.array(bands)
         self.shape = (len(bands), raster.height, raster.width)
-        self.dtype = np.result_type(*raster.dtypes, np.float32)
+        self.raw, self.dtype = raw, np.result_type(*raster.dtypes, *([] if raw else [np.float32]))
+        self.markers = []  # in tags, where a conversion from another format has left them
+        for key, text in [*raster.tags().items(), *raster.tags(bands[0]).items()]:
+            if key in MARKERS:
+                with suppress(ValueError):
+                    self.markers.append(float(text))
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> NDArray:
         return indexing.explicit_indexing_adapter(
@@ -157,7 +173,11 @@ class _Bands(BackendArray):
                 scale, offset = np.array([raster.scales, raster.offsets])[:, bands - 1, None, None]
         except OSError as error:
             raise ValueError(f"{self.path} is damaged or incomplete. Get it again.") from error
-        values = (stored.astype(float).filled(np.nan) * scale + offset).astype(self.dtype)
+        values = stored.data
+        if not self.raw:
+            for marker in self.markers:
+                stored[stored.data == marker] = np.ma.masked
+            values = (stored.astype(float).filled(np.nan) * scale + offset).astype(self.dtype)
         return values[:, rows - rows.min()][:, :, columns - columns.min()].reshape(shape)
 
 

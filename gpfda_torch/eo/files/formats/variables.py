@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from datetime import UTC, datetime
 
 import xarray as xr
@@ -11,6 +11,7 @@ import gpfda_torch as gf
 from gpfda_torch.eo.arrays.dates import is_time
 from gpfda_torch.eo.arrays.packing import unpack
 from gpfda_torch.eo.arrays.space import plays
+from gpfda_torch.eo.files.flags.recognition import is_flag
 
 # The attributes by which CF names the variables that serve another.
 _REFERENCES = (
@@ -24,9 +25,15 @@ _REFERENCES = (
 )
 
 
-def choose_variable(dataset: xr.Dataset, name: str | None, mask: str | None = None) -> str:
-    """Check `name`, or find the only variable, other than `mask`, that looks like data."""
-    ndims = {key: dataset[key].ndim for key in measurements(dataset) if key != mask}
+def choose_variable(
+    dataset: xr.Dataset, name: str | None, others: Collection[str | None] = ()
+) -> str:
+    """Check `name`, or find the only variable that looks like data.
+
+    Flags, and the `others` that have another use, are chosen only if there is nothing else.
+    """
+    found = measurements(dataset)
+    ndims = {key: dataset[key].ndim for key in [k for k in found if k not in others] or found}
     if name in dataset.data_vars and _is_numeric(dataset[name]):
         return str(name)
     if not ndims:
@@ -37,6 +44,7 @@ def choose_variable(dataset: xr.Dataset, name: str | None, mask: str | None = No
         )
     # A cube is preferred to weights and static maps. Cubes with and without levels rank equally.
     names = [key for key, ndim in ndims.items() if ndim >= min(3, max(ndims.values()))]
+    names = [key for key in names if not is_flag(dataset[key])] or names
     if len(names) > 1:
         listed = ", ".join(names)
         raise ValueError(f"The file has several variables: {listed}. Choose one with --var.")

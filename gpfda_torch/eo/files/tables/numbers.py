@@ -2,6 +2,10 @@
 
 import math
 import re
+import shlex
+
+import numpy as np
+from numpy.typing import NDArray
 
 from gpfda_torch.eo.files.tables.column import Column, plain
 
@@ -51,18 +55,27 @@ def respell(cell: str, decimal: str) -> str | None:
     return number if math.isfinite(float(number)) else None
 
 
-def read_numbers(column: Column, decimal: str | None, likely: str | None = None) -> list[str]:
+def as_floats(numbers: list[str]) -> NDArray[np.float64]:
+    """Respelled numbers, with NaN for the empty ones."""
+    return np.array([float(number or "nan") for number in numbers])
+
+
+def read_numbers(
+    column: Column, decimal: str | None, likely: str | None = None, measured: bool = False
+) -> list[str]:
     """Each cell respelled, or "" in a gap.
 
     Without a `decimal` mark, the cells that can be read in only one way decide it. If there are
     none, as with 1,234 alone, it is the `likely` one that the rest of the file points to.
+    Only a column of `measured` values can have its codes for gaps named.
     """
     cells = [cell for cell in column.distinct if not is_missing(cell)]
     readings = {mark: {cell: respell(cell, mark) for cell in cells} for mark in _GRAMMARS}
     points, commas = readings["."], readings[","]
     for cell in cells:
         if not (points[cell] or commas[cell]):
-            raise column.error(cell, "is not a number. Correct it, or empty it to mark a gap.")
+            remedy = f"give --missing {shlex.quote(cell[:60])}" if measured else "empty it"
+            raise column.error(cell, f"is not a number. Correct it, or {remedy} to mark a gap.")
 
     if decimal is None:
         needs_point = next((cell for cell in cells if not commas[cell]), None)

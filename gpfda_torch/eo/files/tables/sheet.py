@@ -6,11 +6,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain, product
 
+from gpfda_torch.eo.files.flags.recognition import has_flag_name
 from gpfda_torch.eo.files.tables.column import Column, plain
 from gpfda_torch.eo.files.tables.numbers import is_missing, is_number
 from gpfda_torch.eo.files.tables.text import read_rows, split_lines
 
-ADDED = ("std", "filled", "lower", "upper")  # the endings of the columns that a fill adds
+ADDED = ("std", "filled", "lower", "upper", "outlier")  # the endings of a fill's columns
 
 # The names of each role, the best first, in lower case and without spaces, punctuation or units.
 _NAMES = {
@@ -70,9 +71,9 @@ class Sheet:
         return cls(header, rows, kept, sorted(body.keys() - set(kept)), separator, roles)
 
     @property
-    def axes(self) -> tuple[str, str]:
-        """The roles that give a position."""
-        return _axes(self.roles)
+    def axes(self) -> tuple[str, ...]:
+        """The roles that give a position. A single series has none."""
+        return _given_axes(self.roles)
 
     def column(self, index: int) -> Column:
         """The column at `index`."""
@@ -103,26 +104,40 @@ class Sheet:
         name = " + ".join(parts[role].name for role in used)
         return Column(name, cells, self.lines), self.roles[used[0]] if len(used) == 1 else None
 
+    def find_column(self, name: str, taken: set[int | None], flag: str) -> int:
+        """The index of the column that the command's `flag` names."""
+        free = self._free(taken)
+        for fold in (str.strip, plain, _key):
+            found = [i for i, title in free.items() if fold(name) and fold(title) == fold(name)]
+            if len(found) == 1:
+                return found[0]
+            if found:
+                raise ValueError(f"{len(found)} columns are named {name!r}. Rename all but one.")
+        raise ValueError(
+            f"The table has no column of values named {name!r}. "
+            f"Choose one of {list(free.values())} with {flag}."
+        )
+
+    def flags(self, taken: set[int | None]) -> list[int]:
+        """The columns that are named like quality flags, and hold words or whole numbers."""
+        return [
+            i
+            for i, name in self._free(taken).items()
+            if has_flag_name(name)
+            and any(cells := self.column(i).distinct)
+            and not any(re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*", cell) for cell in cells)
+        ]
+
     def find_values(self, var: str | None, taken: set[int | None]) -> int:
         """The index of the column named `var`, or else of the only one that can hold values."""
-        free = {i: name for i, name in enumerate(self.header) if name and i not in taken}
         if var is not None:
-            for fold in (str.strip, plain, _key):
-                found = [i for i, name in free.items() if fold(var) and fold(name) == fold(var)]
-                if len(found) == 1:
-                    return found[0]
-                if found:
-                    raise ValueError(f"{len(found)} columns are named {var!r}. Rename all but one.")
-            raise ValueError(
-                f"The table has no column of values named {var!r}. "
-                f"Choose one of {list(free.values())} with --var."
-            )
-
+            return self.find_column(var, taken, "--var")
+        free, flags = self._free(taken), self.flags(taken)
         added = tuple(f"{name}_{end}" for name in free.values() for end in ADDED)
         others = [i for i, name in free.items() if not name.startswith(added)]
         named = [i for i in others if _key(free[i].removesuffix("_input")) not in _NOT_VALUES]
         numeric = [i for i in named if _holds_numbers(self.column(i))]
-        found = numeric or named or others
+        found = [i for i in numeric if i not in flags] or numeric or named or others
         if len(found) == 1:
             return found[0]
         if not free:
@@ -131,6 +146,9 @@ class Sheet:
             f"The values could be in any of the columns {[free[i] for i in found]}. "
             "Choose one with --var."
         )
+
+    def _free(self, taken: set[int | None]) -> dict[int, str]:
+        return {i: name for i, name in enumerate(self.header) if name and i not in taken}
 
 
 def _key(name: str) -> str:
@@ -165,6 +183,18 @@ def _axes(roles: dict[str, int]) -> tuple[str, str]:
     return ("x", "y") if projected else ("lon", "lat")
 
 
+def _given_axes(roles: dict[str, int]) -> tuple[str, ...]:
+    return _axes(roles) if set(_axes(roles)) <= roles.keys() else ()
+
+
+def _heads_a_series(header: list[str]) -> bool:
+    """Whether these are the names of a time and something else, and of no position."""
+    roles = _find_roles(header).keys()
+    placed = roles & {"lon", "lat"} or {"x", "y"} <= roles
+    titles = len(header) > 1 and not any(re.fullmatch(r"[\d\W]+", name) for name in header)
+    return titles and bool(roles & _TIME_ROLES) and not placed
+
+
 def _lacking(header: list[str]) -> list[str]:
     roles = _find_roles(header)
     lacking = [role for role in ("site", *_axes(roles)) if role not in roles]
@@ -172,14 +202,23 @@ def _lacking(header: list[str]) -> list[str]:
 
 
 def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:
-    """The first row that names every needed column: its last line, separator and names."""
-    nearest = None
+    """The first row that names every needed column: its last line, separator and names.
+
+    If no row names both a time and a position, it is the first that could head a single series.
+    """
+    nearest = series = None
+    placed = False
     for line, separator, header in _possible_headers(lines):
         lacking = _lacking(header)
         if not lacking:
             return line, separator, header
+        placed |= "time" not in lacking and not {"lon", "lat"} <= set(lacking)
+        if series is None and _heads_a_series(header):
+            series = line, separator, header
         if nearest is None or len(lacking) < len(nearest[0]):
             nearest = lacking, line, header
+    if series is not None and not placed:
+        return series
     if nearest is None:
         raise ValueError("The file is empty. It needs a header and rows of readings.")
     lacking, line, header = nearest
@@ -208,17 +247,17 @@ def _possible_headers(lines: list[str]) -> Iterator[tuple[int, str, list[str]]]:
 
 def _readings(body: dict[int, list[str]], header: list[str], roles: dict[str, int]) -> list[int]:
     """The lines that are readings, or that lie among them and should be."""
-    x, y = (roles[axis] for axis in _axes(roles))
+    axes = [roles[axis] for axis in _given_axes(roles)]
     time = next(roles[role] for role in _TIME_ROLES if role in roles)
 
     def is_reading(cells: list[str]) -> bool:
         filled = [cell for cell in cells if cell.strip()]
         if _SUMMARY.fullmatch(plain(filled[0])) and not re.search(r"\d", cells[time]):
             return False
-        located = is_number(cells[x]) or is_number(cells[y])
+        located = any(is_number(cells[axis]) for axis in axes)
         if filled[0].startswith("#") and not located:
             return False
-        return len(filled) >= 3 and (located or bool(re.search(r"\d", cells[time])))
+        return (len(filled) >= 3 or not axes) and (located or bool(re.search(r"\d", cells[time])))
 
     def is_note(cells: list[str]) -> bool:
         names = [cell.strip() for cell in cells[: len(header)]]

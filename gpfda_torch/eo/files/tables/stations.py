@@ -1,9 +1,9 @@
 """A long CSV of station readings as a (time, site) array, and the filled array as a CSV."""
 
 import os
-import re
 import unicodedata
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,27 +12,36 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from gpfda_torch.eo.files.flags.recognition import note_unused_flags
+from gpfda_torch.eo.files.flags.request import NOTHING, Request
+from gpfda_torch.eo.files.source import Source, check_some_pass
+from gpfda_torch.eo.files.tables.codes import without_codes, without_words
 from gpfda_torch.eo.files.tables.column import Column
 from gpfda_torch.eo.files.tables.dates import read_dates
-from gpfda_torch.eo.files.tables.numbers import read_degrees, read_numbers
+from gpfda_torch.eo.files.tables.flags import per_cell, read_errors, read_flags, read_quality
+from gpfda_torch.eo.files.tables.numbers import as_floats, read_degrees, read_numbers
 from gpfda_torch.eo.files.tables.sheet import ADDED, Sheet
 from gpfda_torch.eo.files.tables.text import read_text, write_rows
 
 _MAX_ADDED_ROWS = 10_000_000
-_MISSING_CODE = re.compile(r"-99(\.9+)?|-?9{3,}(\.9+|\.0+)?|-3276[78]")
 
 
 @dataclass(frozen=True)
 class StationTable:
     """The readings of a station CSV, and all that is needed to write its rows again."""
 
-    data: xr.DataArray  # (time, site), both sorted; NaN where a row is empty or absent
+    source: Source
     skipped: list[int]  # lines below the header that hold units, totals or notes
 
     _header: list[str]
     _cells: NDArray[np.object_]  # (rows, columns) of text
-    _columns: dict[str, int]  # of "site", "time", "value" and the two axes
+    _columns: dict[str, int]  # of "time", "value", and any "site" and two axes
     _places: tuple[NDArray[np.intp], NDArray[np.intp]]  # each row's time and site in `data`
+
+    @property
+    def data(self) -> xr.DataArray:
+        """(time, site), both sorted, with NaN where there is no reading. A series has no site."""
+        return self.source.data
 
 
 def read_stations(
@@ -41,8 +50,11 @@ def read_stations(
     day_first: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    request: Request = NOTHING,
 ) -> StationTable:
     """Read a CSV with a row per reading, and the columns site, lon, lat, time and a value.
+
+    A single series needs only the last two.
 
     Args:
         path: The file, with any usual encoding, separator and spelling of numbers and dates.
@@ -50,6 +62,7 @@ def read_stations(
         day_first: Whether 01/02/2024 is in February, where no other date tells.
         decimal: "." or ",", where no number tells whether 1,234 is above a thousand.
         encoding: That of a file which has no byte-order mark and is not UTF-8.
+        request: The codes for gaps, the tests of flags, and the columns of quality and error.
 
     Returns:
         A table whose `data` is to be filled with `mask="all"`.
@@ -60,19 +73,44 @@ def read_stations(
     if decimal not in (None, ".", ","):
         raise ValueError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
     sheet = Sheet.from_text(read_text(Path(path), encoding))
-    columns = {role: sheet.roles[role] for role in ("site", *sheet.axes)}
+    columns = {role: sheet.roles[role] for role in ("site", *sheet.axes) if role in sheet.roles}
     dates, time_index = sheet.times()
-    columns["value"] = sheet.find_values(var, {*columns.values(), time_index})
-    values = sheet.column(columns["value"])
+    taken = {*columns.values(), time_index}
+    named = {n: sheet.find_column(n, taken, "--keep, --quality or --error") for n in request.names}
+    # A test may be of the values themselves.
+    reserved = set() if var else set(named.values())
+    spare = any(title and i not in taken | reserved for i, title in enumerate(sheet.header))
+    columns["value"] = sheet.find_values(var, taken | reserved if spare else taken)
+    values = without_words(sheet.column(columns["value"]), request.words)
 
-    names = _read_names(sheet.column(columns["site"]))
+    names = (
+        _read_names(sheet.column(columns["site"])) if "site" in columns else [""] * len(sheet.rows)
+    )
     sites, site_of = np.unique(names, return_inverse=True)
     likely = _likely_decimal(sheet, values)
     positions = _read_positions(sheet, decimal, likely)
     moments, spellings = read_dates(dates, day_first, decimal, likely)
     times, time_of = np.unique(moments, return_inverse=True)
-    readings = read_numbers(values, decimal, likely)
+    if not sheet.axes:
+        _check_one_series(sheet, len(sites), len(times))
     _check_size(len(times), len(sites), len(names))
+
+    readings = read_numbers(values, decimal, likely, measured=True)
+    beside = {name: sheet.column(index) for name, index in named.items()}
+    beside |= {name: values for name, index in named.items() if index == columns["value"]}
+    passing = np.ones(len(readings), dtype=bool)
+    for test in request.keep:
+        passing &= test.passes(read_flags(beside[test.name], decimal, likely)).values
+    flat = time_of * len(sites) + site_of
+    averaged = len(np.unique(flat)) < len(flat)
+    numbers = without_codes(values, readings, passing, request, averaged)
+    present = ~np.isnan(numbers)
+    counts = check_some_pass(int((present & ~passing).sum()), int(present.sum()))
+    present &= passing
+    readings = [text if kept else "" for text, kept in zip(readings, present, strict=True)]
+    if not request.flags:
+        unused = sheet.flags({*taken, columns["value"], *named.values()})
+        note_unused_flags({sheet.header[index]: {} for index in unused})
 
     coords = {
         axis: ("site", _position_of_sites(sheet, axis, position, site_of))
@@ -84,6 +122,21 @@ def read_stations(
         coords={"time": times, "site": sites, **coords},
         name=values.name,
     )
+    data = data if sheet.axes else data.squeeze("site", drop=True)
+
+    def tabulated(name: str, read: Callable[..., xr.Variable]) -> xr.DataArray:
+        return per_cell(read(beside[name], decimal, likely)[present], flat[present], data)
+
+    error = request.error
+    source = Source(
+        _as_stored(data),
+        data,
+        "all",
+        quality=tabulated(request.quality, read_quality) if request.quality else None,
+        error=tabulated(error, read_errors) if isinstance(error, str) else error,
+        codes=request.codes,
+        rejected=counts if request.keep else None,
+    )
 
     header = list(sheet.header)
     cells = np.array(sheet.rows, dtype=object)
@@ -92,29 +145,38 @@ def read_stations(
         cells = np.column_stack([cells, spellings])
     columns["time"] = time_index
     for role, text in {"site": names, "time": spellings, "value": readings, **positions}.items():
-        cells[:, columns[role]] = text
+        if role in columns:
+            cells[:, columns[role]] = text
     header = _make_room(header, {i: role for role, i in columns.items() if role != "value"})
-    return StationTable(data, sheet.skipped, header, cells, columns, (time_of, site_of))
+    return StationTable(source, sheet.skipped, header, cells, columns, (time_of, site_of))
 
 
 def write_stations(table: StationTable, result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Write the rows of `table` with their gaps filled from `result`, then the absent rows.
 
     The file is comma-separated UTF-8, with decimal points and ISO dates. It gains the columns
-    `<value>_std` and `<value>_filled`, and `_lower` and `_upper` if the result has them.
+    `<value>_std` and `<value>_filled`, and those of `_lower`, `_upper` and `_outlier` that the
+    result has.
     """
     name = str(table.data.name)
-    result = result.sel(time=table.data.time, site=table.data.site).transpose("time", "site")
+    result = result.sel({dim: table.data[dim] for dim in table.data.dims})
     cells, places = _with_absent_rows(table)
 
+    def of_rows(suffix: str) -> NDArray:
+        array = result[name + suffix].transpose(*table.data.dims).values
+        return array.reshape(len(array), -1)[places]
+
     values = cells[:, table._columns["value"]]
-    gaps = values == ""
-    values[gaps] = _spell(result[name].values[places][gaps])
+    empty = values == ""
+    # A row can be empty where a second one for that site and time is not, and a reading that
+    # was doubted can be replaced.
+    gaps = empty | of_rows("_filled").astype(bool)
+    values[gaps] = _spell(of_rows("")[gaps])
+    marks = {"filled": gaps & (values != "")}
+    if f"{name}_outlier" in result:
+        marks["outlier"] = of_rows("_outlier").astype(bool) & ~empty
     added = {
-        # A row can be empty where a second one for that site and time is not.
-        f"{name}_{end}": (gaps & (values != "")).astype(str)
-        if end == "filled"
-        else _spell(result[f"{name}_{end}"].values[places])
+        f"{name}_{end}": marks[end].astype(str) if end in marks else _spell(of_rows(f"_{end}"))
         for end in ADDED
         if f"{name}_{end}" in result
     }
@@ -122,6 +184,24 @@ def write_stations(table: StationTable, result: xr.Dataset, path: str | os.PathL
     rows = np.column_stack([cells, *added.values()])
     used = [bool(title) or any(map(str.strip, rows[:, i])) for i, title in enumerate(header)]
     write_rows(Path(path), np.vstack([header, rows])[:, used].tolist())
+
+
+def _as_stored(data: xr.DataArray) -> xr.Dataset:
+    """`data` as a NetCDF file would hold it."""
+    positions = " ".join(str(name) for name in data.coords if name not in data.dims)
+    listed = data.assign_attrs(coordinates=positions) if positions else data
+    return listed.to_dataset().reset_coords()
+
+
+def _check_one_series(sheet: Sheet, sites: int, times: int) -> None:
+    """Refuse several stations whose positions are not there, or not under a known name."""
+    rows = len(sheet.rows)
+    if sites > 1 or ("site" not in sheet.roles and rows > 1.1 * times + 1):
+        several = f"{sites} sites" if sites > 1 else f"{rows:,} rows for {times:,} times"
+        raise ValueError(
+            f"The table has no column for lon or lat, only {sheet.header[:12]}. With {several} it "
+            "is not a single series. Name the columns site, lon, lat, time and a value."
+        )
 
 
 def _read_names(column: Column) -> list[str]:
@@ -147,12 +227,12 @@ def _likely_decimal(sheet: Sheet, values: Column) -> str | None:
 def _read_positions(sheet: Sheet, decimal: str | None, likely: str | None) -> dict[str, list[str]]:
     """The two coordinates of each row, respelled, or "" where the row leaves one out."""
     columns = {axis: sheet.column(sheet.roles[axis]) for axis in sheet.axes}
-    if "x" in columns:
+    if "lon" not in columns:
         return {axis: read_numbers(column, decimal, likely) for axis, column in columns.items()}
     positions = {}
     for axis, hemispheres, limit in (("lon", "ew", 360), ("lat", "ns", 90)):
         positions[axis] = read_degrees(columns[axis], hemispheres)
-        beyond = np.abs(_floats(positions[axis])) > limit
+        beyond = np.abs(as_floats(positions[axis])) > limit
         if beyond.any():
             raise columns[axis].error(
                 columns[axis].cells[beyond.argmax()],
@@ -166,7 +246,7 @@ def _position_of_sites(
     sheet: Sheet, axis: str, position: list[str], site_of: NDArray[np.intp]
 ) -> NDArray[np.float64]:
     """One coordinate of each site, on which all the rows that give it must agree."""
-    numbers = _floats(position)
+    numbers = as_floats(position)
     by_site = pd.Series(numbers).groupby(site_of)
     shifts = numbers - by_site.transform("first").to_numpy()
     moved = np.abs((shifts + 180) % 360 - 180) > 1e-9 if axis == "lon" else np.abs(shifts) > 0
@@ -198,10 +278,9 @@ def _tabulate(
     column: Column, readings: list[str], time_of: NDArray[np.intp], site_of: NDArray[np.intp]
 ) -> NDArray[np.float64]:
     """The (T, N) table of values, with the mean of those that share a site and a time."""
-    numbers = _floats(readings)
+    numbers = as_floats(readings)
     if np.isnan(numbers).all():
         raise ValueError(f"The column {column.name!r} has no values. Choose another with --var.")
-    _check_codes(column, readings, numbers)
     rows = pd.DataFrame({"time": time_of, "site": site_of, "value": numbers, "line": column.lines})
     rows = rows.dropna().sort_values("value")  # so that a mean does not depend on the rows' order
     cells = rows.groupby(["time", "site"])
@@ -219,20 +298,6 @@ def _tabulate(
     return table
 
 
-def _check_codes(column: Column, readings: list[str], numbers: NDArray[np.float64]) -> None:
-    """Refuse a number such as -9999 that lies far from all others: it would ruin the fit."""
-    coded = np.array([bool(_MISSING_CODE.fullmatch(reading)) for reading in readings])
-    others = numbers[~coded & ~np.isnan(numbers)]
-    if others.size and (span := np.ptp(others)):
-        far = coded & ((numbers < others.min() - 3 * span) | (numbers > others.max() + 3 * span))
-        if far.any():
-            raise column.error(
-                column.cells[far.argmax()],
-                f"looks like a code for a gap: the other values run from {others.min():g} to "
-                f"{others.max():g}. Empty such cells or, if they are readings, add e0 to them.",
-            )
-
-
 def _make_room(header: list[str], reserved: dict[int, str]) -> list[str]:
     """Give some columns their `reserved` names, and rename any other that has one of them."""
     header = [reserved.get(index, name) for index, name in enumerate(header)]
@@ -248,7 +313,7 @@ def _make_room(header: list[str], reserved: dict[int, str]) -> list[str]:
 def _with_absent_rows(table: StationTable) -> tuple[NDArray[np.object_], tuple[NDArray, ...]]:
     """The table's cells and places, followed by a row for each site and time that has none."""
     time_of, site_of = table._places
-    absent = np.ones(table.data.shape, dtype=bool)
+    absent = np.ones(table.data.shape, dtype=bool).reshape(len(table.data), -1)
     absent[time_of, site_of] = False
     times, sites = np.nonzero(absent)
     cells = np.full((len(times), len(table._header)), "", dtype=object)
@@ -261,10 +326,6 @@ def _with_absent_rows(table: StationTable) -> tuple[NDArray[np.object_], tuple[N
             cells[:, index] = spelling[wanted]
     places = np.concatenate([time_of, times]), np.concatenate([site_of, sites])
     return np.vstack([table._cells, cells]), places
-
-
-def _floats(numbers: list[str]) -> NDArray[np.float64]:
-    return np.array([float(number or "nan") for number in numbers])
 
 
 def _spell(numbers: NDArray[np.floating]) -> NDArray[np.str_]:

@@ -199,7 +199,6 @@ FAULTS = {
         for cell in ("about 3", "#DIV/0!", "inf", "1e999", "<0.5", "1_000", "1.2.3")
     },
     "Line 3, column 'rain'.* decimal comma.*line 2": series("1,1.5", '2,"2,5"'),
-    "Line 4, column 'rain': '-9999' looks like a code": series("1,1", "2,5", "3,-9999"),
     "Line 2 has 6 cells": series("1,1,5"),
     "Line 2 opens a quotation mark": series('1,"1', "2,2", '3,"3'),
     "Line 3 opens a quotation mark": series("1,1", '2,"2'),

@@ -1,0 +1,42 @@
+"""The counts and scores that the command prints."""
+
+from collections.abc import Mapping
+
+import xarray as xr
+
+from gpfda_torch.eo.arrays.dates import find_time
+from gpfda_torch.eo.arrays.space import find_space
+from gpfda_torch.eo.files.source import Source
+
+
+def print_rejected(source: Source) -> None:
+    """How many readings failed `--keep`, if it was given."""
+    if source.rejected is not None:
+        rejected, readings = source.rejected
+        print(
+            f"--keep rejected {rejected:,} of the {readings:,} readings of {source.data.name}.",
+            flush=True,
+        )
+
+
+def print_counts(result: xr.Dataset, source: Source) -> None:
+    """What was filled and marked, and what the default mask decided."""
+    name, size = source.data.name, source.data.size
+    filled = int(result[f"{name}_filled"].sum())
+    print(f"Filled {filled:,} of the {size:,} cells of {name}.")
+    if f"{name}_outlier" in result:
+        print(f"Marked {int(result[f'{name}_outlier'].sum()):,} as doubtful, in {name}_outlier.")
+    if source.mask is not None:
+        return
+    core = source.data.squeeze()
+    if filled and find_time(core, find_space(core).dims) is None:
+        print("One image cannot tell land from cloud, so both were filled. See --mask.")
+    elif left := size - int(result[name].count()):
+        print(f"{left:,} stay empty, where no date has a value. See --mask.")
+
+
+def print_scores(scores: Mapping[str, float], units: str) -> None:
+    """The scores of a validation."""
+    for name in ("rmse", "mae", "crps"):
+        print(f"  {name:<9} {scores[name]:.4g} {units}".rstrip())
+    print(f"  coverage  {scores['coverage']:.1%} inside the 95% intervals")

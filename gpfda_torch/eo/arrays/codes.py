@@ -62,7 +62,7 @@ class _Readings:
 
     def __init__(self, distinct: NDArray[np.float64], counts: NDArray[np.intp]) -> None:
         self._distinct, self._ranks = distinct, np.cumsum(counts)
-        self._total = int(self._ranks[-1])
+        self._total, self._usual_count = int(self._ranks[-1]), np.median(counts)
         self._low, self._high = self._quantile(0.005), self._quantile(0.995)
         if self._low == self._high:  # as where it hardly ever rains
             self._low, self._high = distinct[0], distinct[-1]
@@ -82,6 +82,8 @@ class _Readings:
         if gap <= _APART * np.quantile(np.diff(around), 0.5, method="lower"):
             return False
         if tail and count * np.log1p(gap / tail) < -np.log(_CHANCE):
+            return False
+        if gap < 2 * span and count <= 2 * self._usual_count:  # resampling repeats every pixel
             return False
         return bool(gap >= span * self._least_gap(above, cluster))
 

@@ -1,6 +1,7 @@
 """The fitted model of one level, in the user's units."""
 
 import copy
+import math
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -170,7 +171,7 @@ class LevelModel:
     @property
     def _noise_std(self) -> float:
         stds = [model.noise_std_ for model in self.models] or [np.nan]
-        return float(self.circle.std(np.linalg.norm(stds)) if self.circle else stds[0])
+        return float(self.circle.std(math.hypot(*stds)) if self.circle else stds[0])
 
     def _readings(self, cube: Cube, tile: bool = False) -> list[Readings]:
         return readings_of(cube, self.transform, self.circle, self.outliers == "trust", tile)

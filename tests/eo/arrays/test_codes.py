@@ -37,6 +37,7 @@ CLEAN = {
     "half the detection limit": np.where((v := rng.lognormal(0, 1, 5000)) < 1, 0.5, v),
     "saturated": np.minimum(rng.pareto(1.5, 5000), 100),
     "rescaled counts": 95 * rng.poisson(3, 500) + rng.integers(0, 3, 500),
+    "resampled": np.repeat(np.r_[FIELD[::9], 1.4], 9),
     "two values": rng.choice([0, 255], 500),
     "classes": rng.choice([10, 20, 30, 40, 50, 60, 80, 90, 95, 200], 500),
     "a rounded lake": np.r_[(20 + 40 * FIELD).round(), rng.integers(3, 7, 300)],

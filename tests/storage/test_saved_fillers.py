@@ -37,7 +37,7 @@ def test_kept_fills_stay_near_what_they_were(file):
 @pytest.mark.parametrize("kind", ["Filler", "Filler-stations", "Filler-large"])
 def test_the_migration_keeps_what_release_0_1_0_learned(kind):
     """The kept values are what that release computed from the same files."""
-    model, found = gf.load(FIXTURES / "v1" / f"{kind}.gpfda")._models[0].model, []
+    model, found = gf.load(FIXTURES / "v1" / f"{kind}.gpfda")._models[0].models[0], []
     for gp in model.gps_:
         baseline = gp.baseline
         sites = torch.tensor(2 * noise(3, len(model.frame_.centre) + 1))
@@ -83,7 +83,7 @@ def test_an_array_of_the_wrong_shape_is_refused(tmp_path):
     whole, path = take_apart(gf.load(LARGE[0])), tmp_path / "model.gpfda"
     for index, array in enumerate(whole.arrays):
         contents = copy.deepcopy(whole)
-        contents.arrays[index] = array[1:]
+        contents.arrays[index] = array[1:] if len(array) else array[..., 1:]
         archive.write(path, contents)
         with pytest.raises(ValueError, match="has shape"):
             gf.load(path)

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 from torch import Tensor
 
-from gpfda_torch.cube.baseline.anomalies import Anomalies, Baseline
+from gpfda_torch.cube.baseline.anomalies import Anomalies, Baseline, is_series
 from gpfda_torch.cube.baseline.components import TimeShapes
+from gpfda_torch.cube.baseline.seasons import unseen_places
 from gpfda_torch.cube.core.kernel import CubeKernel
 from gpfda_torch.cube.fit.hold_out import HoldOut
 from gpfda_torch.cube.fit.patches import PatchSource, fit_to_patches
@@ -30,10 +31,13 @@ MIN_HISTORY = 3  # observations, for a site's leading score to be worth using
 _NOISE_FLOOR = 1e-8
 _POOLED_SITES = 16  # whose residuals give the variability of a place
 _POOLED_PRIOR = 8  # pseudo-observations of average size, which shrink that estimate
+_OWN_PRIOR = 2  # pseudo-observations of the region's size, in a site's own variance
+_CHANCE_DISAGREEMENT = 0.5  # variance of the log of a mean of five normal squares
 # Relative residuals of a network's conjugate gradients, in a fill and in its calibration. With a
 # looser one, rounding would make the calibration depend on the data's units.
 _TOLERANCE, _CHECK_TOLERANCE = 1e-6, 1e-4
 _LEAST_NUGGET = 1e-4
+_NO_SIGNAL = 1e-6  # of the noise's variance
 _TRUST = 500  # with this many held-out values, half of the largest correction is applied
 
 
@@ -82,6 +86,9 @@ class AnomalyGP:
         """Learn the covariance, then check its intervals on values that are hidden from it."""
         points, times, curves, excess = anomalies = self._usable(anomalies)
         self._take_averages(anomalies)
+        if is_series(curves.isfinite()):
+            self._keep_only_noise()
+            return self
         most_dates = len(times) // 2 if self.by_likeness else len(times)
         inputs = partial(self._patch_inputs, times.new_tensor(points), curves)
         source = PatchSource(points, times, curves, inputs, most_dates, self.network, excess)
@@ -108,7 +115,15 @@ class AnomalyGP:
         if anomalies is not None:
             gp.kernel = self.kernel.on_dates(*_tables(baseline.times, baseline.components))
             gp._take_averages(self._usable(anomalies))
+            if self.is_only_noise and is_series(anomalies.curves.isfinite()):
+                gp.likelihood = copy.deepcopy(self.likelihood)
+                gp._keep_only_noise()
         return gp
+
+    @property
+    def is_only_noise(self) -> bool:
+        """Whether it was fitted to a single series, whose trend then says nothing of another."""
+        return bool(self.kernel.eigenvalues.max() < 2 * _NO_SIGNAL * self.likelihood.noise)
 
     @property
     def noise_std(self) -> float:
@@ -132,8 +147,13 @@ class AnomalyGP:
         if not wanted.any():
             return
         baseline, search = self.baseline, self._search(anomalies.points)
+        points, times, curves, _ = anomalies
+        local = unseen_places(points, times, curves, baseline.components.periods)
         for sites, dates, mean, variance in self._predict(self._usable(anomalies), search, wanted):
-            variance = self.inflation**2 * variance + baseline.unseen_variance[dates]
+            unseen = baseline.unseen_variance[dates]
+            if local is not None:
+                unseen = unseen.maximum(local[sites, dates] * baseline.total_variance)
+            variance = self.inflation**2 * variance + unseen
             mean = baseline.trend[dates] + baseline.scale * mean
             yield Predicted(sites, dates, mean, baseline.scale**2 * variance)
 
@@ -178,6 +198,16 @@ class AnomalyGP:
             variance = (variance + sweep.noise) * roughness * site_scale[sites]
             yield Predicted(sites, dates, mean, variance)
 
+    @torch.no_grad()
+    def _keep_only_noise(self) -> None:
+        """The trend of a single series holds all of its signal."""
+        noise = self.baseline.factors.noise.mean().clamp(min=2 * _NOISE_FLOOR)
+        self.likelihood.noise = noise
+        quantities = self.kernel.named_quantities()
+        for name in ("log_white_eigenvalues", "log_eigenvalues", "log_residual_variances"):
+            for log_variance in quantities[name]:
+                log_variance.copy_((_NO_SIGNAL * noise).log())
+
     def _usable(self, anomalies: Anomalies) -> Anomalies:
         """Sites are compared by likeness only if they have a history."""
         if not self.by_likeness:
@@ -207,17 +237,31 @@ class AnomalyGP:
         return factors.residuals(curves).square_().div_(factors.noise)
 
     def _site_scale(self, points: NDArray, curves: Tensor, sites: NDArray) -> Tensor:
-        """How variable those around the `sites` are over time, as factors on variances, (N,)."""
+        """How variable the `sites` and their neighbours are, as factors on variances, (N,).
+
+        The local roughness tells about half of how variable a region is, and nothing of how a site
+        differs from it. A site's own record counts as far as those of its neighbours disagree.
+        """
         scale = curves.new_ones(len(curves))
-        if self.by_likeness:
-            ranks = np.arange(min(_POOLED_SITES, len(points))) + 1
-            tree = quick_tree(points)
-            _, near = tree.query(points[sites], ranks, workers=torch.get_num_threads())
-            used = np.flatnonzero(np.bincount(near.ravel()))
-            squares, (total, count) = self._squares(curves[used]), curves.new_zeros(2, len(curves))
-            total[used], count[used] = squares.nansum(1), (~squares.isnan()).sum(1).to(count)
-            pooled = total[near].sum(1) / self.mean_square + _POOLED_PRIOR
-            scale[sites] = (pooled / (count[near].sum(1) + _POOLED_PRIOR)).sqrt()
+        if not (self.by_likeness or self.network):
+            return scale
+        ranks = np.arange(min(_POOLED_SITES, len(points))) + 1
+        _, near = quick_tree(points).query(points[sites], ranks, workers=torch.get_num_threads())
+        used = np.flatnonzero(np.bincount(near.ravel()))
+        squares, (total, count) = self._squares(curves[used]), curves.new_zeros(2, len(curves))
+        total[used] = squares.nansum(1) / self.mean_square
+        count[used] = (~squares.isnan()).sum(1).to(count)
+        region = (total[near].sum(1) + _POOLED_PRIOR) / (count[near].sum(1) + _POOLED_PRIOR)
+
+        def relative(own: NDArray) -> Tensor:
+            return (total[own] / region[:, None] + _OWN_PRIOR) / (count[own] + _OWN_PRIOR)
+
+        logs = relative(near).log_().where(count[near] >= MIN_HISTORY, torch.nan)
+        disagreement = (logs - logs.nanmean(1, keepdim=True)).square_().nanmean(1).nan_to_num_()
+        trust = (1 - _CHANCE_DISAGREEMENT / disagreement).clamp_(min=0)
+        # The neighbours in a network are far apart, so they are a region only if its spread varies.
+        power = 0.5 if self.by_likeness else trust / 2
+        scale[sites] = region**power * relative(sites[:, None])[:, 0] ** trust
         return scale
 
     def _patch_inputs(self, points: Tensor, curves: Tensor, sites: Tensor, dates: Tensor) -> Tensor:

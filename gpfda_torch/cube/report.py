@@ -6,7 +6,13 @@ import numpy as np
 import torch
 
 from gpfda_torch.cube.anomaly_gp import AnomalyGP
-from gpfda_torch.cube.baseline.anomalies import Anomalies
+from gpfda_torch.cube.baseline.anomalies import Anomalies, is_series
+from gpfda_torch.cube.baseline.seasons import (
+    NOTABLE,
+    unseen_in_phase,
+    unseen_in_time,
+    unseen_places,
+)
 from gpfda_torch.cube.core.frame import Frame
 
 _FEW = 3
@@ -50,10 +56,35 @@ def describe(gp: AnomalyGP, anomalies: Anomalies, frame: Frame) -> str:
         "check": check,
         "approximate": approximate,
     }
-    if n_observed < n_busy + _FEW or n_busy < min(n_dates, _FEW):
-        rows["caution"] = "too few sites or dates to learn how they differ; the std is a guess"
+    title, cautions = "CPACE with a space-time residual", []
+    if series := is_series(anomalies.curves.isfinite()):
+        title = "A single series: a level, " + "seasons, " * bool(n_harmonics) + "a drift and noise"
+        rows = {name: rows[name] for name in ("data", "noise std")}
+        rows["approximate"] = "the drift is conditioned on nearby dates"
+    if (n_observed < n_busy + _FEW or n_busy < min(n_dates, _FEW)) and not (
+        series and n_sites == 1
+    ):
+        cautions.append("too few sites or dates to learn how they differ; the std is a guess")
+    if unseen := _unseen(anomalies, components.periods):
+        cautions.append(f"{unseen}; fills there are extrapolated, and their std is widened")
+    if cautions:
+        rows["caution"] = ". Also, ".join(cautions)
     lines = [f"  {name:<12} {text}" for name, text in rows.items()]
-    return "\n".join(["CPACE with a space-time residual", *lines])
+    return "\n".join([title, *lines])
+
+
+def _unseen(anomalies: Anomalies, periods: tuple[float, ...]) -> str:
+    """Which dates or places are far from all readings, if any are."""
+    points, times, curves, _ = anomalies
+    counts = curves.isfinite().sum(0)
+    season = "a season that was seldom or never observed"
+    if n_dates := int((unseen_in_phase(times, counts[None], periods) > NOTABLE).sum()):
+        return f"{n_dates:,} of {len(times):,} dates lie deep in {season}"
+    if n_dates := int((unseen_in_time(times, counts, periods) > NOTABLE).sum()):
+        return f"{n_dates:,} of {len(times):,} dates lie deep in a run with few or no readings"
+    if (local := unseen_places(points, times, curves, periods)) is not None:
+        return f"{int(local.any(1).sum()):,} of {len(points):,} sites have {season} around them"
+    return ""
 
 
 def _short(value: float) -> str:

@@ -10,10 +10,18 @@ from torch import Tensor
 
 from gpfda_torch.cube.baseline.components import TimeShapes
 from gpfda_torch.cube.baseline.factors import FactorModel, fit_factors, root_mean_square
-from gpfda_torch.cube.baseline.trend import smooth_trend
+from gpfda_torch.cube.baseline.seasons import (
+    NOTABLE,
+    new_season_variance,
+    unseen_in_phase,
+    unseen_in_time,
+)
+from gpfda_torch.cube.baseline.series import fit_series
+from gpfda_torch.cube.baseline.trend import bridging_trend, smooth_trend
 
 _MAX_CURVES = 6000  # for EM; all of them then refine the mean
 _N_CLEAR_DATES = 32
+MIN_SERIES = 8  # readings, from which a lone site's noise can be told from its signal
 _SAME_TIME = 1e-6  # of a typical step
 
 
@@ -34,7 +42,7 @@ class Baseline:
     counts: Tensor  # (T,): of the observations that it was learned from
     trend: Tensor  # (T,)
     trend_variance: Tensor  # (T,), in the units of the curves
-    unseen_variance: Tensor  # (T,), likewise: what so few data could not have shown
+    unseen_variance: Tensor  # (T,), likewise: what the data could not have shown
     scale: float
     components: TimeShapes
     factors: FactorModel  # of the curves
@@ -45,6 +53,12 @@ class Baseline:
         """Those of `values`, (N, T), whose `excess` of noise variance is in the same units."""
         excess = None if excess is None else excess / self.scale**2
         return Anomalies(points, self.times, (values - self.trend).div_(self.scale), excess)
+
+    @property
+    def total_variance(self) -> Tensor:
+        """The variance of the readings, trend included, in the units of the curves."""
+        weights, trend = self.counts / self.counts.sum().clamp(min=1).double(), self.trend
+        return 1 + weights @ ((trend - weights @ trend) / self.scale).square()
 
     def find(self, times: Tensor) -> Tensor | None:
         """The index of each of the `times`, or None unless all are known."""
@@ -88,31 +102,53 @@ def find_baseline(
     spread = max(float(root_mean_square(values)) * bool(values.nan_to_num().any()), scale or 0)
     values /= spread
     seen = np.flatnonzero(observed.any(1).cpu().numpy())
+    counts, periods = observed.sum(0), components.periods
+    in_phase = unseen_in_phase(times, counts[None], periods)[0]
+    in_time = unseen_in_time(times, counts, periods)
+    has_long_gaps = in_phase.maximum(in_time).max() > NOTABLE
 
     sample = values[rng.permutation(seen)[:_MAX_CURVES]]
     factors = fit_factors(sample, components.functions, components.functions[:, :0], iterations=12)
     residuals = factors.residuals(values)
     estimates = factors.mean + residuals.nanmean(0).nan_to_num()
-    errors = factors.noise / observed.sum(0) + _sampling_error(residuals)
+    errors = factors.noise / counts + _sampling_error(residuals)
     del residuals
-    least_variance = factors.noise.mean() / 10
-    trend, trend_variance = smooth_trend(times, estimates, errors, components.known, least_variance)
+    unseen = _unseen_share(observed).to(times)
+    if is_series(observed):
+        # No other site tells a reading's noise from the date's mean, so the other dates must.
+        errors = torch.zeros_like(errors).where(counts > 0, torch.inf)
+        trend, trend_variance, noise = fit_series(times, values[seen[0]], errors, periods)
+        factors = FactorModel(factors.mean, factors.loadings, noise.expand_as(trend))
+    elif has_long_gaps:
+        trend, trend_variance = bridging_trend(times, estimates, errors, periods)
+    else:
+        least = factors.noise.mean() / 10
+        trend, trend_variance = smooth_trend(times, estimates, errors, components.known, least)
+    if has_long_gaps:
+        # What is new in an unseen season may be as large as all that was seen, and larger.
+        unseen = unseen.maximum(in_phase if periods else in_time)
+        unseen = unseen.maximum(new_season_variance(times, counts, periods) - trend_variance)
 
     if scale is None:
         scale = spread * max(float(values.sub_(trend).square_().nanmean().sqrt()), 1e-4)
     ratio = spread / scale
     return Baseline(
         times=times,
-        counts=observed.sum(0),
+        counts=counts,
         trend=centre + spread * trend,
         trend_variance=trend_variance * ratio**2,
-        unseen_variance=_unseen_share(observed).to(trend) * ratio**2,
+        unseen_variance=unseen * ratio**2,
         scale=scale,
         components=components,
         factors=FactorModel(
             torch.zeros_like(trend), factors.loadings * ratio, factors.noise * ratio**2
         ),
     )
+
+
+def is_series(observed: Tensor) -> bool:
+    """Whether one site holds all that is `observed`, (N, T), and that is enough for a fit."""
+    return bool(observed.any(1).sum() == 1 and observed.sum() >= MIN_SERIES)
 
 
 def _unseen_share(observed: Tensor) -> Tensor:

@@ -1,8 +1,11 @@
 """The mean of each date, also where a date has few observations or none."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
+from gpfda_torch.cube.baseline.series import fit_series
 from gpfda_torch.cube.core.matern import matern
 from gpfda_torch.inference.likelihood.gaussian import condition
 
@@ -49,3 +52,12 @@ def smooth_trend(
 
     gain = variances[best] / (variances[best] + errors)
     return regression + torch.lerp(means[best], rest, gain), (1 - gain) * variances[best]
+
+
+def bridging_trend(
+    times: Tensor, estimates: Tensor, errors: Tensor, periods: Sequence[float]
+) -> tuple[Tensor, Tensor]:
+    """As `smooth_trend`, for a series with long gaps, of which nearby dates say little."""
+    mean, variance, white = fit_series(times, estimates, errors, periods)
+    gain = white / (white + errors)
+    return torch.lerp(mean, estimates, gain), (1 - gain) * (white + (1 - gain) * variance)

@@ -1,0 +1,118 @@
+"""How far each date is from those that were seen, in time and in the phase of a cycle."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.special import ndtri, stdtrit
+from torch import Tensor
+
+from gpfda_torch.support.geometry import quick_tree
+
+NOTABLE = 0.1  # the share of the variance from which a date counts as unseen
+_MOST_BINS = 36  # of a cycle or a record
+_SCANT = 0.05  # of the usual number of readings, under which a bin is nearly empty
+_RANGE = 1 / 8  # of a cycle, or of twice the seen record: how long a season resembles itself
+_CHANCE = 0.01  # under which a run of empty dates is no accident
+_REGION = 16  # sites, any of which can show a season to the others
+_CELLS_AT_ONCE = 2**20
+_MISSED = 5  # dates with readings that a run of empty bins should have held, not to be chance
+
+
+def cycles_of(periods: Sequence[float]) -> list[float]:
+    """The `periods` that are not the second harmonic of another."""
+    return [p for p in periods if not any(math.isclose(2 * p, other) for other in periods)]
+
+
+def unseen_in_phase(times: Tensor, counts: Tensor, periods: Sequence[float]) -> Tensor:
+    """The share of a seasonal process's variance, (n, T), that the readings leave unknown.
+
+    Each row of `counts`, (n, T), holds the readings of one region. The share is zero at a phase
+    that was seen in any cycle, or within a step of one, and tends to one away from them.
+    """
+    share = times.new_zeros(counts.shape)
+    for cycle in cycles_of(periods):
+        size = min(max(round(cycle), 4), _MOST_BINS)
+        bins = (times / cycle * size).round().long() % size
+        seen = _seen(bins, size, counts)
+        before, after = (side[:, size : 2 * size] for side in _distances(seen.repeat(1, 3)))
+        missed = (before + after - 1) * (counts > 0).sum(1, keepdim=True) / seen.sum(1, True)
+        unknown = _unexplained((before.minimum(after) - 1).to(times) / (_RANGE * size))
+        share = share.maximum(unknown.where(missed >= _MISSED, 0)[:, bins])
+    return share
+
+
+def unseen_places(
+    points: NDArray, times: Tensor, curves: Tensor, periods: Sequence[float]
+) -> Tensor | None:
+    """That share, (N, T), around each site of the `curves`, or None if it is nowhere notable."""
+    observed = curves.isfinite()
+    sources = np.flatnonzero(observed.any(1).cpu().numpy())
+    if not periods or len(sources) < 2:
+        return None
+    ranks = np.arange(min(_REGION, len(sources))) + 1
+    near = sources[quick_tree(points[sources]).query(points, ranks)[1]]
+    share, at_once = torch.zeros_like(curves, dtype=torch.float32), 1 + _CELLS_AT_ONCE // len(times)
+    regions = torch.as_tensor(near, device=curves.device).split(at_once)
+    for region, out in zip(regions, share.split(at_once), strict=True):
+        some = unseen_in_phase(times, observed[region].sum(1, dtype=torch.uint8), periods)
+        out.copy_(some * (some.amax(1, keepdim=True) > NOTABLE))
+    return share if share.any() else None
+
+
+def unseen_in_time(times: Tensor, counts: Tensor, periods: Sequence[float]) -> Tensor:
+    """The same, (T,), given `counts`, (T,), of a process that is as slow but does not repeat."""
+    width = max(1.0, float(times[-1] - times[0]) / (4 * _MOST_BINS))
+    bins = ((times - times[0]) / width).round().long()
+    seen = _seen(bins, int(bins[-1]) + 1, counts[None])
+    before, after = _distances(seen)
+    first, last = seen[0].nonzero()[[0, -1], 0]
+    cycle = max(periods) / width if periods else 2 * int(last - first + 1)
+    unknown = _unexplained((before.minimum(after) - 1).to(times) / (_RANGE * cycle))
+    # Dates that are lost at random, as often as those outside a run, make short runs themselves.
+    size, index = seen.size(1), torch.arange(seen.size(1), device=seen.device)
+    run = before.minimum(index + 1) + after.minimum(size - index) - 1
+    lost = ((~seen).sum() - run + 1) / (size - run + 2)
+    return unknown.where(size * lost**run < _CHANCE, 0)[0, bins]
+
+
+def new_season_variance(times: Tensor, counts: Tensor, periods: Sequence[float]) -> Tensor:
+    """The variance, (T,), at phases without any reading, in units of that of the readings.
+
+    However many years there are, they show only a few independent seasons: one every two ranges.
+    A new one is predicted from so small a sample by Student's t, whose 95% interval this matches.
+    """
+    unseen = unseen_in_phase(times, counts[None] > 0, periods)[0]
+    n_seasons = max(1 + float((unseen == 0).double().mean()) / (2 * _RANGE), 3)
+    return unseen * (1 + 1 / n_seasons) * student_factor(n_seasons - 1)
+
+
+def student_factor(freedom: float) -> float:
+    """The factor on a variance that gives a normal 95% interval the width of Student's."""
+    return float(stdtrit(freedom, 0.975) / ndtri(0.975)) ** 2
+
+
+def _seen(bins: Tensor, size: int, counts: Tensor) -> Tensor:
+    """Which of `size` bins, (n, size), hold more than a few readings, given each date's bin."""
+    counts = counts.double()
+    totals = counts.new_zeros(len(counts), size).index_add_(1, bins, counts)
+    dates = counts.new_zeros(size).index_add_(0, bins, counts.new_ones(len(bins)))
+    rates = totals / dates.clamp(min=1)
+    return rates > _SCANT * rates.sum(1, True) / (rates > 0).sum(1, True).clamp(min=1)
+
+
+def _distances(seen: Tensor) -> tuple[Tensor, Tensor]:
+    """How many bins back and ahead the nearest `seen` one lies, or more than there are."""
+    index = torch.arange(seen.size(1), device=seen.device)
+    before, after = (
+        index - index.where(side, -seen.size(1)).cummax(1).values for side in (seen, seen.flip(1))
+    )
+    return before, after.flip(1)
+
+
+def _unexplained(distance: Tensor) -> Tensor:
+    """One less the squared Matérn 3/2 correlation."""
+    r = math.sqrt(3) * distance.clamp(min=0)
+    return 1 - ((1 + r) * (-r).exp()).square()

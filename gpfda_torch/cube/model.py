@@ -1,6 +1,7 @@
 """Fitting a whole cube, and predicting its gaps."""
 
 import copy
+import zlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,6 +17,9 @@ from gpfda_torch.cube.fit.hold_out import HoldOut, hold_outs, outages
 from gpfda_torch.cube.predict.network import is_network
 from gpfda_torch.cube.report import describe
 from gpfda_torch.cube.screen.hints import Hints, Screened
+from gpfda_torch.cube.screen.report import report_rows
+from gpfda_torch.cube.screen.suspects import Screen, Suspects, known_excess, suspect
+from gpfda_torch.cube.screen.weights import weigh
 from gpfda_torch.support.geometry import quick_tree
 from gpfda_torch.support.progress import progress_bar
 
@@ -25,6 +29,7 @@ _RIVAL_STEPS = 70  # for the model with learned components, which starts from th
 _MINOR_STEPS = 40  # for a GP that serves under a tenth of the sites, and starts from the other
 _MINOR_EFFORT = 0.25  # the share of the usual check that it gets
 _HALO_LIMITS = 16, 64
+_REFIT_SHARE = 0.25  # readings marked by their quality, over the trusted ones
 _MIN_SHARE = 0.9  # of the observations, which sites with a history must hold to be fitted apart
 
 
@@ -41,6 +46,9 @@ class CubeModel:
         progress: Whether to show progress bars. By default, on a terminal or in a notebook.
 
     Attributes:
+        screen_: What was learned of the bad readings.
+        warning_: What the user must be told of those in the fitted data, if anything.
+        error_variance_: The mean of the readings' known error variances.
         halo_: How many steps between sites a tile should bring from beyond its edges.
     """
 
@@ -48,6 +56,8 @@ class CubeModel:
         self, seed: int = 0, device: str | torch.device | None = None, progress: bool | None = None
     ) -> None:
         self.seed, self.device, self.progress = seed, device, progress
+        # A model that is not reusable spares its one fill a second screening.
+        self._fitted_data: tuple[int, Screened] | None = None
 
     @torch.inference_mode(False)
     def fit(
@@ -69,29 +79,53 @@ class CubeModel:
             lonlat: Whether the sites are on the globe.
             cycles: The lengths of any natural cycles, such as the year, in the unit of `times`.
             reusable: Whether the model may be applied to any other values than these.
+            hints: What else is known of the values. The fit sees none that screening suspects.
         """
-        observed = np.isfinite(values)
-        self.frame_ = frame = Frame.of(sites, times, observed.any(axis=0), lonlat)
-        points = frame.points(sites)
-        self.warning_ = ""
-        self.halo_ = _halo(points, observed)
+        self.frame_ = frame = Frame.of(sites, times, np.isfinite(values).any(axis=0), lonlat)
+        points, curves = frame.points(sites), self._tensor(values.T)
+        suspects = suspect(points, frame.steps(times), curves, hints, Screen())
+        excess, trusted = known_excess(hints, curves), suspects.without(curves)
+        del curves
+        observed = ~trusted.isnan().cpu().numpy()
+        self.screen_, self.halo_ = suspects.screen, _halo(points, observed.T)
+        self.error_variance_ = 0.0 if excess is None else float(excess[~trusted.isnan()].mean())
         self.gps_: list[AnomalyGP] = []
-        self.constant_ = float(np.nanmin(values))
+        self.constant_, highest = (
+            float(end(trusted.cpu().numpy())) for end in (np.nanmin, np.nanmax)
+        )
         self.report_ = f"Every observation is {self.constant_:g}, and so is the fill."
-        if self.constant_ < np.nanmax(values):
-            steps, curves = self._tensor(frame.steps(times)), self._tensor(values.T)
+        if self.constant_ < highest:
+            steps = self._tensor(frame.steps(times))
             periods = resolved_periods(steps, [cycle / frame.time_step for cycle in cycles])
-            network = is_network(np.asarray(sites), observed.T)
-            self.gps_ = self._fit_gps(points, steps, curves, periods, network, reusable)
-            self.report_ = describe(self.gps_[0], self._baseline.anomalies(points, curves), frame)
+            setting = periods, is_network(np.asarray(sites), observed), reusable
+            self.gps_ = self._fit_gps(points, steps, trusted, excess, *setting)
+            if suspects.marked.sum() > _REFIT_SHARE * observed.sum():
+                # The first fit served to learn what the quality means. This one uses it.
+                self.screen_, weighed = self._weigh(
+                    sites, times, values, hints, suspects._replace(edges=None)
+                )
+                suspects = suspects._replace(screen=self.screen_)
+                trusted = self._tensor(weighed.values.T)
+                excess = None if weighed.excess is None else self._tensor(weighed.excess.T)
+                self.gps_ = self._fit_gps(points, steps, trusted, excess, *setting)
+            self.report_ = describe(self.gps_[0], self._baseline.anomalies(points, trusted), frame)
+        del trusted, excess
+        needed = suspects._replace(edges=None) if reusable else suspects
+        self.screen_, screened = self._weigh(sites, times, values, hints, needed)
+        self.report_ += report_rows(self.screen_, screened, hints, self.error_variance_)
+        self.warning_ = screened.warning
+        self._fitted_data = None if reusable else (_checksum(values), screened)
         return self
 
     def screen(
         self, sites: NDArray, times: NDArray, values: NDArray, hints: Hints = _NO_HINTS
     ) -> Screened:
-        """The readings as `apply` should take them."""
-        excess = None if hints.error is None else np.nan_to_num(hints.error) ** 2
-        return Screened(values, excess, np.zeros(values.shape, dtype=bool))
+        """The readings as `apply` should take them. The arguments are as there and in `fit`."""
+        if self._fitted_data is not None and self._fitted_data[0] == _checksum(values):
+            return self._fitted_data[1]
+        where = self.frame_.points(sites), self.frame_.steps(times)
+        suspects = suspect(*where, self._tensor(values.T), hints, self.screen_)
+        return self._weigh(sites, times, values, hints, suspects)[1]
 
     @torch.no_grad()
     def apply(
@@ -104,26 +138,55 @@ class CubeModel:
     ) -> tuple[NDArray, NDArray]:
         """The mean and a measurement's std, (T, N), at the `wanted` gaps, and NaN elsewhere.
 
-        The arguments are as in `fit`, with the same units and origin. On the fitted dates, or some
-        of them, the sites may be any tile, even one without data. If any date is new, `on_dates`
-        is called first. The model is not changed.
+        The arguments are as in `fit`, with the same units and origin. Every value is believed, up
+        to its `excess` of noise variance, so `screen` them first. On the fitted dates, or some of
+        them, the sites may be any tile, even one without data. If any date is new, `on_dates` is
+        called first. The model is not changed.
         """
-        mean, std = (self._tensor(np.where(wanted, v, np.nan)) for v in (self.constant_, 0.0))
         if not self.gps_:
             self._require_constant(values)
-        elif wanted.any():
-            gps = self._gps_for(sites, times, values)
-            points = self.frame_.points(sites)
-            anomalies = gps[0].baseline.anomalies(points, self._tensor(values.T))
-            alike = (np.isfinite(values).sum(axis=0) >= MIN_HISTORY) & gps[0].by_likeness
-            with progress_bar(int(wanted.sum()), "Filling", self.progress) as bar:
+        curves = self._tensor(values.T)
+        gps = self._gps_for(sites, times, values) if wanted.any() else []
+        excess_table = None if excess is None else self._tensor(excess.T)
+        mean, std = self._krige(gps, sites, curves, excess_table, wanted.T, "Filling")
+        if self.error_variance_:
+            std.square_().add_(self.error_variance_).sqrt_()
+        return mean.T.cpu().numpy(), std.T.cpu().numpy()
+
+    def _krige(
+        self,
+        gps: Sequence[AnomalyGP],
+        sites: NDArray,
+        curves: Tensor,
+        excess: Tensor | None,
+        wanted: NDArray[np.bool_],
+        task: str,
+    ) -> tuple[Tensor, Tensor]:
+        """`apply` for (N, T) tables, without the known errors of the measurements."""
+        mean, std = (self._tensor(np.where(wanted.T, v, np.nan)).T for v in (self.constant_, 0.0))
+        if gps:
+            anomalies = gps[0].baseline.anomalies(self.frame_.points(sites), curves, excess)
+            counts = (~curves.isnan()).sum(1, keepdim=True).cpu().numpy()
+            alike = (counts >= MIN_HISTORY) & gps[0].by_likeness
+            with progress_bar(int(wanted.sum()), task, self.progress) as bar:
                 for gp in gps:
-                    own = wanted & (alike == gp.by_likeness)
-                    for batch in gp.predict(anomalies, own.T):
-                        mean[batch.dates, batch.sites] = batch.mean
-                        std[batch.dates, batch.sites] = batch.variance.sqrt()
+                    # A one-off fit may have no GP for sites without a history.
+                    own = wanted & (alike == gp.by_likeness) if len(gps) > 1 else wanted
+                    for batch in gp.predict(anomalies, own):
+                        mean[batch.sites, batch.dates] = batch.mean
+                        std[batch.sites, batch.dates] = batch.variance.sqrt()
                         bar.update(len(batch.mean))
-        return mean.cpu().numpy(), std.clamp_(min=self.noise_std_).cpu().numpy()
+        return mean, std.clamp_(min=self.noise_std_)
+
+    @torch.no_grad()
+    def _weigh(
+        self, sites: NDArray, times: NDArray, values: NDArray, hints: Hints, suspects: Suspects
+    ) -> tuple[Screen, Screened]:
+        def krige(curves: Tensor, excess: Tensor | None, wanted: Tensor) -> tuple[Tensor, Tensor]:
+            gps = self._gps_for(sites, times, curves.T.cpu().numpy())
+            return self._krige(gps, sites, curves, excess, wanted.cpu().numpy(), "Screening")
+
+        return weigh(self._tensor(values.T), hints, suspects, krige if self.gps_ else None)
 
     @torch.no_grad()
     def on_dates(
@@ -144,7 +207,9 @@ class CubeModel:
             )
         rng, fitted = np.random.default_rng(self.seed), self._baseline.components
         points, steps = self.frame_.points(sites), self._tensor(self.frame_.steps(times))
-        curves = self._tensor(values.T)
+        curves, model._fitted_data = self._tensor(values.T), None
+        suspects = suspect(points, self.frame_.steps(times), curves, hints, self.screen_)
+        curves, model.screen_ = suspects.without(curves), suspects.screen
         found = candidate_components(points, steps, curves, fitted.periods, rng, fitted.n_learned)
         baseline = find_baseline(steps, curves, found[-1], rng, self._baseline.scale)
         anomalies = baseline.anomalies(points, curves)
@@ -172,9 +237,11 @@ class CubeModel:
         return self._baseline.find(self._tensor(self.frame_.steps(times)))
 
     def _gps_for(self, sites: NDArray, times: NDArray, values: NDArray) -> list[AnomalyGP]:
+        if not self.gps_:
+            return []
         dates = self._find(times)
-        if dates is None:
-            return self.on_dates(sites, times, values).gps_
+        if dates is None or (self.gps_[0].is_only_noise and np.isfinite(values).any()):
+            return self.on_dates(sites, times, values, Hints(trust=True)).gps_
         return [gp.on_dates(self._baseline.select(dates)) for gp in self.gps_]
 
     def _require_constant(self, values: NDArray) -> None:
@@ -190,6 +257,7 @@ class CubeModel:
         points: NDArray,
         times: Tensor,
         values: Tensor,
+        excess: Tensor | None,
         periods: tuple[float, ...],
         network: bool,
         reusable: bool,
@@ -211,7 +279,7 @@ class CubeModel:
         for components in candidate_components(points, times, visible, periods, rng):
             baseline = find_baseline(times, values, components, rng)
             gp = AnomalyGP(baseline, points, by_likeness, network)
-            anomalies = baseline.anomalies(points, values)
+            anomalies = baseline.anomalies(points, values, excess)
             steps = _STEPS
             if gps:
                 gp.start_from(gps[0])
@@ -227,12 +295,16 @@ class CubeModel:
         rest, steps, effort = best.without_likeness(), _MINOR_STEPS, _MINOR_EFFORT
         if sites.mean() < 0.9:
             rest, steps, effort = AnomalyGP(best.baseline, points, by_likeness=False), _STEPS, 1.0
-        anomalies = best.baseline.anomalies(points, values)
+        anomalies = best.baseline.anomalies(points, values, excess)
         checks = hold_outs(points, observed, 0, rng, effort)
         return [best, rest.fit(anomalies, checks, steps, rng, self.progress)]
 
     def _tensor(self, array: NDArray) -> Tensor:
         return torch.tensor(np.ascontiguousarray(array), dtype=torch.float64, device=self.device)
+
+
+def _checksum(values: NDArray) -> int:
+    return zlib.crc32(np.ascontiguousarray(values).data)
 
 
 def _halo(points: NDArray, observed: NDArray[np.bool_]) -> int:

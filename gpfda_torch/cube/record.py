@@ -18,6 +18,9 @@ from gpfda_torch.cube.baseline.components import TimeShapes
 from gpfda_torch.cube.baseline.factors import FactorModel
 from gpfda_torch.cube.core.frame import Frame
 from gpfda_torch.cube.model import CubeModel
+from gpfda_torch.cube.screen.mixture import Bias
+from gpfda_torch.cube.screen.quality import QualityModel
+from gpfda_torch.cube.screen.suspects import Screen
 from gpfda_torch.storage.record import Record
 
 _BY_DATE = ("times", "counts", "trend", "trend_variance", "unseen_variance")
@@ -32,6 +35,9 @@ def to_record(model: CubeModel) -> dict[str, Any]:
         "halo": model.halo_,
         "least_value": model.constant_,
         "report": model.report_,
+        "error_variance": model.error_variance_,
+        "biases": np.array(model.screen_.biases, dtype=np.float64).reshape(-1, 2),
+        "quality": model.screen_.quality and asdict(model.screen_.quality),
         "baseline": _of_baseline(model.gps_[0].baseline) if model.gps_ else None,
         "covariances": [_of_gp(gp) for gp in model.gps_],
     }
@@ -47,7 +53,10 @@ def from_record(record: Record, device: str | torch.device | None) -> CubeModel:
         *(frame.value(key, float) for key in ("site_step", "start", "time_step")),
     )
     model.halo_, model.report_ = record.value("halo", int), record.value("report", str)
-    model.warning_ = ""
+    model.warning_, model.error_variance_ = "", record.value("error_variance", float)
+    biases = tuple(Bias(*row) for row in record.array("biases", None, 2).tolist())
+    has_quality = record.value("quality", dict, None) is not None
+    model.screen_ = Screen(biases, _quality(record.part("quality")) if has_quality else None)
     model.constant_, model.gps_ = record.value("least_value", float), []
     if record.value("baseline", dict, None) is not None:
         baseline, n_dims = _baseline(record.part("baseline"), device), len(model.frame_.centre)
@@ -55,6 +64,16 @@ def from_record(record: Record, device: str | torch.device | None) -> CubeModel:
         if not model.gps_:
             raise ValueError("a fitted level lacks its covariances")
     return model
+
+
+def _quality(record: Record) -> QualityModel:
+    levels, is_fitted = (
+        record.array("levels", None),
+        record.value("effects", np.ndarray, None) is not None,
+    )
+    reference = record.array("reference", len(levels) + 1)
+    effects = record.array("effects", 3, len(reference)) if is_fitted else None
+    return QualityModel(levels, record.value("binned", bool), reference, effects)
 
 
 def _of_baseline(baseline: Baseline) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from gpfda_torch import metrics
-from gpfda_torch.cube.screen.screen import doubted_readings
+from gpfda_torch.cube.screen.suspects import doubted_readings
 from gpfda_torch.eo.arrays.cube import Cube
 from gpfda_torch.eo.arrays.directions import warn_of_line
 from gpfda_torch.eo.arrays.layers import Error, Quality
@@ -142,7 +142,9 @@ def _predicted(
     prediction = model.predict(visible, hidden)
     truth, mean, std = cube.values[hidden], prediction.mean[hidden], prediction.std[hidden]
     if (error := scaled_error(cube, model.transform)) is not None:
-        std = np.hypot(std, np.nan_to_num(error[hidden]))
+        # A gap's std holds the mean of the known errors, where these readings have their own.
+        change = np.nan_to_num(error[hidden] ** 2 - model.models[0].error_variance_)
+        std = np.sqrt((std**2 + change * (model.circle is None)).clip(min=0))
     if model.circle is not None:  # errors are measured the short way round
         mean = model.circle.wrapped(mean, truth - model.circle.period / 2)
     return truth, mean, std

@@ -22,6 +22,7 @@ def fillers_to_records(contents: Contents) -> None:
     """Give each fitted `Filler` one plain record of what it learned."""
     convert = _Converter(contents)
     for state in contents.states("Filler"):
+        state.update(missing=None, outliers="ignore")
         if "_models" in state or "levels_" in state:
             levels = zip(state.pop("levels_"), state.pop("_models"), strict=True)
             state["fitted"] = _mapping(
@@ -47,6 +48,9 @@ class _Converter:
             labels=labels,
             transform=_mapping(**self._state(level["transform"])),
             model=level["model"] and self._model(self._state(level["model"])),
+            direction=None,
+            codes=[],
+            advice="",
         )
 
     def _model(self, model: State) -> State:
@@ -57,6 +61,9 @@ class _Converter:
             halo=model["halo_"],
             least_value=model["constant_"],
             report=model["report_"],
+            error_variance=0.0,
+            biases=self._stored(np.zeros((0, 2))),
+            quality=None,
             baseline=self._baseline(self._state(gps[0]["baseline"])) if gps else None,
             covariances=[self._covariance(gp) for gp in gps],
         )

@@ -52,14 +52,18 @@ def load(name: str) -> Case:
 
 
 def patches(
-    case: Case, rng: np.random.Generator, width: float = 1.2, reach: float = 2
+    case: Case,
+    rng: np.random.Generator,
+    width: float = 1.2,
+    reach: float = 2,
+    avoid: np.ndarray | bool = False,
 ) -> np.ndarray:
     """3% of the readings, in patches of about `width` pixels within `reach` pixels of a gap."""
     seen = case.observed.notnull().values
     gaps = ~seen & case.mask.values
     near = np.stack([distance_transform_edt(~gap) <= reach if gap.any() else gap for gap in gaps])
     noise = gaussian_filter(rng.normal(size=seen.shape), (0, width, width))
-    noise = np.where(seen & near, noise, -np.inf)
+    noise = np.where(seen & near & ~np.asarray(avoid), noise, -np.inf)
     return noise > np.quantile(noise[seen], 0.97, method="lower")
 
 

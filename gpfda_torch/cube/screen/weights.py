@@ -1,0 +1,94 @@
+"""The second step of screening: suspects are tested against kriging from the trusted readings."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from gpfda_torch.cube.screen.hints import Hints, Screened
+from gpfda_torch.cube.screen.mixture import Equivalent, log_odds_bad, of_censored, of_mixture
+from gpfda_torch.cube.screen.report import count_doubted
+from gpfda_torch.cube.screen.suspects import Screen, Suspects, as_curves, bound_side, known_excess
+
+Krige = Callable[[Tensor, Tensor | None, Tensor], tuple[Tensor, Tensor]]
+"""From curves, their excess noise and the wanted cells, to a measurement's mean and std there."""
+
+_MOST_PRIOR = 0.5  # in that test, since the doubts of a patch's readings rest on each other
+
+
+def weigh(
+    curves: Tensor, hints: Hints, suspects: Suspects, krige: Krige | None
+) -> tuple[Screen, Screened]:
+    """Test the `suspects` against kriging from the trusted readings, and weigh each by the result.
+
+    Without a model to `krige` with, they get no weight.
+    """
+    screen, values, doubted = suspects.screen, suspects.without(curves), suspects.wild.clone()
+    excess = known_excess(hints, curves)
+    marked = suspects.marked.flatten().nonzero()[:, 0]
+    cells, n_found = torch.cat([suspects.cells, marked]), 0
+    if krige is None:
+        doubted, n_found = suspects.doubted, int((suspects.odds[1] > 0.5).sum())
+    elif len(cells):
+        excess = torch.zeros_like(curves) if excess is None else excess
+        mean, variance = _predicted(krige, values, excess, cells)
+        error, scale = curves.flatten()[cells] - mean, variance.sqrt()
+        odds, n_own = suspects.odds[[0, 2, 3]], len(suspects.cells)
+        if len(marked):
+            assert screen.quality is not None and hints.quality is not None  # noqa: PT018
+            quality = screen.quality
+            group = quality.groups(as_curves(hints.quality, curves).flatten()[marked])
+            if quality.effects is None:
+                quality = quality.fitted_to(group, error[n_own:], scale[n_own:])
+                screen = replace(screen, quality=quality)
+            odds = torch.cat([odds, curves.new_tensor(quality.effects)[:, group]], dim=1)
+        odds[0, :n_own].clamp_(max=_MOST_PRIOR)
+        prior, bias, spread = odds
+        doubt = torch.sigmoid(prior.logit() + log_odds_bad(error, scale, bias, spread))
+        _enter(values, excess, cells, mean, of_mixture(error, variance, doubt, bias, spread))
+        # A class that is only a little noisier than the best holds no outliers.
+        is_bad = (doubt > 0.5) & (torch.hypot(bias, spread) > 2 * scale.median())
+        is_bad[:n_own] = doubt[:n_own] > 0.5
+        doubted.view(-1)[cells], n_found = is_bad, int(is_bad[:n_own].sum())
+    if krige is not None and suspects.edges is not None:
+        excess = torch.zeros_like(curves) if excess is None else excess
+        _censor(values, excess, bound_side(values, hints), suspects.edges, krige)
+    words = count_doubted(
+        screen, int((~curves.isnan()).sum()), int(suspects.wild.sum()), n_found, int(doubted.sum())
+    )
+    noise = None if excess is None else excess.T.cpu().numpy()
+    return screen, Screened(values.T.cpu().numpy(), noise, doubted.T.cpu().numpy(), *words)
+
+
+def _censor(values: Tensor, excess: Tensor, side: Tensor, edges: Tensor, krige: Krige) -> None:
+    """Replace the readings on a bound by Gaussian ones that say only "at or beyond the bound".
+
+    Hiding them all at once would lose where the regions on the bound begin. So those within the
+    regions are predicted first, with the edges in place, and then the edges.
+    """
+    for chosen in ((side != 0) & ~edges, (side != 0) & edges):
+        cells = chosen.flatten().nonzero()[:, 0]
+        if len(cells):
+            mean, variance = _predicted(krige, values.masked_fill(chosen, torch.nan), excess, cells)
+            error = values.flatten()[cells] - mean
+            _enter(values, excess, cells, mean, of_censored(error, variance, side.flatten()[cells]))
+
+
+def _predicted(
+    krige: Krige, values: Tensor, excess: Tensor, cells: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The mean and the variance of good readings at the flat `cells`."""
+    wanted = torch.zeros_like(values, dtype=torch.bool)
+    wanted.view(-1)[cells] = True
+    mean, std = (
+        x.flatten()[cells] for x in krige(values, excess if excess.any() else None, wanted)
+    )
+    return mean, (std.square() + excess.flatten()[cells]).clamp(min=torch.finfo(std.dtype).tiny)
+
+
+def _enter(
+    values: Tensor, excess: Tensor, cells: Tensor, mean: Tensor, readings: Equivalent
+) -> None:
+    values.view(-1)[cells] = mean + readings.error
+    excess.view(-1)[cells] += readings.excess.masked_fill(readings.error.isnan(), 0)

@@ -88,10 +88,11 @@ def fit_series(times: Tensor, values: Tensor, errors: Tensor, periods: Sequence[
     seen = errors.isfinite()
     shapes, spectrum = _harmonics(times, periods)
     columns = torch.cat([shapes, values[:, None]], dim=1)[seen]
-    lengths = torch.logspace(0, math.log10(max(times[-1] - times[0], 2)), _N_RANGES, device="cpu")
+    span = max(float(times[-1] - times[0]), 2.0)
+    lengths = [span ** (rank / (_N_RANGES - 1)) for rank in range(_N_RANGES)]
     candidates = [
         _weigh(_Drift(times[seen], errors[seen], *setting), columns, spectrum)
-        for setting in itertools.product(lengths.tolist(), _WHITE_SHARES)
+        for setting in itertools.product(lengths, _WHITE_SHARES)
     ]
     best = sorted(candidates, key=lambda candidate: candidate.deviance)[:_N_AVERAGED]
     weights = times.new_tensor([-candidate.deviance / 2 for candidate in best]).softmax(0)

@@ -209,7 +209,7 @@ class CubeModel:
         points, steps = self.frame_.points(sites), self._tensor(self.frame_.steps(times))
         curves, model._fitted_data = self._tensor(values.T), None
         suspects = suspect(points, self.frame_.steps(times), curves, hints, self.screen_)
-        curves, model.screen_ = suspects.without(curves), suspects.screen
+        curves, model.screen_ = suspects.for_baseline(curves, hints), suspects.screen
         found = candidate_components(points, steps, curves, fitted.periods, rng, fitted.n_learned)
         baseline = find_baseline(steps, curves, found[-1], rng, self._baseline.scale)
         anomalies = baseline.anomalies(points, curves)

@@ -12,7 +12,7 @@ import xarray as xr
 from gpfda_torch.eo.arrays.codes import spell_codes
 from gpfda_torch.eo.arrays.cube import Cube
 from gpfda_torch.eo.arrays.directions import warn_of_line
-from gpfda_torch.eo.arrays.layers import Error, Quality
+from gpfda_torch.eo.arrays.layers import Error, Quality, class_names
 from gpfda_torch.eo.arrays.level_model import LevelModel
 from gpfda_torch.eo.arrays.levels import Level, about, join_levels, label, spell, split_levels
 from gpfda_torch.eo.arrays.markers import Missing
@@ -62,8 +62,9 @@ class ArrayModel:
         levels = split_levels(data, mask, self.missing, quality, error)
         result_name(data, suffixes(options, outliers))
         reusable = self._reusable or levels[0].is_lazy
+        setting = int(seed), device, self.progress, reusable, class_names(quality)
         self._models = [
-            LevelModel.fit(found, options, outliers, int(seed), device, self.progress, reusable)
+            LevelModel.fit(found, options, outliers, *setting)
             for found in surveys(levels, options, seed, outliers)
         ]
         first = levels[0]

@@ -103,8 +103,9 @@ def validate(
         left_out > _NOTABLE_SHARE * n_hidden or with_all > _NOTABLE_RISE * result["rmse"]
     ):
         warnings.warn(
-            f"{left_out:,} of the {n_hidden:,} hidden readings are doubted as outliers, and are "
-            f"not scored. With them the RMSE is {with_all:.3g}. "
+            f"{left_out:,} of the {n_hidden:,} hidden readings are doubted as outliers"
+            f"{' or of lower quality' * (quality is not None)}, and are not scored. "
+            f"With them the RMSE is {with_all:.3g}. "
             'Pass outliers="trust" to score them all.',
             stacklevel=2,
         )

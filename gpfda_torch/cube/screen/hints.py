@@ -1,6 +1,7 @@
 """What the user says about the readings, and what screening makes of them."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ class Hints(NamedTuple):
     bounds: tuple[float, float] = (-math.inf, math.inf)  # a reading on one is censored
     trust: bool = False  # whether no reading may be doubted for its value alone
     tile: bool = False  # whether these are a part of a cube, too small to show what is usual
+    names: Mapping[float, str] | None = None  # of the classes that were given as text
 
 
 class Screened(NamedTuple):

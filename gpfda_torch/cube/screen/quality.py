@@ -1,5 +1,6 @@
 """What a quality flag or score says about the bias and the noise of a reading."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,7 @@ _MOST_LEVELS = 16  # distinct scores that are taken as classes
 _LEAST_REFERENCE = 0.1  # of the commonest group's readings, for a group to be the best
 # A group is as good as the best if its relative bias and misfit are within these.
 _ALIKE_BIAS, _ALIKE_MISFIT = 0.2, 1.25
+_NEGLIGIBLE = 0.3  # an effect's root mean square, over the error of a well-predicted reading
 _ROUNDS = 40
 _PRIOR_COUNT = 3.0  # pseudo-readings that shrink a small group's bias to zero
 
@@ -61,6 +63,11 @@ class QualityModel:
             return group
         return group.where(levels[group.clamp(max=len(levels) - 1)] == quality, len(levels))
 
+    def covers(self, quality: Tensor) -> bool:
+        """Whether most of these known values of `quality` are of the kind that was grouped."""
+        is_new = self.groups(quality) == len(self.levels)
+        return self.binned or 2 * int(is_new.sum()) <= len(quality)
+
     def marked(self, quality: Tensor) -> Tensor:
         """Which readings are outside the reference."""
         reference = torch.as_tensor(self.reference, device=quality.device)
@@ -86,23 +93,33 @@ class QualityModel:
             spread = ((squares + 1 / overall) / (total(weights) + overall**-2)).clamp(min=0)
             odds = log_odds_bad(error, scale, mean[group], spread.sqrt()[group])
             doubt = torch.sigmoid(share.logit()[group] + odds)
-        return replace(self, effects=torch.stack([share, mean, spread.sqrt()]).cpu().numpy())
+        typical = variance[:: 1 + len(variance) // 20_000].quantile(0.25)
+        matters = share * (mean.square() + spread) > _NEGLIGIBLE**2 * typical
+        effects = torch.stack([share, mean.where(matters, 0), spread.where(matters, 0).sqrt()])
+        return replace(self, effects=effects.cpu().numpy())
 
-    def describe(self) -> str:
-        """The reference, and the effect on the other groups."""
-        names = [f"{level:.10g}" for level in self.levels] + ["rare classes"]
+    def describe(self, texts: Mapping[float, str]) -> str:
+        """The reference, and the effect on the other groups. Classes may have `texts` as names."""
+        names = [texts.get(level, f"{level:.10g}") for level in self.levels]
         if self.binned:
             names = [f"up to {level:.3g}" for level in self.levels] + ["higher"]
-        if self.effects is None or self.reference[: len(names) - (not self.binned)].all():
+        if self.effects is None or self.reference[: len(names)].all():
             return "no group of readings differs from the best"
-        shown = range(len(names) - (not self.binned))
-        best = ", ".join(names[g] for g in shown if self.reference[g])
+        best = ", ".join(name for g, name in enumerate(names) if self.reference[g])
         others = [
-            "{}: {:.0%} off by {:+.3g} ± {:.2g}".format(names[g], *self.effects[:, g])
-            for g in shown
+            f"{name}: {_spell_effect(*self.effects[:, g])}"
+            for g, name in enumerate(names)
             if not self.reference[g]
         ]
-        return "; ".join([f"best: {best}", *others[:8], *["..."] * (len(others) > 8)])
+        return "; ".join(
+            [f"best: {best or 'rare classes'}", *others[:8], *["..."] * (len(others) > 8)]
+        )
+
+
+def _spell_effect(share: float, bias: float, spread: float) -> str:
+    if not bias and not spread:
+        return "like the best"
+    return f"{share:.0%} off by {bias:+.3g}" + f" ± {spread:.2g}" * bool(spread)
 
 
 def _reference(

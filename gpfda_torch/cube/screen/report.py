@@ -4,6 +4,10 @@ from gpfda_torch.cube.screen.hints import Hints, Screened
 from gpfda_torch.cube.screen.suspects import Screen
 
 _NOTABLE = 0.005  # the share of doubted readings from which the user is warned
+NONE_OF_THE_BEST = (
+    "No reading is of the best quality, so the fills rest on the usual bias of the others. Their "
+    "intervals leave out any error in that bias, and may be much too narrow."
+)
 
 
 def count_doubted(
@@ -31,7 +35,7 @@ def report_rows(screen: Screen, screened: Screened, hints: Hints, error_variance
     is_trusted = hints.trust and not screened.doubted.any()
     rows = {"doubted": "none: every reading is believed" if is_trusted else screened.summary}
     if screen.quality is not None:
-        rows["quality"] = screen.quality.describe()
+        rows["quality"] = screen.quality.describe(hints.names or {})
     if error_variance:
         rows["error"] = f"{error_variance**0.5:.3g} on average, as given, besides the noise"
     return "".join(f"\n  {name:<12} {text}" for name, text in rows.items())

@@ -29,6 +29,14 @@ class Screen:
     quality: QualityModel | None = None
 
 
+class Marked(NamedTuple):
+    """The readings that their quality sets apart from the best."""
+
+    quality: QualityModel
+    cells: Tensor  # flat indices, (m,)
+    groups: Tensor  # (m,)
+
+
 class Suspects(NamedTuple):
     """The readings, (N, T), that a fit should not see."""
 
@@ -45,6 +53,24 @@ class Suspects(NamedTuple):
         trusted = curves.masked_fill(self.wild | self.marked, torch.nan)
         trusted.view(-1)[self.cells] = torch.nan
         return trusted
+
+    def for_baseline(self, curves: Tensor, hints: Hints) -> Tensor:
+        """As `without`. But if that leaves nothing, the marked readings less their usual bias."""
+        trusted, marked = self.without(curves), self.grouped(curves, hints)
+        if marked is not None and trusted.isnan().all():
+            trusted.view(-1)[marked.cells] = curves.flatten()[marked.cells]
+            if marked.quality.effects is not None:
+                share, bias, _ = curves.new_tensor(marked.quality.effects)[:, marked.groups]
+                trusted.view(-1)[marked.cells] -= share * bias
+        return trusted
+
+    def grouped(self, curves: Tensor, hints: Hints) -> Marked | None:
+        """The marked readings of `curves` with their groups, if there are any."""
+        quality, cells = self.screen.quality, self.marked.flatten().nonzero()[:, 0]
+        if quality is None or hints.quality is None or not len(cells):
+            return None
+        flags = as_curves(hints.quality, curves).flatten()[cells]
+        return Marked(quality, cells, quality.groups(flags))
 
     @property
     def doubted(self) -> Tensor:
@@ -79,7 +105,8 @@ def suspect(
     values, quality, marked = centred.div_(unit).float(), known.quality, none
     if hints.quality is not None:
         flags = as_curves(hints.quality, curves)
-        quality = quality or QualityModel.of(surroundings, values, flags, hints.classes)
+        if quality is None or not (hints.tile or quality.covers(flags[observed & ~flags.isnan()])):
+            quality = QualityModel.of(surroundings, values, flags, hints.classes)
         marked = quality.marked(flags) & ~values.isnan()
         values.masked_fill_(marked, torch.nan)
     found = found._replace(screen=Screen((), quality), wild=is_wild, marked=marked)
@@ -87,9 +114,9 @@ def suspect(
     if hints.trust or (values.abs() > 0).sum() <= _VARIED * observed.sum():
         return found
 
-    if hints.error is not None:  # a reading that is known to be poor needs no other explanation
-        error = as_curves(hints.error, curves).nan_to_num()
-        values.masked_fill_(error > 3 * error[observed].median(), torch.nan)
+    # A reading that is known to be poor needs no other explanation.
+    if (variance := known_excess(hints, curves)) is not None:
+        values.masked_fill_(variance > 9 * variance[observed].median(), torch.nan)
     residuals = surroundings.residuals(values, (~values.isnan()).float())
     specks = wild.far_from_neighbours(surroundings, values, residuals)
     values.masked_fill_(specks, torch.nan)

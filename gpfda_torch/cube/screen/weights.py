@@ -8,13 +8,15 @@ from torch import Tensor
 
 from gpfda_torch.cube.screen.hints import Hints, Screened
 from gpfda_torch.cube.screen.mixture import Equivalent, log_odds_bad, of_censored, of_mixture
-from gpfda_torch.cube.screen.report import count_doubted
-from gpfda_torch.cube.screen.suspects import Screen, Suspects, as_curves, bound_side, known_excess
+from gpfda_torch.cube.screen.quality import QualityModel
+from gpfda_torch.cube.screen.report import NONE_OF_THE_BEST, count_doubted
+from gpfda_torch.cube.screen.suspects import Marked, Screen, Suspects, bound_side, known_excess
 
 Krige = Callable[[Tensor, Tensor | None, Tensor], tuple[Tensor, Tensor]]
 """From curves, their excess noise and the wanted cells, to a measurement's mean and std there."""
 
 _MOST_PRIOR = 0.5  # in that test, since the doubts of a patch's readings rest on each other
+_REACH = 1.5  # of the least kriging error, within which a site is near enough to trusted ones
 
 
 def weigh(
@@ -26,8 +28,9 @@ def weigh(
     """
     screen, values, doubted = suspects.screen, suspects.without(curves), suspects.wild.clone()
     excess = known_excess(hints, curves)
-    marked = suspects.marked.flatten().nonzero()[:, 0]
-    cells, n_found = torch.cat([suspects.cells, marked]), 0
+    marked, n_found = suspects.grouped(curves, hints), 0
+    cells = suspects.cells if marked is None else torch.cat([suspects.cells, marked.cells])
+    is_unanchored = marked is not None and not hints.tile and bool(values.isnan().all())
     if krige is None:
         doubted, n_found = suspects.doubted, int((suspects.odds[1] > 0.5).sum())
     elif len(cells):
@@ -35,14 +38,10 @@ def weigh(
         mean, variance = _predicted(krige, values, excess, cells)
         error, scale = curves.flatten()[cells] - mean, variance.sqrt()
         odds, n_own = suspects.odds[[0, 2, 3]], len(suspects.cells)
-        if len(marked):
-            assert screen.quality is not None and hints.quality is not None  # noqa: PT018
-            quality = screen.quality
-            group = quality.groups(as_curves(hints.quality, curves).flatten()[marked])
-            if quality.effects is None:
-                quality = quality.fitted_to(group, error[n_own:], scale[n_own:])
-                screen = replace(screen, quality=quality)
-            odds = torch.cat([odds, curves.new_tensor(quality.effects)[:, group]], dim=1)
+        if marked is not None:
+            quality = _with_effects(marked, values, error[n_own:], scale[n_own:])
+            screen = replace(screen, quality=quality)
+            odds = torch.cat([odds, curves.new_tensor(quality.effects)[:, marked.groups]], dim=1)
         odds[0, :n_own].clamp_(max=_MOST_PRIOR)
         prior, bias, spread = odds
         doubt = torch.sigmoid(prior.logit() + log_odds_bad(error, scale, bias, spread))
@@ -54,11 +53,28 @@ def weigh(
     if krige is not None and suspects.edges is not None:
         excess = torch.zeros_like(curves) if excess is None else excess
         _censor(values, excess, bound_side(values, hints), suspects.edges, krige)
-    words = count_doubted(
+    summary, warning = count_doubted(
         screen, int((~curves.isnan()).sum()), int(suspects.wild.sum()), n_found, int(doubted.sum())
     )
+    if is_unanchored:
+        warning = f"{warning} {NONE_OF_THE_BEST}".strip()
     noise = None if excess is None else excess.T.cpu().numpy()
-    return screen, Screened(values.T.cpu().numpy(), noise, doubted.T.cpu().numpy(), *words)
+    return screen, Screened(
+        values.T.cpu().numpy(), noise, doubted.T.cpu().numpy(), summary, warning
+    )
+
+
+def _with_effects(marked: Marked, trusted: Tensor, error: Tensor, scale: Tensor) -> QualityModel:
+    """The model of quality, with its effects learned from these errors unless it has them."""
+    if marked.quality.effects is not None:
+        return marked.quality
+    # Deep in a region that is always marked, a bias cannot be told from the field itself.
+    telling = (~trusted.isnan()).any(1)[marked.cells // trusted.shape[1]]
+    for group in marked.groups[~telling].unique():
+        own = marked.groups == group
+        least = scale[own].kthvalue(1 + int(own.sum()) // 50).values
+        telling |= own & (scale <= _REACH * least)
+    return marked.quality.fitted_to(marked.groups[telling], error[telling], scale[telling])
 
 
 def _censor(values: Tensor, excess: Tensor, side: Tensor, edges: Tensor, krige: Krige) -> None:

@@ -17,6 +17,7 @@ Quality: TypeAlias = xr.DataArray | None
 Error: TypeAlias = xr.DataArray | float | None
 
 _TEXT = "OSUT"
+_NAMED_CHUNKS = 16  # of chunked text, which are read for the names of its classes
 
 
 def read_layers(data: xr.DataArray, quality: Quality, error: Error) -> dict[str, xr.Variable]:
@@ -36,6 +37,18 @@ def holds_classes(quality: Quality) -> bool:
     stored = np.dtype(quality.encoding.get("dtype", quality.dtype))
     decoded = stored.kind in "biu" and not is_scaled(quality.encoding)
     return quality.dtype.kind != "f" or decoded or has_flags(quality.attrs)
+
+
+def class_names(quality: Quality) -> dict[float, str]:
+    """The texts in `quality`, by the numbers that stand for them."""
+    if quality is None or quality.dtype.kind not in _TEXT:
+        return {}
+    parts = [quality.data]
+    if quality.chunks is not None:
+        chunks = quality.data.blocks.ravel()
+        parts = chunks[:: 1 + len(chunks) // _NAMED_CHUNKS]
+    names = {str(name) for part in parts for name in np.unique(np.asarray(part).astype(str))}
+    return {_number_of(name): name for name in names}
 
 
 def check_error(error: NDArray, values: NDArray) -> None:
@@ -75,8 +88,10 @@ def _read(layer: object, data: xr.DataArray, name: str, kinds: str) -> xr.Variab
 def _as_floats(stored: NDArray, markers: Markers) -> NDArray[np.floating]:
     if stored.dtype.kind not in _TEXT:
         return blanked(stored, markers)
-    # A checksum gives a name the same number in every tile, and in any later data.
     names, which = np.unique(stored.astype(str), return_inverse=True)
-    unknown = ("", "nan", "None", "<NA>")
-    numbers = [np.nan if name in unknown else zlib.crc32(name.encode()) for name in names]
-    return np.array(numbers, dtype=np.float64)[which].reshape(stored.shape)
+    return np.array(list(map(_number_of, names)), dtype=np.float64)[which].reshape(stored.shape)
+
+
+def _number_of(name: str) -> float:
+    """A checksum, which is the same in every tile and in any later data. NaN if it is no name."""
+    return np.nan if name in ("", "nan", "None", "<NA>") else float(zlib.crc32(name.encode()))

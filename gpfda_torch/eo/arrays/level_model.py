@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -65,6 +66,7 @@ class LevelModel:
         device: str | torch.device | None,
         progress: bool | None,
         reusable: bool = True,
+        class_names: Mapping[float, str] | None = None,
     ) -> "LevelModel":
         cube = survey.cube
         if cube.is_empty:
@@ -75,7 +77,8 @@ class LevelModel:
         for merged, hints in readings_of(cube, transform, circle, outliers == "trust"):
             models.append(model := CubeModel(seed=seed, device=device, progress=progress))
             table = cube.sites, merged.times, merged.means
-            model.fit(*table, cube.lonlat, cube.cycles, reusable, hints=hints)
+            named = hints._replace(names=class_names)
+            model.fit(*table, cube.lonlat, cube.cycles, reusable, hints=named)
         advice = "" if transform.log or circle else advice_on_skew(cube.values)
         return cls(tuple(models), transform, outliers, circle, survey.codes, advice)
 

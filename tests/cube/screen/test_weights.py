@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+import torch
 
 from gpfda_torch.cube import model as cube_model
 from gpfda_torch.cube.model import CubeModel
 from gpfda_torch.cube.screen.hints import Hints
+from gpfda_torch.cube.screen.quality import QualityModel
+from gpfda_torch.cube.screen.suspects import doubted_readings
 from gpfda_torch.metrics import coverage
 from tests.cube.screen import scenes
 from tests.cube.screen.scenes import CLEAN, CLOUD, SITES, TIMES, TRUTH, patches, rmse, spoiled
@@ -113,3 +116,25 @@ def test_readings_on_a_bound_are_censored(side):
     assert not screened.doubted.any()
     assert width(mean, std) < 0.8 * width(plain_mean, plain_std)
     assert error(mean) < error(plain_mean)
+
+
+def test_a_region_that_is_always_marked_shows_its_bias_at_its_edge():
+    worse = scenes.COLUMN >= 10
+    noise = 0.6 * np.random.default_rng(0).normal(size=CLEAN.shape)
+    model = fill(CLEAN + worse * (noise - 1), quality=worse * 1.0, classes=True)[0]
+    _, bias, spread = model.screen_.quality.effects[:, 1]
+    assert (bias, spread) == pytest.approx((-1, 0.6), abs=0.2)
+
+
+def test_a_negligible_effect_is_reported_as_none():
+    group = torch.tensor([1, 2]).repeat(2000)
+    error = torch.as_tensor(np.random.default_rng(0).normal(size=4000)) + 0.02 - 5 * (group == 2)
+    model = QualityModel(np.arange(3.0), False, np.array([True, False, False, False]))
+    words = model.fitted_to(group, error, torch.ones_like(error)).describe({})
+    assert words.startswith("best: 0; 1: like the best; 2: 100% off by -")
+
+
+def test_readings_whose_error_alone_is_known_are_screened():
+    bad = patches()
+    hints = Hints(error=np.where(bad, 0.05, np.nan))
+    assert doubted_readings(SITES, TIMES, spoiled(bad, -3), False, hints)[bad].mean() > 0.9

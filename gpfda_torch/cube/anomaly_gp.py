@@ -142,29 +142,43 @@ class AnomalyGP:
         white = to_dense(self.kernel.residual_in_time.base_kernel.forward(origin, origin))[0]
         return self.network and bool(self.likelihood.noise + white > _LEAST_NUGGET)
 
-    def predict(self, anomalies: Anomalies, wanted: NDArray[np.bool_]) -> Iterator[Predicted]:
-        """Batches of predicted measurements at the `wanted` cells, (N, T), in the data's units."""
+    def predict(
+        self,
+        anomalies: Anomalies,
+        wanted: NDArray[np.bool_],
+        columns: Tensor | None = None,
+        tolerance: float = _TOLERANCE,
+    ) -> Iterator[Predicted]:
+        """Batches of predicted measurements at the `wanted` cells, (N, T), in the data's units.
+
+        Any `columns`, (N, T, R), are predicted there too, as if they had the same gaps.
+        """
         if not wanted.any():
             return
         baseline, search = self.baseline, self._search(anomalies.points)
         points, times, curves, _ = anomalies
         local = unseen_places(points, times, curves, baseline.components.periods)
-        for sites, dates, mean, variance in self._predict(self._usable(anomalies), search, wanted):
+        batches = self._predict(self._usable(anomalies), search, wanted, tolerance, columns)
+        for sites, dates, mean, variance, others in batches:
             unseen = baseline.unseen_variance[dates]
             if local is not None:
                 unseen = unseen.maximum(local[sites, dates] * baseline.total_variance)
             variance = self.inflation**2 * variance + unseen
             mean = baseline.trend[dates] + baseline.scale * mean
-            yield Predicted(sites, dates, mean, baseline.scale**2 * variance)
+            yield Predicted(sites, dates, mean, baseline.scale**2 * variance, others)
 
     def _predict(
         self,
         anomalies: Anomalies,
         search: NeighbourSearch,
         wanted: NDArray[np.bool_],
-        tolerance: float = _TOLERANCE,
+        tolerance: float,
+        columns: Tensor | None = None,
     ) -> Iterator[Predicted]:
         points, times, curves, excess = anomalies
+        tables = curves[..., None]
+        if columns is not None:
+            tables = torch.cat([tables, columns], dim=-1).masked_fill_(tables.isnan(), torch.nan)
         site_scale = self._site_scale(search.points, curves, np.flatnonzero(wanted.any(axis=1)))
         covariate = curves.new_zeros(()).expand_as(curves)
         if self.by_likeness:
@@ -176,7 +190,7 @@ class AnomalyGP:
             search=search,
             points=times.new_tensor(points),
             times=times,
-            curves=curves,
+            curves=tables,
             covariate=covariate,
             offset_variance=self.baseline.trend_variance,
             density=self.density,
@@ -193,10 +207,10 @@ class AnomalyGP:
                 sweep.offset_variance,
             )
             exact = network_mean(self.kernel, sweep.noise, *data, wanted, tolerance, excess)
-        for (sites, dates, mean, variance), roughness in sweep.predict(wanted):
-            mean = mean if exact is None else exact[sites, dates]
+        for (sites, dates, means, variance, _), roughness in sweep.predict(wanted):
+            mean = means[:, 0] if exact is None else exact[sites, dates]
             variance = (variance + sweep.noise) * roughness * site_scale[sites]
-            yield Predicted(sites, dates, mean, variance)
+            yield Predicted(sites, dates, mean, variance, None if columns is None else means[:, 1:])
 
     @torch.no_grad()
     def _keep_only_noise(self) -> None:
@@ -288,7 +302,7 @@ class AnomalyGP:
             batches = zip(
                 *self._predict(visible, search, hold_out.scored, _CHECK_TOLERANCE), strict=True
             )
-            sites, dates, mean, variance = map(torch.cat, batches)
+            sites, dates, mean, variance = map(torch.cat, list(batches)[:4])
             errors.append(curves[sites, dates] - mean)
             if anomalies.excess is not None:
                 variance += anomalies.excess[sites, dates]

@@ -3,6 +3,8 @@
 import copy
 import zlib
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 import torch
@@ -12,25 +14,23 @@ from torch import Tensor
 from gpfda_torch.cube.anomaly_gp import MIN_HISTORY, AnomalyGP
 from gpfda_torch.cube.baseline.anomalies import Baseline, find_baseline
 from gpfda_torch.cube.baseline.components import candidate_components, resolved_periods
+from gpfda_torch.cube.core.covariate import Covariate
 from gpfda_torch.cube.core.frame import Frame
-from gpfda_torch.cube.fit.hold_out import HoldOut, hold_outs, outages
+from gpfda_torch.cube.covariates.fitted import Covariates
 from gpfda_torch.cube.predict.network import is_network
 from gpfda_torch.cube.report import describe
 from gpfda_torch.cube.screen.hints import Hints, Screened
 from gpfda_torch.cube.screen.report import report_rows
+from gpfda_torch.cube.screen.surroundings import Surroundings
 from gpfda_torch.cube.screen.suspects import Screen, Suspects, known_excess, suspect
 from gpfda_torch.cube.screen.weights import weigh
+from gpfda_torch.cube.training import Training
 from gpfda_torch.support.geometry import quick_tree
 from gpfda_torch.support.progress import progress_bar
 
 _NO_HINTS = Hints()
-_STEPS = 200
-_RIVAL_STEPS = 70  # for the model with learned components, which starts from that without
-_MINOR_STEPS = 40  # for a GP that serves under a tenth of the sites, and starts from the other
-_MINOR_EFFORT = 0.25  # the share of the usual check that it gets
 _HALO_LIMITS = 16, 64
 _REFIT_SHARE = 0.25  # readings marked by their quality, over the trusted ones
-_MIN_SHARE = 0.9  # of the observations, which sites with a history must hold to be fitted apart
 
 
 class CubeModel:
@@ -46,6 +46,7 @@ class CubeModel:
         progress: Whether to show progress bars. By default, on a terminal or in a notebook.
 
     Attributes:
+        covariates_: What was learned of the covariates.
         screen_: What was learned of the bad readings.
         warning_: What the user must be told of those in the fitted data, if anything.
         error_variance_: The mean of the readings' known error variances.
@@ -69,6 +70,7 @@ class CubeModel:
         cycles: Sequence[float] = (),
         reusable: bool = True,
         hints: Hints = _NO_HINTS,
+        sibling: "CubeModel | None" = None,
     ) -> "CubeModel":
         """Fit to `values`, (T, N), with NaN in the gaps: a cube, or some regions of it.
 
@@ -80,6 +82,7 @@ class CubeModel:
             cycles: The lengths of any natural cycles, such as the year, in the unit of `times`.
             reusable: Whether the model may be applied to any other values than these.
             hints: What else is known of the values. The fit sees none that screening suspects.
+            sibling: A model of another variable with these sites, dates and gaps, to start from.
         """
         self.frame_ = frame = Frame.of(sites, times, np.isfinite(values).any(axis=0), lonlat)
         points, curves = frame.points(sites), self._tensor(values.T)
@@ -90,6 +93,7 @@ class CubeModel:
         self.screen_, self.halo_ = suspects.screen, _halo(points, observed.T)
         self.error_variance_ = 0.0 if excess is None else float(excess[~trusted.isnan()].mean())
         self.gps_: list[AnomalyGP] = []
+        self.covariates_ = Covariates()
         self.constant_, highest = (
             float(end(trusted.cpu().numpy())) for end in (np.nanmin, np.nanmax)
         )
@@ -97,18 +101,25 @@ class CubeModel:
         if self.constant_ < highest:
             steps = self._tensor(frame.steps(times))
             periods = resolved_periods(steps, [cycle / frame.time_step for cycle in cycles])
-            setting = periods, is_network(np.asarray(sites), observed), reusable
-            self.gps_ = self._fit_gps(points, steps, trusted, excess, *setting)
+            setting = (
+                periods,
+                is_network(np.asarray(sites), observed),
+                reusable,
+                self.seed,
+                self.progress,
+            )
+            training = Training(points, steps, trusted, excess, *setting)
             if suspects.marked.sum() > _REFIT_SHARE * observed.sum():
-                # The first fit served to learn what the quality means. This one uses it.
+                # A first fit serves to learn what the quality means, and the next one uses it.
+                self.gps_ = training.fit()[0]
                 self.screen_, weighed = self._weigh(
                     sites, times, values, hints, suspects._replace(edges=None)
                 )
                 suspects = suspects._replace(screen=self.screen_)
-                trusted = self._tensor(weighed.values.T)
                 excess = None if weighed.excess is None else self._tensor(weighed.excess.T)
-                self.gps_ = self._fit_gps(points, steps, trusted, excess, *setting)
-            self.report_ = describe(self.gps_[0], self._baseline.anomalies(points, trusted), frame)
+                training = Training(points, steps, self._tensor(weighed.values.T), excess, *setting)
+            self._train(training, self._surroundings(sites, times), hints.covariates, sibling)
+            del training
         del trusted, excess
         needed = suspects._replace(edges=None) if reusable else suspects
         self.screen_, screened = self._weigh(sites, times, values, hints, needed)
@@ -116,6 +127,42 @@ class CubeModel:
         self.warning_ = screened.warning
         self._fitted_data = None if reusable else (_checksum(values), screened)
         return self
+
+    def _train(
+        self,
+        training: Training,
+        surroundings: Surroundings,
+        given: Sequence[Covariate],
+        sibling: "CubeModel | None",
+    ) -> None:
+        """Fit the GPs, and the part of each covariate."""
+        curves, start = training.values, None
+        if sibling is not None and sibling.gps_ and not sibling.covariates_.coordinates:
+            start = sibling.gps_[0]
+        covariates = Covariates.chosen(given, surroundings, curves)
+        extended = covariates.points(given, surroundings) if covariates.coordinates else None
+        self.gps_, is_extended = training.fit(extended, start)
+        covariates = covariates if is_extended else replace(covariates, coordinates={})
+        covariates, baseline, on_empty_dates = covariates.on_dates(
+            given, surroundings, self._baseline, curves
+        )
+        self.gps_ = [gp.on_dates(baseline) for gp in self.gps_]
+        if covariates.cubes or covariates.maps:
+            anomalies = baseline.anomalies(
+                covariates.points(given, surroundings), curves, training.excess
+            )
+            corrections = (
+                covariates.fit_correction(
+                    gp, given, surroundings, anomalies, training.more_hold_outs(gp)
+                )
+                for gp in self.gps_
+            )
+            covariates = replace(covariates, corrections=tuple(corrections))
+        self.covariates_ = covariates
+        self.report_ = describe(
+            self.gps_[0], baseline.anomalies(training.points, curves), self.frame_
+        )
+        self.report_ += covariates.describe(given, on_empty_dates)
 
     def screen(
         self, sites: NDArray, times: NDArray, values: NDArray, hints: Hints = _NO_HINTS
@@ -135,6 +182,7 @@ class CubeModel:
         values: NDArray,
         wanted: NDArray[np.bool_],
         excess: NDArray | None = None,
+        covariates: Sequence[Covariate] = (),
     ) -> tuple[NDArray, NDArray]:
         """The mean and a measurement's std, (T, N), at the `wanted` gaps, and NaN elsewhere.
 
@@ -145,34 +193,39 @@ class CubeModel:
         """
         if not self.gps_:
             self._require_constant(values)
-        curves = self._tensor(values.T)
-        gps = self._gps_for(sites, times, values) if wanted.any() else []
-        excess_table = None if excess is None else self._tensor(excess.T)
-        mean, std = self._krige(gps, sites, curves, excess_table, wanted.T, "Filling")
+        tables = self._tensor(values.T), None if excess is None else self._tensor(excess.T)
+        mean, std = self._krige(sites, times, *tables, covariates, wanted.T, "Filling")
         if self.error_variance_:
             std.square_().add_(self.error_variance_).sqrt_()
         return mean.T.cpu().numpy(), std.T.cpu().numpy()
 
     def _krige(
         self,
-        gps: Sequence[AnomalyGP],
         sites: NDArray,
+        times: NDArray,
         curves: Tensor,
         excess: Tensor | None,
+        given: Sequence[Covariate],
         wanted: NDArray[np.bool_],
         task: str,
     ) -> tuple[Tensor, Tensor]:
         """`apply` for (N, T) tables, without the known errors of the measurements."""
         mean, std = (self._tensor(np.where(wanted.T, v, np.nan)).T for v in (self.constant_, 0.0))
-        if gps:
-            anomalies = gps[0].baseline.anomalies(self.frame_.points(sites), curves, excess)
+        if self.gps_ and wanted.any():
+            gps, covariates = self._for_dates(sites, times, curves, given)
+            surroundings = self._surroundings(sites, times)
+            anomalies = gps[0].baseline.anomalies(
+                covariates.points(given, surroundings), curves, excess
+            )
             counts = (~curves.isnan()).sum(1, keepdim=True).cpu().numpy()
             alike = (counts >= MIN_HISTORY) & gps[0].by_likeness
             with progress_bar(int(wanted.sum()), task, self.progress) as bar:
-                for gp in gps:
+                for gp, correction in zip_longest(gps, covariates.corrections):
                     # A one-off fit may have no GP for sites without a history.
                     own = wanted & (alike == gp.by_likeness) if len(gps) > 1 else wanted
-                    for batch in gp.predict(anomalies, own):
+                    for batch in covariates.predict(
+                        gp, correction, given, surroundings, anomalies, own
+                    ):
                         mean[batch.sites, batch.dates] = batch.mean
                         std[batch.sites, batch.dates] = batch.variance.sqrt()
                         bar.update(len(batch.mean))
@@ -183,8 +236,12 @@ class CubeModel:
         self, sites: NDArray, times: NDArray, values: NDArray, hints: Hints, suspects: Suspects
     ) -> tuple[Screen, Screened]:
         def krige(curves: Tensor, excess: Tensor | None, wanted: Tensor) -> tuple[Tensor, Tensor]:
-            gps = self._gps_for(sites, times, curves.T.cpu().numpy())
-            return self._krige(gps, sites, curves, excess, wanted.cpu().numpy(), "Screening")
+            cells = wanted.cpu().numpy()
+            return plain._krige(sites, times, curves, excess, hints.covariates, cells, "Screening")
+
+        # A reading is not vouched for by other bands, which the same cloud would have spoiled.
+        plain = copy.copy(self)
+        plain.covariates_ = replace(self.covariates_, corrections=())
 
         return weigh(self._tensor(values.T), hints, suspects, krige if self.gps_ else None)
 
@@ -212,6 +269,10 @@ class CubeModel:
         curves, model.screen_ = suspects.for_baseline(curves, hints), suspects.screen
         found = candidate_components(points, steps, curves, fitted.periods, rng, fitted.n_learned)
         baseline = find_baseline(steps, curves, found[-1], rng, self._baseline.scale)
+        given, surroundings = hints.covariates, self._surroundings(sites, times)
+        model.covariates_, baseline, _ = self.covariates_.on_dates(
+            given, surroundings, baseline, curves
+        )
         anomalies = baseline.anomalies(points, curves)
         model.gps_ = [gp.on_dates(baseline, anomalies) for gp in self.gps_]
         return model
@@ -236,13 +297,21 @@ class CubeModel:
     def _find(self, times: NDArray) -> Tensor | None:
         return self._baseline.find(self._tensor(self.frame_.steps(times)))
 
-    def _gps_for(self, sites: NDArray, times: NDArray, values: NDArray) -> list[AnomalyGP]:
-        if not self.gps_:
-            return []
+    def _for_dates(
+        self, sites: NDArray, times: NDArray, curves: Tensor, given: Sequence[Covariate]
+    ) -> tuple[list[AnomalyGP], Covariates]:
+        """The fitted parts on these `times` alone."""
         dates = self._find(times)
-        if dates is None or (self.gps_[0].is_only_noise and np.isfinite(values).any()):
-            return self.on_dates(sites, times, values, Hints(trust=True)).gps_
-        return [gp.on_dates(self._baseline.select(dates)) for gp in self.gps_]
+        if dates is None or (self.gps_[0].is_only_noise and curves.isfinite().any()):
+            hints = Hints(trust=True, covariates=tuple(given))
+            model = self.on_dates(sites, times, curves.T.cpu().numpy(), hints)
+            return model.gps_, model.covariates_
+        baseline = self._baseline.select(dates)
+        return [gp.on_dates(baseline) for gp in self.gps_], self.covariates_.select(dates)
+
+    def _surroundings(self, sites: NDArray, times: NDArray) -> Surroundings:
+        device = self._tensor(np.zeros(0)).device
+        return Surroundings(self.frame_.points(sites), self.frame_.steps(times), device)
 
     def _require_constant(self, values: NDArray) -> None:
         others = values[np.isfinite(values) & (values != self.constant_)]
@@ -251,53 +320,6 @@ class CubeModel:
                 f"The model was fitted to values that were all {self.constant_:g}, so it cannot "
                 f"fill data that hold {others[0]:g}. Fit it to data that vary."
             )
-
-    def _fit_gps(
-        self,
-        points: NDArray,
-        times: Tensor,
-        values: Tensor,
-        excess: Tensor | None,
-        periods: tuple[float, ...],
-        network: bool,
-        reusable: bool,
-    ) -> list[AnomalyGP]:
-        """One GP for a network. Else one for any sites with a history, and one for the rest."""
-        rng, observed = np.random.default_rng(self.seed), values.isfinite().cpu().numpy()
-        has_history = _has_history(observed) & (not network)
-        by_likeness = bool(has_history.any())
-        sites = has_history if by_likeness else ~has_history
-        if network:
-            checks = outages(observed, rng)
-        else:
-            checks = hold_outs(points, observed & sites[:, None], MIN_HISTORY * by_likeness, rng)
-        visible = checks[0].hide(values) if checks else values
-
-        # Learned components halve the error on some cubes and mislead on others. So the models
-        # with and without them compete on values that the components have not seen.
-        gps: list[AnomalyGP] = []
-        for components in candidate_components(points, times, visible, periods, rng):
-            baseline = find_baseline(times, values, components, rng)
-            gp = AnomalyGP(baseline, points, by_likeness, network)
-            anomalies = baseline.anomalies(points, values, excess)
-            steps = _STEPS
-            if gps:
-                gp.start_from(gps[0])
-                steps = _RIVAL_STEPS
-            gps.append(gp.fit(anomalies, checks, steps, rng, self.progress))
-        best, *rivals = gps
-        if rivals and checks and _clearly_better(rivals[0], best, checks[0]):
-            best = rivals[0]
-        if not by_likeness or (sites.all() and not reusable):
-            return [best]
-
-        # Even if every site has a history here, some may lack one where the model is applied.
-        rest, steps, effort = best.without_likeness(), _MINOR_STEPS, _MINOR_EFFORT
-        if sites.mean() < 0.9:
-            rest, steps, effort = AnomalyGP(best.baseline, points, by_likeness=False), _STEPS, 1.0
-        anomalies = best.baseline.anomalies(points, values, excess)
-        checks = hold_outs(points, observed, 0, rng, effort)
-        return [best, rest.fit(anomalies, checks, steps, rng, self.progress)]
 
     def _tensor(self, array: NDArray) -> Tensor:
         return torch.tensor(np.ascontiguousarray(array), dtype=torch.float64, device=self.device)
@@ -314,18 +336,3 @@ def _halo(points: NDArray, observed: NDArray[np.bool_]) -> int:
     for date in busy[:: 1 + len(busy) // 8]:
         depths.append(quick_tree(points[observed[date]]).query(sample)[0])
     return int(np.clip(2 * np.quantile(depths, 0.95), *_HALO_LIMITS))
-
-
-def _clearly_better(gp: AnomalyGP, other: AnomalyGP, hold_out: HoldOut) -> bool:
-    """Whether `gp` wins by more than luck would give it on so few hidden values."""
-    margin = 2 / np.sqrt(hold_out.scored.sum())
-    return bool(gp.hold_out_rmse * (1 + margin) < other.hold_out_rmse)
-
-
-def _has_history(observed: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """The sites that are known well enough to be compared, or none if they are too few."""
-    counts = observed.sum(axis=1)
-    known = counts >= MIN_HISTORY
-    enough_dates = observed.any(axis=0).sum() > MIN_HISTORY
-    enough_sites = known.sum() > 1 and counts[known].sum() >= _MIN_SHARE * counts.sum()
-    return known & enough_dates & enough_sites

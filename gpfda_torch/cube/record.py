@@ -17,6 +17,8 @@ from gpfda_torch.cube.baseline.anomalies import Baseline
 from gpfda_torch.cube.baseline.components import TimeShapes
 from gpfda_torch.cube.baseline.factors import FactorModel
 from gpfda_torch.cube.core.frame import Frame
+from gpfda_torch.cube.covariates.fitted import Covariates
+from gpfda_torch.cube.covariates.record import of_covariates, read_covariates
 from gpfda_torch.cube.model import CubeModel
 from gpfda_torch.cube.screen.mixture import Bias
 from gpfda_torch.cube.screen.quality import QualityModel
@@ -39,6 +41,7 @@ def to_record(model: CubeModel) -> dict[str, Any]:
         "biases": np.array(model.screen_.biases, dtype=np.float64).reshape(-1, 2),
         "quality": model.screen_.quality and asdict(model.screen_.quality),
         "baseline": _of_baseline(model.gps_[0].baseline) if model.gps_ else None,
+        "covariates": of_covariates(model.covariates_),
         "covariances": [_of_gp(gp) for gp in model.gps_],
     }
 
@@ -58,8 +61,15 @@ def from_record(record: Record, device: str | torch.device | None) -> CubeModel:
     has_quality = record.value("quality", dict, None) is not None
     model.screen_ = Screen(biases, _quality(record.part("quality")) if has_quality else None)
     model.constant_, model.gps_ = record.value("least_value", float), []
+    model.covariates_, has_covariates = (
+        Covariates(),
+        record.value("covariates", dict, None) is not None,
+    )
     if record.value("baseline", dict, None) is not None:
-        baseline, n_dims = _baseline(record.part("baseline"), device), len(model.frame_.centre)
+        baseline = _baseline(record.part("baseline"), device)
+        if has_covariates:
+            model.covariates_ = read_covariates(record.part("covariates"), len(baseline.times))
+        n_dims = len(model.frame_.centre) + len(model.covariates_.coordinates)
         model.gps_ = [_gp(part, baseline, n_dims) for part in record.parts("covariances")]
         if not model.gps_:
             raise ValueError("a fitted level lacks its covariances")

@@ -31,8 +31,9 @@ def describe(gp: AnomalyGP, anomalies: Anomalies, frame: Frame) -> str:
     variances = kernel.in_time(times).diagonal(dim1=1, dim2=2).mean(1)
     white, *shares = (variances / variances.sum()).tolist()
     # An anisotropic range is averaged over the directions in which the sites spread.
-    spread = anomalies.points.T @ anomalies.points + 1e-9 * np.eye(anomalies.points.shape[1])
-    metrics = kernel.metrics[:, :-1, :-1].cpu().numpy()
+    n_dims = anomalies.points.shape[1]
+    spread = anomalies.points.T @ anomalies.points + 1e-9 * np.eye(n_dims)
+    metrics = kernel.metrics[:, :n_dims, :n_dims].cpu().numpy()
     lengths = frame.site_step * np.sqrt(spread.trace() / (metrics * spread).sum(axis=(1, 2)))
     ranges = [
         f"{_short(r)} ({share:.0%})" for r, share in sorted(zip(lengths, shares, strict=True))

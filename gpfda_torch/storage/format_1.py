@@ -64,6 +64,7 @@ class _Converter:
             error_variance=0.0,
             biases=self._stored(np.zeros((0, 2))),
             quality=None,
+            covariates=None,
             baseline=self._baseline(self._state(gps[0]["baseline"])) if gps else None,
             covariances=[self._covariance(gp) for gp in gps],
         )

@@ -212,7 +212,7 @@ def swept(kernel, points, times, curves, noise=NOISE, familiar=False, covariate=
     )
     mean, variance = torch.full_like(curves, np.nan), torch.full_like(curves, np.nan)
     for batch, _ in sweep.predict(curves.isnan().numpy()):
-        mean[batch.sites, batch.dates], variance[batch.sites, batch.dates] = batch[2:]
+        mean[batch.sites, batch.dates], variance[batch.sites, batch.dates] = batch[2:4]
     return mean[curves.isnan()], variance[curves.isnan()] + noise
 
 

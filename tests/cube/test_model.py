@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy.ndimage import gaussian_filter
 
-from gpfda_torch.cube import model
+from gpfda_torch.cube import training
 from gpfda_torch.cube.baseline.components import candidate_components, resolved_periods
 from gpfda_torch.cube.model import CubeModel
 from gpfda_torch.cube.predict import kriging, sweep
@@ -29,8 +29,8 @@ def fill(sites, times, values, **settings):
 @pytest.fixture
 def quick(monkeypatch):
     """For tests of what holds whatever the fitted values are."""
-    monkeypatch.setattr(model, "_STEPS", 5)
-    monkeypatch.setattr(model, "_MINOR_STEPS", 5)
+    monkeypatch.setattr(training, "_STEPS", 5)
+    monkeypatch.setattr(training, "_MINOR_STEPS", 5)
 
 
 def crops(rng, side=24, n_dates=24):

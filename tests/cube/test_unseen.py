@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from gpfda_torch.cube import model
+from gpfda_torch.cube import training
 from gpfda_torch.cube.baseline import series
 from gpfda_torch.cube.baseline.seasons import unseen_in_phase, unseen_in_time, unseen_places
 from gpfda_torch.cube.model import CubeModel
@@ -17,7 +17,7 @@ ONE_SITE = np.zeros((1, 2))
 @pytest.fixture(autouse=True)
 def short_fits(monkeypatch):
     for name in ("_STEPS", "_RIVAL_STEPS"):
-        monkeypatch.setattr(model, name, 30)
+        monkeypatch.setattr(training, name, 30)
 
 
 def fill(sites, times, truth, gaps):

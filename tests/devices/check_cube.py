@@ -2,7 +2,7 @@
 
 import torch
 
-from gpfda_torch.cube import model as cube_model
+from gpfda_torch.cube import training
 from gpfda_torch.cube.model import CubeModel
 from gpfda_torch.cube.predict import sweep
 from tests.cube.test_module import build
@@ -30,7 +30,7 @@ def test_the_steps_of_a_fit_do_not_wait_for_the_device(monkeypatch):
     model, waits = build(n_sites=30, n_dates=6), []
     for steps in (3, 9):
         for name in ("_STEPS", "_RIVAL_STEPS", "_MINOR_STEPS"):
-            monkeypatch.setattr(cube_model, name, steps)
+            monkeypatch.setattr(training, name, steps)
         with watch() as device:
             CubeModel(device=NAME).fit(
                 model.sites.numpy(), model.times.numpy(), model.values.numpy()

@@ -76,6 +76,17 @@ def outages(observed: NDArray[np.bool_], rng: np.random.Generator) -> list[HoldO
     return draws
 
 
+def scattered_outages(observed: NDArray[np.bool_], rng: np.random.Generator) -> HoldOut:
+    """A fifth of a network's readings, (N, T), in runs from one date to an eighth of the record."""
+    n_sites, n_dates = observed.shape
+    lengths = np.exp(rng.uniform(0, np.log(max(n_dates / 8, 1)), observed.shape)).round()
+    starts = np.zeros((n_sites, n_dates + 1), dtype=np.intp)
+    np.put_along_axis(starts, lengths.cumsum(axis=1).clip(max=n_dates).astype(np.intp), 1, axis=1)
+    is_down = rng.random(starts.shape) < 0.2
+    hidden = observed & np.take_along_axis(is_down, starts.cumsum(axis=1)[:, :-1], axis=1)
+    return HoldOut(hidden, hidden & (rng.random(observed.shape) * hidden.sum() < _MAX_SCORED))
+
+
 def _clouds(
     points: NDArray, observed: NDArray[np.bool_], min_history: int, rng: np.random.Generator
 ) -> HoldOut:

@@ -44,6 +44,7 @@ class Predicted(NamedTuple):
     dates: Tensor
     mean: Tensor  # (n,), or (n, R) for curves with R columns
     variance: Tensor
+    columns: Tensor | None = None  # (n, R): other tables, predicted with the same weights
 
 
 class _Tile(NamedTuple):

@@ -80,7 +80,10 @@ def follow(
     spread = bias.std if bias else size / 3
     doubt = ((error > 2 * scale) & (error > size / 4)).float()
     if bias is not None:  # a patch that is alone in a gap stands out only from afar
-        wide = side * surroundings.from_afar(first.anomaly, start).flatten()[cells]
+        wide = (
+            side
+            * (first.anomaly - surroundings.wide_average(first.anomaly, start)).flatten()[cells]
+        )
         doubt = doubt.maximum((wide > size / 2).float())
     anomaly = side * first.anomaly.flatten()[cells]
     del first, start

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gpfda_torch.cube.core.covariate import Covariate
+
 
 class Hints(NamedTuple):
     """What is known of the (T, N) readings besides their values, on the model's scale."""
@@ -18,6 +20,7 @@ class Hints(NamedTuple):
     trust: bool = False  # whether no reading may be doubted for its value alone
     tile: bool = False  # whether these are a part of a cube, too small to show what is usual
     names: Mapping[float, str] | None = None  # of the classes that were given as text
+    covariates: tuple[Covariate, ...] = ()
 
 
 class Screened(NamedTuple):

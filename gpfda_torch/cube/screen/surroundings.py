@@ -99,13 +99,13 @@ class Surroundings:
         error.masked_fill_(curves.isnan(), 0)
         return Residuals(error, self._scale(error, trust, support), anomaly)
 
-    def from_afar(self, anomaly: Tensor, trust: Tensor) -> Tensor:
-        """The `anomaly` less its average over a region several neighbourhoods wide."""
+    def wide_average(self, anomaly: Tensor, trust: Tensor) -> Tensor:
+        """The average `anomaly` over a region several neighbourhoods wide, shrunk towards zero."""
         sums = torch.cat([trust * anomaly, trust], dim=1)
         for _ in range(_HOPS):
             sums = self.sites.total(sums)
         total, weight = sums.chunk(2, dim=1)
-        return anomaly - total / (weight + _WIDE_PRIOR)
+        return total / (weight + _WIDE_PRIOR)
 
     def _scale(self, error: Tensor, trust: Tensor, support: Tensor) -> Tensor:
         """The scale for so many neighbours, times the roughness there, then and on other dates."""

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from gpfda_torch.cube import model as cube_model
+from gpfda_torch.cube import training
 from gpfda_torch.cube.model import CubeModel
 from gpfda_torch.cube.screen.hints import Hints
 from gpfda_torch.cube.screen.quality import QualityModel
@@ -17,9 +17,9 @@ from tests.cube.screen.scenes import CLEAN, CLOUD, SITES, TIMES, TRUTH, patches,
 @pytest.fixture(scope="module", autouse=True)
 def _shorter_fits():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cube_model, "_STEPS", 70)
-        patch.setattr(cube_model, "_RIVAL_STEPS", 10)
-        patch.setattr(cube_model, "_MINOR_STEPS", 10)
+        patch.setattr(training, "_STEPS", 70)
+        patch.setattr(training, "_RIVAL_STEPS", 10)
+        patch.setattr(training, "_MINOR_STEPS", 10)
         yield
 
 

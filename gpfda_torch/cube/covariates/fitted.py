@@ -1,0 +1,225 @@
+"""What a model learned of its covariates, and how it applies that."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from gpfda_torch.cube.anomaly_gp import AnomalyGP
+from gpfda_torch.cube.baseline.anomalies import Anomalies, Baseline
+from gpfda_torch.cube.core.covariate import Covariate
+from gpfda_torch.cube.covariates.cokriging import Cokriging, Evidence, fit_cokriging
+from gpfda_torch.cube.covariates.columns import Columns, build_columns
+from gpfda_torch.cube.covariates.dates import with_series
+from gpfda_torch.cube.covariates.encoding import Encoded, Encoding
+from gpfda_torch.cube.covariates.selection import informative_coordinates, informative_cubes
+from gpfda_torch.cube.fit.hold_out import HoldOut
+from gpfda_torch.cube.predict.sweep import Predicted
+from gpfda_torch.cube.screen.surroundings import Surroundings
+
+_MOST_MAPS = 4
+_SEEN_SHARE = 0.1  # of a cube's sites, from which its mean on a date is known
+_REGIONS = 25  # in which hidden readings are grouped if their errors outlast a date
+_TOLERANCE = 1e-3  # of a network's solve for the hidden readings
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """The covariates that vary, and the part that each plays. With no arguments, there are none."""
+
+    encodings: tuple[Encoding, ...] = ()
+    coordinates: dict[str, float] = field(default_factory=dict)  # maps, with their factors
+    cubes: tuple[str, ...] = ()  # these and the maps are cokriged
+    maps: tuple[str, ...] = ()
+    date_means: NDArray[np.float64] | None = None  # of the cubes, (K, T)
+    corrections: tuple[Cokriging | None, ...] = ()  # for each GP
+
+    @classmethod
+    def chosen(
+        cls, given: Sequence[Covariate], surroundings: Surroundings, curves: Tensor
+    ) -> "Covariates":
+        """The candidates for each part, for a variable whose readings are the `curves`, (N, T)."""
+        encodings = (Encoding.of(covariate, surroundings, curves) for covariate in given)
+        found = cls(tuple(filter(None, encodings)))
+        cubes, maps = (
+            found._read(given, surroundings, found._named(kind)) for kind in ("cube", "map")
+        )
+        coordinates = informative_coordinates(maps, curves, surroundings)
+        return replace(
+            found,
+            coordinates=coordinates,
+            cubes=tuple(informative_cubes(cubes, curves)),
+            maps=tuple(dict.fromkeys([*coordinates, *maps]))[:_MOST_MAPS],
+        )
+
+    def points(self, given: Sequence[Covariate], surroundings: Surroundings) -> NDArray[np.float64]:
+        """The sites, (N, d), with a further column for each coordinate of likeness."""
+        maps = self._read(given, surroundings, self.coordinates)
+        columns = (own.values.cpu().numpy() * self.coordinates[name] for name, own in maps.items())
+        return np.hstack([surroundings.points, *columns]) if maps else surroundings.points
+
+    def on_dates(
+        self,
+        given: Sequence[Covariate],
+        surroundings: Surroundings,
+        baseline: Baseline,
+        curves: Tensor,
+    ) -> tuple["Covariates", Baseline, dict[str, float]]:
+        """These with their date means, the `baseline` that they improve, and which ones did."""
+        names = (
+            self.cubes if baseline.counts.all() else (*self._named("series"), *self._named("cube"))
+        )
+        if not names:
+            return self, baseline, {}
+        means, seen = {}, {}
+        for name in names:  # one at a time, since there may be many
+            (own,) = self._read(given, surroundings, [name]).values()
+            means[name], seen[name] = (
+                own.values.double().mean(0),
+                own.seen.float().mean(0) > _SEEN_SHARE,
+            )
+        useful = [name for name in names if (seen[name] & (baseline.counts == 0)).any()]
+        gain = 0.0
+        if useful:
+            levels = baseline.trend + (curves - baseline.trend).nanmean(0)
+            series = (
+                torch.stack([table[name] for name in useful], dim=1) for table in (means, seen)
+            )
+            baseline, gain = with_series(baseline, levels, *series)
+        date_means = np.array([means[name].tolist() for name in self.cubes]) if self.cubes else None
+        return (
+            replace(self, date_means=date_means),
+            baseline,
+            dict.fromkeys(useful, gain) if gain else {},
+        )
+
+    def select(self, dates: Tensor) -> "Covariates":
+        """For some of the dates, given by index."""
+        if self.date_means is None:
+            return self
+        return replace(self, date_means=self.date_means[:, dates.cpu().numpy()])
+
+    @torch.no_grad()
+    def fit_correction(
+        self,
+        gp: AnomalyGP,
+        given: Sequence[Covariate],
+        surroundings: Surroundings,
+        anomalies: Anomalies,
+        hold_outs: Sequence[HoldOut],
+    ) -> Cokriging | None:
+        """Learn from hidden readings how the errors of `gp` go with those on the covariates."""
+        encoded, parts, errors, groups = self._cokriged(given, surroundings), [], [], []
+        by_date = gp.by_likeness or gp.network
+        for hold_out in hold_outs:
+            visible = anomalies._replace(curves=hold_out.hide(anomalies.curves))
+            columns = self._columns(encoded, surroundings, visible.curves)
+            for batch in gp.predict(visible, hold_out.scored, columns.values, _TOLERANCE):
+                batch = _standardised(batch, gp.baseline)
+                truth = anomalies.curves[batch.sites, batch.dates]
+                parts.append(Evidence.of(batch, columns))
+                errors.append(
+                    truth + gp.baseline.trend[batch.dates] / gp.baseline.scale - batch.mean
+                )
+                groups.append(
+                    batch.dates if by_date else batch.sites * _REGIONS // len(anomalies.curves)
+                )
+        if not parts:
+            return None
+        evidence = Evidence(*map(torch.cat, zip(*parts, strict=True)))
+        return fit_cokriging(evidence, torch.cat(errors), torch.cat(groups), columns.owner)
+
+    def predict(
+        self,
+        gp: AnomalyGP,
+        correction: Cokriging | None,
+        given: Sequence[Covariate],
+        surroundings: Surroundings,
+        anomalies: Anomalies,
+        wanted: NDArray[np.bool_],
+    ) -> Iterator[Predicted]:
+        """`gp.predict`, with the `correction` that was learned for it."""
+        if correction is None or not wanted.any():
+            yield from gp.predict(anomalies, wanted)
+            return
+        columns = self._columns(self._cokriged(given, surroundings), surroundings, anomalies.curves)
+        scale = gp.baseline.scale
+        for batch in gp.predict(anomalies, wanted, columns.values):
+            change, variance = correction.correct(
+                Evidence.of(_standardised(batch, gp.baseline), columns)
+            )
+            # The covariates say nothing of what no reading has shown, such as an empty date's mean.
+            kept = (gp.baseline.unseen_variance + gp.baseline.trend_variance)[batch.dates]
+            variance = variance.maximum(kept.minimum(batch.variance / scale**2))
+            yield Predicted(
+                batch.sites, batch.dates, batch.mean + scale * change, scale**2 * variance
+            )
+
+    def describe(self, given: Sequence[Covariate], on_empty_dates: dict[str, float]) -> str:
+        """What each covariate contributed, as lines of the report."""
+        correction = next(filter(None, self.corrections), None)
+        gains = (
+            {}
+            if correction is None
+            else dict(zip((*self.cubes, *self.maps), correction.gains, strict=True))
+        )
+        rows = []
+        for name in (covariate.name for covariate in given):
+            parts = ["a coordinate of likeness"] * (name in self.coordinates)
+            if gains.get(name, 0) >= 0.01:
+                parts.append(f"alone, it cuts the error by {_cut(gains[name])}")
+            if name in on_empty_dates:
+                parts.append("informs the means of empty dates")
+            rows.append(f"{name}: {'; '.join(parts) or 'no help'}")
+        if correction is not None:
+            rows.append(f"cokriging cuts the RMSE on hidden readings by {_cut(correction.gain)}")
+        return "".join(f"\n  {'' if k else 'covariates':<12} {row}" for k, row in enumerate(rows))
+
+    def _named(self, kind: str) -> list[str]:
+        return [encoding.name for encoding in self.encodings if encoding.kind == kind]
+
+    def _read(
+        self,
+        given: Sequence[Covariate],
+        surroundings: Surroundings,
+        names: Sequence[str] | dict[str, float],
+    ) -> dict[str, Encoded]:
+        encodings, offered = {e.name: e for e in self.encodings}, {c.name: c for c in given}
+        if missing := [name for name in names if name not in offered]:
+            raise ValueError(
+                f"The model was fitted with {', '.join(map(repr, missing))}, which the data lack. "
+                "Give the same variables and covariates, or fit a new model."
+            )
+        return {name: encodings[name].read(offered[name], surroundings) for name in names}
+
+    def _cokriged(
+        self, given: Sequence[Covariate], surroundings: Surroundings
+    ) -> tuple[dict[str, Encoded], dict[str, Encoded]]:
+        return self._read(given, surroundings, self.cubes), self._read(
+            given, surroundings, self.maps
+        )
+
+    def _columns(
+        self,
+        encoded: tuple[dict[str, Encoded], dict[str, Encoded]],
+        surroundings: Surroundings,
+        curves: Tensor,
+    ) -> Columns:
+        means = (
+            curves.new_zeros(0) if self.date_means is None else curves.new_tensor(self.date_means)
+        )
+        return build_columns(encoded[0], means, encoded[1], curves, surroundings)
+
+
+def _standardised(batch: Predicted, baseline: Baseline) -> Predicted:
+    return batch._replace(
+        mean=batch.mean / baseline.scale, variance=batch.variance / baseline.scale**2
+    )
+
+
+def _cut(gain: float) -> str:
+    """A share of a mean square, as one of its root."""
+    return f"{1 - (1 - gain) ** 0.5:.0%}"

@@ -1,0 +1,91 @@
+"""Which covariates are worth their cost, judged before any fit with them."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpfda_torch.cube.covariates.encoding import Encoded
+from gpfda_torch.cube.screen.surroundings import Surroundings, some_cells
+
+_MOST_CUBES, _MOST_COORDINATES = 4, 3  # which keeps the cost for each variable bounded
+_LEAST_SEEN = 0.01  # of the gaps, in which a cube must have values
+_LEAST_GAIN = 0.002  # of the variance that those before it leave
+_LEAST_COORDINATE_GAIN = 0.01
+_PAIRS = 4000
+
+
+def informative_cubes(cubes: Mapping[str, Encoded], curves: Tensor) -> list[str]:
+    """Those that are seen in the gaps of `curves`, (N, T), and explain most of their anomalies."""
+    gaps, cells = curves.isnan(), some_cells(~curves.isnan())
+    names = [
+        name for name, cube in cubes.items() if (cube.seen & gaps).sum() >= _LEAST_SEEN * gaps.sum()
+    ]
+    if not names:
+        return []
+    tables = [
+        curves,
+        *(cubes[name].values.masked_fill(curves.isnan(), torch.nan) for name in names),
+    ]
+    target, *others = (_interaction(table).flatten()[cells].double() for table in tables)
+    chosen = _forward_selection(
+        target[:, None], torch.stack(others, dim=1), _MOST_CUBES, _LEAST_GAIN
+    )
+    return [names[k] for k in chosen]
+
+
+def informative_coordinates(
+    maps: Mapping[str, Encoded], curves: Tensor, surroundings: Surroundings
+) -> dict[str, float]:
+    """The maps in which adjacent sites differ as their `curves` do, with a factor for each.
+
+    Times its factor, a map differs between adjacent sites by about one step.
+    """
+    seen = np.flatnonzero((~curves.isnan()).any(1).cpu().numpy())
+    if not maps or len(seen) < 3:
+        return {}
+    among = Surroundings(surroundings.points[seen], surroundings.times, curves.device).sites
+    rows = torch.as_tensor(seen, device=curves.device)
+    first, second = (
+        rows[:: 1 + len(seen) // _PAIRS],
+        rows[among.index[:: 1 + len(seen) // _PAIRS, 1]],
+    )
+    values = torch.cat([own.values for own in maps.values()], dim=1).double()
+    steps, names = values[first] - values[second], list(maps)
+    chosen = _forward_selection(
+        curves[first] - curves[second], steps, _MOST_COORDINATES, _LEAST_COORDINATE_GAIN
+    )
+    return {names[k]: float(steps[:, k].square().mean().rsqrt()) for k in chosen}
+
+
+def _interaction(table: Tensor) -> Tensor:
+    """Less the date means and, if there are several dates, the site means."""
+    table = table - table.nanmean(0) * (len(table) > 1)
+    return table - table.nanmean(1, keepdim=True) * (table.size(1) > 1)
+
+
+def _forward_selection(
+    targets: Tensor, features: Tensor, most: int, least_gain: float
+) -> list[int]:
+    """Features, of (n, F), in the order in which they explain the (n, R) `targets`, NaN if unknown.
+
+    Each target has its own coefficients. A gain counts only beyond what chance would give.
+    """
+    known, left = (~targets.isnan()).to(targets), targets.nan_to_num()
+    sizes, chosen = features.square().sum(0), []
+    chance = 4 * float(known.any(0).sum() / known.sum().clamp(min=1))
+    for _ in range(most):
+        is_new = features.square().sum(0) > 1e-6 * sizes  # no copy or sum of those before it
+        products, squares = features.mT @ left, (features.square().mT @ known).clamp(min=1e-300)
+        gains = (
+            (products.square() / squares).sum(1) / left.square().sum().clamp(min=1e-300) * is_new
+        )
+        best = int(gains.argmax())
+        if not gains[best] > least_gain + chance:
+            break
+        chosen.append(best)
+        own = features[:, best, None]
+        left = left - known * own * (products / squares)[best]
+        features = features - own * (own.mT @ features) / own.square().sum()
+    return chosen

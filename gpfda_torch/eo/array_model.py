@@ -1,4 +1,4 @@
-"""The fitted models of all the levels of a labelled array."""
+"""The fitted models of a labelled array, or of the variables of a dataset."""
 
 import warnings
 from collections.abc import Sequence
@@ -10,20 +10,38 @@ import torch
 import xarray as xr
 
 from gpfda_torch.eo.arrays.codes import spell_codes
+from gpfda_torch.eo.arrays.covariates import Covariates
 from gpfda_torch.eo.arrays.cube import Cube
 from gpfda_torch.eo.arrays.directions import warn_of_line
 from gpfda_torch.eo.arrays.layers import Error, Quality, class_names
 from gpfda_torch.eo.arrays.level_model import LevelModel
-from gpfda_torch.eo.arrays.levels import Level, about, join_levels, label, spell, split_levels
+from gpfda_torch.eo.arrays.levels import Level, about, join_levels, spell
 from gpfda_torch.eo.arrays.markers import Missing
 from gpfda_torch.eo.arrays.masks import Mask
+from gpfda_torch.eo.arrays.peers import Siblings, with_peers
 from gpfda_torch.eo.arrays.readings import Outliers, check_outliers
-from gpfda_torch.eo.arrays.results import report_line, result_name, suffixes, to_dataset
-from gpfda_torch.eo.arrays.transforms import Bounds, TransformName
+from gpfda_torch.eo.arrays.results import (
+    check_names,
+    join_results,
+    report_line,
+    result_name,
+    suffixes,
+    to_dataset,
+)
+from gpfda_torch.eo.arrays.roles import naming
+from gpfda_torch.eo.arrays.transforms import Bounds, Transform, TransformName
+from gpfda_torch.eo.arrays.variables import (
+    ByName,
+    Data,
+    Variable,
+    all_levels,
+    arrays_to_fill,
+    split_variables,
+)
 from gpfda_torch.eo.dask import chunked
-from gpfda_torch.eo.dask.sampling import is_sampled
-from gpfda_torch.eo.fitting import check_options, nothing_observed, survey, surveys
+from gpfda_torch.eo.fitting import first_look, nothing_observed, options_by_name, survey, surveys
 from gpfda_torch.eo.memory import require_room
+from gpfda_torch.eo.variable_model import VariableModel
 from gpfda_torch.support.tensors import checked_device
 
 
@@ -34,16 +52,20 @@ class ArrayModel:
     """
 
     _reusable = False  # they fill only the data that were fitted, which can spare part of the fit
+    _variables: dict[str, VariableModel]
+    _covariate_units: dict[str, str | None]
+    variables_: list[str] | None
+    covariates_: list[str]
 
     def __init__(
         self,
-        transform: TransformName = None,
-        bounds: Bounds = None,
+        transform: ByName[TransformName] = None,
+        bounds: ByName[Bounds] = None,
         *,
         seed: int = 0,
         device: str | torch.device | None = None,
         progress: bool | None = None,
-        missing: Missing = None,
+        missing: ByName[Missing] = None,
         outliers: Outliers = "ignore",
     ) -> None:
         self.transform, self.bounds = transform, bounds
@@ -51,46 +73,136 @@ class ArrayModel:
         self.missing, self.outliers = missing, outliers
 
     def fit(
-        self, data: xr.DataArray, mask: Mask = None, *, quality: Quality = None, error: Error = None
+        self,
+        data: Data,
+        mask: Mask = None,
+        *,
+        quality: ByName[Quality] = None,
+        error: ByName[Error] = None,
+        covariates: Covariates = None,
     ) -> Self:
-        """Fit one model to each level of `data`, or to a sample of it if it is chunked.
+        """Fit one model to each variable and level of `data`, or to a sample if it is chunked.
 
         The arguments are as in `gpfda_torch.fill`.
         """
         seed, device, outliers = self.seed, self.device, self.outliers
-        options = check_options(self.transform, self.bounds, seed, device, self.missing, outliers)
-        levels = split_levels(data, mask, self.missing, quality, error)
-        result_name(data, suffixes(options, outliers))
-        reusable = self._reusable or levels[0].is_lazy
-        setting = int(seed), device, self.progress, reusable, class_names(quality)
-        self._models = [
-            LevelModel.fit(found, options, outliers, *setting)
-            for found in surveys(levels, options, seed, outliers)
-        ]
-        first = levels[0]
-        self.levels_ = [level.labels for level in levels]
-        self.units_ = _units(data)
-        self._sampled = is_sampled(first)
-        self._space_kind, self._space_units = _kind_of_space(first), _units(first.space.x)
-        self._time_kind = _kind_of_time(first)
+        arrays = arrays_to_fill(data, quality, error)
+        options = options_by_name(arrays, self.transform, self.bounds, seed, device, outliers)
+        variables = split_variables(arrays, mask, self.missing, quality, error, covariates)
+        for variable in variables:
+            self._check_names(data, variable, options[variable.name])
+        classes = {variable.name: class_names(variable.quality) for variable in variables}
+        models: dict[str, list[LevelModel]] = {name: [] for name in arrays}
+        siblings = Siblings()
+        for level, transform, found in surveys(all_levels(variables), options, seed, outliers):
+            reusable, sibling = self._reusable or level.is_lazy, siblings.find(level, found.cube)
+            setting = int(seed), device, self.progress, reusable, classes[level.name], sibling
+            models[level.name].append(model := LevelModel.fit(found, transform, outliers, *setting))
+            if sibling is None:
+                siblings.add(level, found.cube, model)
+        fitted = {v.name: VariableModel.of(v, models[v.name]) for v in variables}
+        vars(self).update(fitted_state(fitted, variables[0].covariate_units))
         return self
 
     def fill(
-        self, data: xr.DataArray, mask: Mask = None, *, quality: Quality = None, error: Error = None
+        self,
+        data: Data,
+        mask: Mask = None,
+        *,
+        quality: ByName[Quality] = None,
+        error: ByName[Error] = None,
+        covariates: Covariates = None,
     ) -> xr.Dataset:
         """The result of `gpfda_torch.fill`, for data that are like the fitted ones."""
         checked_device(self.device or "cpu")
         check_outliers(self.outliers)
-        levels = split_levels(data, mask, self.missing, quality, error)
-        options = self._models[0].transform
-        result_name(data, suffixes(options, self.outliers))
-        self._check_alike(levels[0])
-        fitted = self._models_for(levels)
-        require_room(levels)
-        if not any(model.circle for model in fitted):
-            warn_of_line(data.attrs, options.is_identity)
+        arrays = self._fitted_arrays(data, quality, error)
+        variables = split_variables(arrays, mask, self.missing, quality, error, covariates)
+        self._check_covariates(variables[0].covariate_units)
+        fitted, models = dict(zip(arrays, self._variables.values(), strict=True)), {}
+        for variable in variables:
+            own = fitted[variable.name]
+            self._check_names(data, variable, own.models[0].transform)
+            with naming(variable.name):
+                own.check_alike(variable.levels[0])
+                models[variable.name] = own.models_for(variable.levels)
+        require_room(levels := all_levels(variables))
+        if len(variables) > 1:
+            flat = [model for own in models.values() for model in own]
+            levels = with_peers(levels, list(map(self._as_peer, flat, levels)))
 
-        report, models = self.summary() + _note_repeats(levels[0]), []
+        results, reports = {}, {}
+        for variable in variables:
+            name = variable.name
+            informed = replace(variable, levels=[level for level in levels if level.name == name])
+            results[name], notes = self._fill_variable(informed, models[name])
+            reports[name] = fitted[name].summary() + notes
+        if not isinstance(data, xr.Dataset):
+            return results[""].assign_attrs(gpfda_model=reports[""])
+        passed = ", ".join(str(name) for name in data.data_vars if str(name) not in results)
+        report = _sections(reports) + f"\n\nPassed through unchanged: {passed}" * bool(passed)
+        return join_results(data, results).assign_attrs(gpfda_model=report)
+
+    def summary(self) -> str:
+        """A few lines for each variable and level on what was fitted, and what is approximate."""
+        return _sections({name: fitted.summary() for name, fitted in self._variables.items()})
+
+    def _fitted_arrays(
+        self, data: Data, quality: ByName[Quality], error: ByName[Error]
+    ) -> dict[str, xr.DataArray]:
+        """The arrays of `data` for the fitted variables, in their order."""
+        arrays, names = arrays_to_fill(data, quality, error), list(self._variables)
+        if len(arrays) == len(names) == 1 and "" in (*arrays, *names):
+            return arrays
+        offered = {str(n): data[n] for n in data.data_vars} if isinstance(data, xr.Dataset) else {}
+        if not offered.keys() >= set(names):
+            raise ValueError(
+                f"The model was fitted to {f'the variables {names}' if any(names) else 'one array'}"
+                f", but the data {f'have {list(offered)}' if offered else 'are one array'}. "
+                "Pass what was fitted, or fit a new model."
+            )
+        if others := [name for name in arrays if name not in names]:
+            warnings.warn(
+                f"The model was not fitted to {others}, so any gaps in them stay.", stacklevel=4
+            )
+        return {name: offered[name] for name in names}
+
+    def _check_names(self, data: Data, variable: Variable, transform: Transform) -> None:
+        endings = suffixes(transform, self.outliers)
+        result_name(variable.data, endings)
+        if isinstance(data, xr.Dataset):
+            check_names(data, variable.name, endings)
+
+    def _check_covariates(self, given: dict[str, str | None]) -> None:
+        """Refuse other covariates than the fitted ones. Both are known by name, with units."""
+        if given.keys() != self._covariate_units.keys():
+            raise ValueError(
+                f"The model was fitted with the covariates {list(self._covariate_units)}, but is "
+                f"given {list(given)}. Pass the same ones as covariates=, or fit a new model."
+            )
+        for name, fitted in self._covariate_units.items():
+            if fitted and given[name] and fitted != given[name]:
+                raise ValueError(
+                    f"The model was fitted with the covariate {name!r} in the units {fitted!r}, "
+                    f"but it now has {given[name]!r}. Convert it, or fit a new model."
+                )
+
+    def _as_peer(self, fitted: LevelModel, level: Level) -> LevelModel:
+        """`fitted` with all the codes of `level`, which the other variables must not read."""
+        model = fitted.with_settings(self.outliers, self.device, False)
+        if not (self._reusable and (_has_new_dates(model, level) or not level.is_lazy)):
+            return model
+        look = first_look(level, model.transform, self.seed, self.outliers, model.codes)
+        return replace(model, codes=model.codes | look.codes)
+
+    def _fill_variable(
+        self, variable: Variable, fitted: Sequence[LevelModel]
+    ) -> tuple[xr.Dataset, str]:
+        """Its result, and further lines for the report."""
+        data, levels, options = variable.data, list(variable.levels), fitted[0].transform
+        if not any(model.circle for model in fitted):
+            warn_of_line(data.attrs, options.is_identity, variable.name)
+        report, models = _note_repeats(levels[0]), []
         for k, level in enumerate(levels):
             model, codes = self._ready(fitted[k], level)
             if codes and codes != fitted[k].codes:
@@ -98,22 +210,14 @@ class ArrayModel:
             levels[k] = level.without(model.codes | codes)
             models.append(model)
         fill = self._fill_in_tiles if levels[0].is_lazy else self._fill_in_memory
-        arrays, notes = fill(levels, models)
-        variables = {
+        with naming(variable.name):
+            arrays, notes = fill(levels, models)
+        joined = {
             suffix: join_levels([array.pop(suffix) for array in arrays], levels[0], data)
             for suffix in suffixes(options, self.outliers)
         }
         markers = tuple(dict.fromkeys(marker for level in levels for marker in level.markers))
-        return to_dataset(variables, data, options, markers).assign_attrs(
-            gpfda_model=report + notes
-        )
-
-    def summary(self) -> str:
-        """A few lines for each level on what was fitted, and on what is approximate."""
-        levels = zip(self.levels_, self._models, strict=True)
-        report = "\n".join(about(labels, model.summary()) for labels, model in levels)
-        sampled = "fitted to regions, not to all of the data" * self._sampled
-        return report + report_line("sampled", sampled)
+        return to_dataset(joined, data, options, markers), report + notes
 
     def _fill_in_memory(
         self, levels: Sequence[Level], models: Sequence[LevelModel]
@@ -143,10 +247,10 @@ class ArrayModel:
         """`fitted` for the dates of `level`, and the undeclared codes that were seen in it."""
         progress, codes = False if level.is_lazy else self.progress, {}
         model = fitted.with_settings(self.outliers, self.device, progress)
-        # Two images without a date need not be of one day.
-        new_dates = bool(model.models) and not (level.dated and model.knows(level.times))
+        new_dates = _has_new_dates(model, level)
         if new_dates or (self._reusable and not level.is_lazy):
-            found = survey(level, model.transform, self.seed, self.outliers, model.codes)
+            read = level if new_dates else replace(level, covariates={})
+            found = survey(read, model.transform, self.seed, self.outliers, model.codes)
             if self._reusable:  # or the fit has warned of these very data
                 found.warn()
             codes = found.codes
@@ -154,55 +258,47 @@ class ArrayModel:
                 model, circle=model.circle and model.circle.written_as(found.cube.values)
             )
             model = model.on_dates(found.cube) if new_dates else model
-        if not model.models and not level.labels:
+        if not model.models and not (level.labels or level.name):
             raise nothing_observed()
         if not model.models:
+            parts = [f"level {spell(level.labels)}"] * bool(level.labels)
+            parts += [f"variable {level.name!r}"] * bool(level.name)
             warnings.warn(
-                f"The level {spell(level.labels)} has no observations, or had none in the fit, so "
+                f"The {' of the '.join(parts)} has no observations, or had none in the fit, so "
                 "its gaps stay NaN.",
-                stacklevel=4,
+                stacklevel=5,
             )
         return model, codes
 
-    def _check_alike(self, level: Level) -> None:
-        """Refuse data in which the fitted variances and ranges would mean something else."""
-        rename = "Convert them, correct the attribute if it is only spelt differently,"
-        planar = None if level.space.lonlat else _units(level.space.x)
-        for what, fitted, given, remedy in [
-            ("values in the units", self.units_, _units(level.data), rename),
-            ("the coordinates", self._space_kind, _kind_of_space(level), "Reproject them,"),
-            ("coordinates in the units", self._space_units, planar, rename),
-            ("times that are", self._time_kind, _kind_of_time(level), "Convert them,"),
-        ]:
-            if fitted and given and fitted != given:
-                raise ValueError(
-                    f"The model was fitted to {what} {fitted!r}, but the data have {given!r}. "
-                    f"{remedy} or fit a new model."
-                )
 
-    def _models_for(self, levels: Sequence[Level]) -> list[LevelModel]:
-        """The model of each level. Fitted levels may come in any order, or some of them alone."""
-        if [level.labels for level in levels] == self.levels_:
-            return self._models
-        models = []
-        for level in levels:
-            coords = level.data.coords  # a level that was selected is left as a scalar among them
-            labels = {d: label(coords[d]) for d in self.levels_[0] if d in coords}
-            labels |= level.labels
-            if self.levels_.count(labels) != 1:
-                fitted = "; ".join(map(spell, self.levels_))
-                raise ValueError(
-                    f"The data have {f'the level {spell(labels)}' if labels else 'no levels'}, but "
-                    f"the model was fitted to {f'the levels {fitted}' if fitted else 'no levels'}. "
-                    "Select what was fitted, or fit a new model."
-                )
-            models.append(self._models[self.levels_.index(labels)])
-        return models
+def fitted_state(
+    variables: dict[str, VariableModel], covariate_units: dict[str, str | None]
+) -> dict[str, Any]:
+    """The attributes of a fitted model. A lone array is the variable with the empty name."""
+    levels = {name: variable.labels for name, variable in variables.items()}
+    units = {name: variable.units for name, variable in variables.items()}
+    return {
+        "_variables": variables,
+        "_covariate_units": covariate_units,
+        "variables_": None if "" in variables else list(variables),
+        "covariates_": list(covariate_units),
+        "levels_": levels.get("", levels),
+        "units_": units.get("", units),
+    }
+
+
+def _sections(reports: dict[str, str]) -> str:
+    return "\n\n".join(f"{name}: " * bool(name) + report for name, report in reports.items())
+
+
+def _has_new_dates(model: LevelModel, level: Level) -> bool:
+    # Two images without a date need not be of one day.
+    return bool(model.models) and not (level.dated and model.knows(level.times))
 
 
 def _warn_of(level: Level, warning: str) -> None:
     if warning:
-        warnings.warn(about(level.labels, warning), stacklevel=5)
+        warnings.warn(level.about(warning), stacklevel=6)
 
 
 def _note_of_data(level: Level, text: str) -> str:
@@ -217,22 +313,9 @@ def _note_repeats(level: Level) -> str:
         return ""
     words = f"{count} of the {len(level.times)} images repeat a time"
     warnings.warn(
+        f"{level.name}{': ' * bool(level.name)}"
         f"{words}, so the readings of each time are averaged to fill its gaps. If they are of "
         f"different times or levels, correct the times along {level.data.dims[0]!r}.",
-        stacklevel=3,
+        stacklevel=4,
     )
     return report_line("averaged", words)
-
-
-def _units(array: xr.DataArray) -> str | None:
-    return str(array.attrs.get("units", "")).strip() or None
-
-
-def _kind_of_space(level: Level) -> str:
-    return "lon and lat" if level.space.lonlat else "x and y"
-
-
-def _kind_of_time(level: Level) -> str | None:
-    if len(level.times) == 1:
-        return None
-    return "dates" if level.cycles else "bare numbers"

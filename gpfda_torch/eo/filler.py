@@ -9,29 +9,28 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from gpfda_torch.cube.record import from_record, to_record
-from gpfda_torch.eo.array_model import ArrayModel
+from gpfda_torch.eo.array_model import ArrayModel, fitted_state
+from gpfda_torch.eo.arrays.covariates import Covariates
 from gpfda_torch.eo.arrays.directions import Circle
 from gpfda_torch.eo.arrays.layers import Error, Quality
 from gpfda_torch.eo.arrays.level_model import LevelModel
 from gpfda_torch.eo.arrays.masks import Mask
 from gpfda_torch.eo.arrays.transforms import Transform
+from gpfda_torch.eo.arrays.variables import ByName, Data
+from gpfda_torch.eo.variable_model import VariableModel
 from gpfda_torch.storage import Saveable
 from gpfda_torch.storage.record import Record
 
-# What is known of the fitted data: the entry in a saved file, and the attribute.
-_DESCRIPTION = {
-    "units": "units_",
-    "coordinates": "_space_kind",
-    "coordinate_units": "_space_units",
-    "times": "_time_kind",
-}
+# What is known of a fitted variable, as text or None.
+_DESCRIPTION = "units", "coordinates", "coordinate_units", "times"
 
 
 class Filler(ArrayModel, Saveable, BaseEstimator):
     """The model behind `fill`. Fit it once, then fill the same data, or other dates or places.
 
     It keeps what it learned of the covariance, and none of the data: gaps are always filled from
-    the observations in the array that is passed to `fill`.
+    the observations in the array that is passed to `fill`. For a `Dataset`, `transform`, `bounds`
+    and `missing` may be mappings by name.
 
     Args:
         transform: `"log"` for a positive, skewed variable. With a lower bound of 0 it takes zeros.
@@ -47,7 +46,10 @@ class Filler(ArrayModel, Saveable, BaseEstimator):
 
     Attributes:
         levels_: The labels of each level, such as `[{"depth": "0"}, {"depth": "5"}]`, or `[{}]`.
-        units_: The `units` attribute of the fitted data, or None.
+        units_: The `units` attribute of the fitted data, or None. After a fit to a `Dataset`, this
+            and `levels_` are mappings by name.
+        variables_: The names of the fitted variables of a `Dataset`, or None for a `DataArray`.
+        covariates_: The names of the covariates, which `fill` needs again.
 
     Example:
         >>> import numpy as np
@@ -61,42 +63,41 @@ class Filler(ArrayModel, Saveable, BaseEstimator):
     _reusable = True
 
     def fill(
-        self, data: xr.DataArray, mask: Mask = None, *, quality: Quality = None, error: Error = None
+        self,
+        data: Data,
+        mask: Mask = None,
+        *,
+        quality: ByName[Quality] = None,
+        error: ByName[Error] = None,
+        covariates: Covariates = None,
     ) -> xr.Dataset:
         """Fill the gaps of `data`. The arguments and the result are as in `gpfda_torch.fill`.
 
         Raises:
             ValueError: If `data` has other units than the fitted data, another kind of
-                coordinates, or a level that was not fitted.
+                coordinates, or a level that was not fitted; or if it lacks a fitted variable or
+                covariate.
         """
         check_is_fitted(self)
-        return super().fill(data, mask, quality=quality, error=error)
+        return super().fill(data, mask, quality=quality, error=error, covariates=covariates)
 
     def summary(self) -> str:
-        """A few lines for each level on what was fitted, and on what is approximate."""
+        """A few lines for each variable and level on what was fitted, and what is approximate."""
         check_is_fitted(self)
         return super().summary()
 
     @staticmethod
     def _to_stored(state: dict[str, Any]) -> dict[str, Any]:
         """The attributes, with one plain record in place of the fitted ones."""
-        if "_models" not in state:
+        if "_variables" not in state:
             return state
-        fitted = {key: state.pop(name) for key, name in _DESCRIPTION.items()}
-        fitted["sampled"] = state.pop("_sampled")
-        fitted["levels"] = [
-            {
-                "labels": labels,
-                "transform": asdict(level.transform),
-                "model": to_record(level.models[0]) if level.models else None,
-                "direction": level.circle
-                and asdict(level.circle) | {"model": to_record(level.models[1])},
-                "codes": [{"value": code, "count": n} for code, n in level.codes.items()],
-                "advice": level.advice,
-            }
-            for labels, level in zip(state.pop("levels_"), state.pop("_models"), strict=True)
-        ]
-        return state | {"fitted": fitted}
+        variables, covariates = state["_variables"], state["_covariate_units"]
+        fitted = {
+            "variables": [_variable_record(*item) for item in variables.items()],
+            "covariates": [{"name": name, "units": units} for name, units in covariates.items()],
+        }
+        derived = fitted_state(variables, covariates)
+        return {k: v for k, v in state.items() if k not in derived} | {"fitted": fitted}
 
     @staticmethod
     def _from_stored(state: dict[str, Any]) -> dict[str, Any]:
@@ -107,16 +108,47 @@ class Filler(ArrayModel, Saveable, BaseEstimator):
         if "fitted" not in state:
             return state
         fitted = stored.part("fitted")
-        levels = fitted.parts("levels")
-        if not levels:
-            raise ValueError("Filler.fitted has no levels")
-        return {
-            **{name: value for name, value in state.items() if name != "fitted"},
-            **{name: fitted.value(key, str, None) for key, name in _DESCRIPTION.items()},
-            "_sampled": fitted.value("sampled", bool),
-            "levels_": [level.value("labels", dict) for level in levels],
-            "_models": [_level_model(level, state["device"]) for level in levels],
+        variables = {
+            part.value("name", str): _variable_model(part, state["device"])
+            for part in fitted.parts("variables")
         }
+        if not variables:
+            raise ValueError("Filler.fitted has no variables")
+        covariates = {
+            part.value("name", str): part.value("units", str, None)
+            for part in fitted.parts("covariates")
+        }
+        settings = {name: value for name, value in state.items() if name != "fitted"}
+        return settings | fitted_state(variables, covariates)
+
+
+def _variable_record(name: str, variable: VariableModel) -> dict[str, Any]:
+    levels = [
+        {
+            "labels": labels,
+            "transform": asdict(level.transform),
+            "model": to_record(level.models[0]) if level.models else None,
+            "direction": level.circle
+            and asdict(level.circle) | {"model": to_record(level.models[1])},
+            "codes": [{"value": code, "count": n} for code, n in level.codes.items()],
+            "advice": level.advice,
+        }
+        for labels, level in zip(variable.labels, variable.models, strict=True)
+    ]
+    described = {key: getattr(variable, key) for key in (*_DESCRIPTION, "sampled")}
+    return {"name": name, **described, "levels": levels}
+
+
+def _variable_model(record: Record, device: str | torch.device | None) -> VariableModel:
+    levels = record.parts("levels")
+    if not levels:
+        raise ValueError("Filler.fitted has no levels")
+    return VariableModel(
+        [level.value("labels", dict) for level in levels],
+        [_level_model(level, device) for level in levels],
+        record.value("sampled", bool),
+        **{key: record.value(key, str, None) for key in _DESCRIPTION},
+    )
 
 
 def _level_model(record: Record, device: str | torch.device | None) -> LevelModel:

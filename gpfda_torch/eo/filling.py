@@ -1,29 +1,32 @@
-"""Fill the gaps of a labelled array."""
+"""Fill the gaps of a labelled array or a dataset."""
 
 import torch
 import xarray as xr
 
 from gpfda_torch.eo.array_model import ArrayModel
+from gpfda_torch.eo.arrays.covariates import Covariates
 from gpfda_torch.eo.arrays.layers import Error, Quality
 from gpfda_torch.eo.arrays.markers import Missing
 from gpfda_torch.eo.arrays.masks import Mask
 from gpfda_torch.eo.arrays.readings import Outliers
 from gpfda_torch.eo.arrays.transforms import Bounds, TransformName
+from gpfda_torch.eo.arrays.variables import ByName, Data
 
 
 def fill(
-    data: xr.DataArray,
+    data: Data,
     mask: Mask = None,
     seed: int = 0,
     *,
-    transform: TransformName = None,
-    bounds: Bounds = None,
+    transform: ByName[TransformName] = None,
+    bounds: ByName[Bounds] = None,
     device: str | torch.device | None = None,
     progress: bool | None = None,
-    missing: Missing = None,
+    missing: ByName[Missing] = None,
     outliers: Outliers = "ignore",
-    quality: Quality = None,
-    error: Error = None,
+    quality: ByName[Quality] = None,
+    error: ByName[Error] = None,
+    covariates: Covariates = None,
 ) -> xr.Dataset:
     """Fill the gaps of a cube, an image or a set of stations, with their uncertainty.
 
@@ -34,6 +37,9 @@ def fill(
             A single series needs no position, and CF's directions are filled on the circle.
             It is not changed. If it is chunked with Dask, the model is fitted to a sample, and
             the result is lazy and is computed in tiles.
+            The variables of a `Dataset` inform each other, and `transform`, `bounds`, `missing`,
+            `quality` and `error` may then be mappings by name. Static maps and class layers beside
+            them, text, grid mappings and bounds are passed through.
         mask: A boolean array over the spatial dimensions and any levels, true where values are
             wanted, or `"all"`. By default pixels never observed stay NaN, except in a single image.
             Outside the mask gaps stay NaN, while observations are kept and inform the fit.
@@ -51,6 +57,9 @@ def fill(
             or text or has `flag_values`, and otherwise a score, such as a cloud probability.
             The noise and bias that go with it are learned.
         error: Each reading's known standard deviation: a number, or an array like `quality`.
+        covariates: A `Dataset`, a `DataArray` or a list of them, on some or all of the data's
+            dimensions. They may have gaps, and are classes if they hold text or booleans or have
+            `flag_values`. They inform the fill where they help, and are not returned.
 
     Returns:
         For an array named `sst` (`value` if unnamed), three variables of its shape: `sst`, with
@@ -59,6 +68,7 @@ def fill(
         The attribute `gpfda_model` describes the fitted model. With a transform or bounds, a fill
         is the predictive median, and `sst_lower` and `sst_upper` hold its 95% interval.
         With `outliers="flag"` or `"replace"`, `sst_outlier` is true where a reading was doubted.
+        A `Dataset` gives the same for each of its variables, and keeps its attributes.
 
     Raises:
         ValueError: If the data or the mask cannot be used, with the cause and the remedy.
@@ -82,5 +92,5 @@ def fill(
         missing=missing,
         outliers=outliers,
     )
-    model.fit(data, mask, quality=quality, error=error)
-    return model.fill(data, mask, quality=quality, error=error)
+    model.fit(data, mask, quality=quality, error=error, covariates=covariates)
+    return model.fill(data, mask, quality=quality, error=error, covariates=covariates)

@@ -1,15 +1,21 @@
 """What `fill` and `validate` check and read before a fit."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import torch
+import xarray as xr
 
+from gpfda_torch.eo.arrays.level_model import LevelModel
 from gpfda_torch.eo.arrays.levels import Level
 from gpfda_torch.eo.arrays.markers import Missing, checked_missing
+from gpfda_torch.eo.arrays.peers import with_peers
 from gpfda_torch.eo.arrays.readings import Outliers, check_outliers
+from gpfda_torch.eo.arrays.roles import naming
 from gpfda_torch.eo.arrays.survey import Survey
 from gpfda_torch.eo.arrays.transforms import Bounds, Transform, TransformName
+from gpfda_torch.eo.arrays.variables import ByName, by_name
 from gpfda_torch.eo.dask.sampling import sample
 from gpfda_torch.eo.memory import require_room
 from gpfda_torch.support.checks import checked_count
@@ -32,27 +38,59 @@ def check_options(
     return Transform.from_options(transform, bounds)
 
 
+def options_by_name(
+    arrays: Mapping[str, xr.DataArray],
+    transform: ByName[TransformName],
+    bounds: ByName[Bounds],
+    seed: int,
+    device: str | torch.device | None,
+    outliers: Outliers,
+) -> dict[str, Transform]:
+    """`check_options` for each of the `arrays`."""
+    check_options(None, None, seed, device, outliers=outliers)
+    transforms, limits = by_name("transform", transform, arrays), by_name("bounds", bounds, arrays)
+    options = {}
+    for name in arrays:
+        with naming(name):
+            options[name] = Transform.from_options(transforms[name], limits[name])
+    return options
+
+
 def survey(
     level: Level, transform: Transform, seed: int, outliers: Outliers, known: Iterable[float] = ()
 ) -> Survey:
     """Of all of `level`, or of a sample if it is chunked."""
-    return Survey.of(level, partial(sample, seed=seed), transform, outliers == "trust", known)
+    with naming(level.name):
+        return Survey.of(level, partial(sample, seed=seed), transform, outliers == "trust", known)
+
+
+def first_look(
+    level: Level, transform: Transform, seed: int, outliers: Outliers, known: Iterable[float] = ()
+) -> LevelModel:
+    """How `level` is to be read, before any fit: its codes, its scale and any circle."""
+    found = survey(replace(level, covariates={}), transform, seed, outliers, known)
+    if not found.cube.is_empty:
+        transform = transform.fitted_to(found.cube.values)
+    return LevelModel((), transform, outliers, found.circle, found.codes)
 
 
 def surveys(
-    levels: Sequence[Level], transform: Transform, seed: int, outliers: Outliers
-) -> Iterator[Survey]:
-    """What to fit each level to, one at a time."""
+    levels: Sequence[Level], options: Mapping[str, Transform], seed: int, outliers: Outliers
+) -> Iterator[tuple[Level, Transform, Survey]]:
+    """What to fit each level of each variable to, one at a time."""
     require_room(levels)
-    if not levels[0].is_lazy:  # a fault in the last level must not wait for the fits of the others
+    looks = [LevelModel((), options[level.name]) for level in levels]
+    if len(options) > 1:
+        looks = [first_look(level, options[level.name], seed, outliers) for level in levels]
+    elif not levels[0].is_lazy:  # a fault in the last level must not wait for the other fits
         for level in levels[1:]:
-            survey(level, transform, seed, outliers)
+            first_look(level, options[level.name], seed, outliers)
     anything = False
-    for level in levels:
-        found = survey(level, transform, seed, outliers)
+    for level, look in zip(with_peers(levels, looks), looks, strict=True):
+        found = survey(level, look.transform, seed, outliers, look.codes)
         found.warn()
         anything |= not found.cube.is_empty
-        yield found
+        yield level, look.transform, found
     if not anything:
         raise nothing_observed()
 

@@ -15,29 +15,38 @@ from gpfda_torch.support.memory import capacity
 
 # Peak bytes for each site and cell of the level in hand, and each cell of the input and result.
 _SITE_BYTES, _WORKING_BYTES, _KEPT_BYTES = 2500, 100, 50
+# For each cell of the level in hand: the columns that are cokriged, and each covariate's tables.
+_COKRIGING_BYTES, _COVARIATE_BYTES = 28 * 8, 24
 
 
 def require_room(levels: Sequence[Level]) -> None:
-    """Refuse an array that is not chunked and cannot be filled in memory."""
-    data, dates = levels[0].data, len(levels[0].times)
-    needed = _budget(data.size // dates, dates, len(levels))
-    if not levels[0].is_lazy and needed > (available := capacity(torch.device("cpu"))):
+    """Refuse the levels of all the variables, if they are not chunked and do not fit in memory."""
+    if not (held := [level for level in levels if not level.is_lazy]):
+        return
+    largest = max(held, key=lambda level: level.data.size)
+    cells, dates = sum(level.data.size for level in held), len(largest.times)
+    others = len({level.name for level in levels}) - 1 + len(largest.covariates)
+    needed = _budget(largest.data.size // dates, dates, cells, others)
+    if needed > (available := capacity(torch.device("cpu"))):
+        size = sum(level.data.nbytes for level in held)
         raise MemoryError(
-            f"The data have {data.size * len(levels):,} cells "
-            f"({data.nbytes * len(levels) / 1e9:,.1f} GB). Filling them at once needs about "
-            f"{needed / 1e9:,.1f} GB of memory, but this machine has {available / 1e9:,.1f} GB. "
-            "Fill them in tiles: open them with chunks={}, or pass data.chunk(), which need "
-            '"gpfda-torch[dask]".'
+            f"The data have {cells:,} cells ({size / 1e9:,.1f} GB). Filling them at once needs "
+            f"about {needed / 1e9:,.1f} GB of memory, but this machine has "
+            f"{available / 1e9:,.1f} GB. Fill them in tiles: open them with chunks={{}}, or pass "
+            'data.chunk(), which need "gpfda-torch[dask]".'
         )
 
 
-def needs_chunks(datasets: list[xr.Dataset], name: str) -> bool:
-    """Whether to fill these stored datasets in tiles. Without Dask, too large ones are refused."""
+def needs_chunks(datasets: list[xr.Dataset], name: str, count: int = 1) -> bool:
+    """Whether to fill these stored datasets in tiles. Without Dask, too large ones are refused.
+
+    `count` is that of the variables and covariates, each taken to be as large as `name`.
+    """
     cells = sum(dataset[name].size for dataset in datasets if name in dataset)
     size = sum(dataset.nbytes for dataset in datasets)
     sites, levels = _sites_and_levels(read_coordinates(datasets[0], name).squeeze())
     dates = cells // max(sites * levels, 1)
-    needed = _budget(sites, dates, levels) + 2 * size
+    needed = _budget(sites, dates, sites * dates * levels * count, count - 1) + 2 * size
     available = capacity(torch.device("cpu"))
     if needed <= available / 2:
         return False
@@ -67,6 +76,7 @@ def _sites_and_levels(data: xr.DataArray) -> tuple[int, int]:
     return math.prod(data.sizes[d] for d in space), math.prod(data.sizes[d] for d in others)
 
 
-def _budget(sites: int, dates: int, levels: int) -> int:
-    """The bytes that a fill in memory is allowed for."""
-    return sites * (_SITE_BYTES + dates * (_WORKING_BYTES + _KEPT_BYTES * levels))
+def _budget(sites: int, dates: int, cells: int, others: int) -> int:
+    """The bytes allowed for a fill of so many `cells` in all, each informed by `others` arrays."""
+    working = _WORKING_BYTES + _COKRIGING_BYTES * bool(others) + _COVARIATE_BYTES * others
+    return sites * (_SITE_BYTES + dates * working) + _KEPT_BYTES * cells

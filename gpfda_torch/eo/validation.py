@@ -1,7 +1,8 @@
 """Measure how well a labelled array can be filled."""
 
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,17 +12,25 @@ from scipy.special import ndtri
 
 from gpfda_torch import metrics
 from gpfda_torch.cube.screen.suspects import doubted_readings
+from gpfda_torch.eo.arrays.covariates import Covariates
 from gpfda_torch.eo.arrays.cube import Cube
 from gpfda_torch.eo.arrays.directions import warn_of_line
 from gpfda_torch.eo.arrays.layers import Error, Quality
 from gpfda_torch.eo.arrays.level_model import LevelModel
-from gpfda_torch.eo.arrays.levels import split_levels
 from gpfda_torch.eo.arrays.markers import Missing
 from gpfda_torch.eo.arrays.masks import Mask
+from gpfda_torch.eo.arrays.peers import Siblings, share_gaps
 from gpfda_torch.eo.arrays.readings import Outliers, readings_of, scaled_error
 from gpfda_torch.eo.arrays.survey import Survey
 from gpfda_torch.eo.arrays.transforms import Bounds, Transform, TransformName
-from gpfda_torch.eo.fitting import check_options, surveys
+from gpfda_torch.eo.arrays.variables import (
+    ByName,
+    Data,
+    all_levels,
+    arrays_to_fill,
+    split_variables,
+)
+from gpfda_torch.eo.fitting import options_by_name, surveys
 from gpfda_torch.support.clouds import hide_patches
 from gpfda_torch.support.geometry import euclidean
 
@@ -31,85 +40,118 @@ _NOTABLE_SHARE, _NOTABLE_RISE = 0.01, 1.1  # of unscored readings, and of the RM
 
 
 def validate(
-    data: xr.DataArray,
+    data: Data,
     mask: Mask = None,
     seed: int = 0,
     *,
-    transform: TransformName = None,
-    bounds: Bounds = None,
+    transform: ByName[TransformName] = None,
+    bounds: ByName[Bounds] = None,
     device: str | torch.device | None = None,
     progress: bool | None = None,
-    missing: Missing = None,
+    missing: ByName[Missing] = None,
     outliers: Outliers = "ignore",
-    quality: Quality = None,
-    error: Error = None,
-) -> dict[str, float]:
+    quality: ByName[Quality] = None,
+    error: ByName[Error] = None,
+    covariates: Covariates = None,
+) -> dict[str, Any]:
     """Hide cloud-shaped patches of the observations, fill them, and score the result.
 
     A date is hidden under the real gaps of another where suitable ones exist, and under simulated
     clouds otherwise. The arguments are those of `fill`. Only values inside `mask` are hidden, and
     `seed` also chooses the patches. Levels are scored together, and a chunked array on a sample.
     Hidden readings that are doubted are not scored, unless `outliers="trust"`.
+    Variables of a `Dataset` that share their gaps lose the same cells together. The other variables
+    and the covariates stay visible.
 
     Returns:
         `rmse`, `mae` and `crps`, in the units of the data, and `coverage`, the share of the hidden
-        values inside their 95% intervals.
+        values inside their 95% intervals. For a `Dataset`, these by the name of each variable.
 
     Example:
         >>> x = np.linspace(0.0, 1.0, 8)
         >>> list(validate(xr.DataArray(np.add.outer(x, x), coords={"y": x, "x": x})))
         ['rmse', 'mae', 'crps', 'coverage']
     """
-    options = check_options(transform, bounds, seed, device, missing, outliers)
-    levels = split_levels(data, mask, missing, quality, error)
-    if not options.is_identity:
-        warn_of_line(data.attrs, plain=False)
-    scores, counts, most, n_hidden, squares = [], [], 0, 0, 0.0
-    for survey in surveys(levels, options, seed, outliers):
+    arrays = arrays_to_fill(data, quality, error)
+    options = options_by_name(arrays, transform, bounds, seed, device, outliers)
+    variables = split_variables(arrays, mask, missing, quality, error, covariates)
+    for name, array in arrays.items():
+        if not options[name].is_identity:
+            warn_of_line(array.attrs, False, name)
+    tallies = {v.name: _Tally(v.name, v.quality is not None) for v in variables}
+    siblings, most = Siblings(), 0
+    for level, scale, survey in surveys(all_levels(variables), options, seed, outliers):
         cube = survey.cube
         most = max(most, available := int(_candidates(cube).sum()))
         if available < _MIN_OBSERVED:
             continue
         hidden = choose_hidden(cube, seed)
         good = (
-            np.ones(hidden.sum(), bool)
-            if outliers == "trust"
-            else ~_doubted(survey, options)[hidden]
+            np.ones(hidden.sum(), bool) if outliers == "trust" else ~_doubted(survey, scale)[hidden]
         )
         if not good.any():
             continue
-        visible = replace(cube, values=np.where(hidden, np.nan, cube.values))
+        visible = _without(cube, hidden)
+        sibling = siblings.find(level, cube)
         model = LevelModel.fit(
-            replace(survey, cube=visible), options, outliers, seed, device, progress
+            replace(survey, cube=visible), scale, outliers, seed, device, progress, sibling=sibling
         )
-        truth, mean, std = _predicted(model, cube, visible, hidden)
-        scores.append(_score(truth[good], mean[good], std[good], model.transform))
-        counts.append(int(good.sum()))
-        n_hidden += len(truth)
-        squares += float(np.sum((truth - model.transform.inverse(mean)) ** 2))
-    if not scores:
+        if sibling is None:
+            siblings.add(level, cube, model)
+        tallies[level.name].add(*_predicted(model, cube, visible, hidden), good, model.transform)
+    if not any(tally.scores for tally in tallies.values()):
         raise ValueError(
             f"There are too few observed values to hide some: {most}, where validation "
             f"needs {_MIN_OBSERVED}. Pass more data, or a wider mask."
         )
+    results = dict(zip(tallies, map(_Tally.result, tallies.values()), strict=True))
+    return results if isinstance(data, xr.Dataset) else results[""]
 
-    def pooled(name: str, power: int) -> float:
-        powers = [score[name] ** power for score in scores]
-        return float(np.average(powers, weights=counts) ** (1 / power))
 
-    result = {name: pooled(name, 2 if name == "rmse" else 1) for name in scores[0]}
-    left_out, with_all = n_hidden - sum(counts), (squares / n_hidden) ** 0.5
-    if left_out and (
-        left_out > _NOTABLE_SHARE * n_hidden or with_all > _NOTABLE_RISE * result["rmse"]
-    ):
-        warnings.warn(
-            f"{left_out:,} of the {n_hidden:,} hidden readings are doubted as outliers"
-            f"{' or of lower quality' * (quality is not None)}, and are not scored. "
-            f"With them the RMSE is {with_all:.3g}. "
-            'Pass outliers="trust" to score them all.',
-            stacklevel=2,
-        )
-    return result
+@dataclass
+class _Tally:
+    """The scores of the levels of one variable."""
+
+    name: str
+    has_quality: bool
+    scores: list[dict[str, float]] = field(default_factory=list)
+    counts: list[int] = field(default_factory=list)
+    n_hidden: int = 0
+    squares: float = 0.0  # of the errors on all hidden readings, doubted or not
+
+    def add(
+        self, truth: NDArray, mean: NDArray, std: NDArray, good: NDArray, transform: Transform
+    ) -> None:
+        self.scores.append(_score(truth[good], mean[good], std[good], transform))
+        self.counts.append(int(good.sum()))
+        self.n_hidden += len(truth)
+        self.squares += float(np.sum((truth - transform.inverse(mean)) ** 2))
+
+    def result(self) -> dict[str, float]:
+        """The pooled scores, with a warning of what they leave out."""
+        if not self.scores:
+            self._warn("There are too few observed values to hide some, so the scores are NaN.")
+            return dict.fromkeys(("rmse", "mae", "crps", "coverage"), np.nan)
+        result = {name: self._pooled(name, 2 if name == "rmse" else 1) for name in self.scores[0]}
+        n_hidden = self.n_hidden
+        left_out, with_all = n_hidden - sum(self.counts), (self.squares / n_hidden) ** 0.5
+        if left_out and (
+            left_out > _NOTABLE_SHARE * n_hidden or with_all > _NOTABLE_RISE * result["rmse"]
+        ):
+            self._warn(
+                f"{left_out:,} of the {n_hidden:,} hidden readings are doubted as outliers"
+                f"{' or of lower quality' * self.has_quality}, and are not scored. "
+                f"With them the RMSE is {with_all:.3g}. "
+                'Pass outliers="trust" to score them all.'
+            )
+        return result
+
+    def _pooled(self, name: str, power: int) -> float:
+        powers = [score[name] ** power for score in self.scores]
+        return float(np.average(powers, weights=self.counts) ** (1 / power))
+
+    def _warn(self, text: str) -> None:
+        warnings.warn(f"{self.name}: " * bool(self.name) + text, stacklevel=4)
 
 
 def choose_hidden(cube: Cube, seed: int) -> NDArray[np.bool_]:
@@ -118,13 +160,25 @@ def choose_hidden(cube: Cube, seed: int) -> NDArray[np.bool_]:
     return hide_patches(points, _candidates(cube), np.random.default_rng(seed))
 
 
+def _without(cube: Cube, hidden: NDArray[np.bool_]) -> Cube:
+    """`cube` with gaps at the `hidden` cells, also in the variables that share its gaps."""
+    gaps = np.isnan(cube.values)
+    covariates = {
+        predictor: np.where(hidden, np.nan, table)
+        if predictor.filled and share_gaps(gaps, np.isnan(table))
+        else table
+        for predictor, table in cube.covariates.items()
+    }
+    return replace(cube, values=np.where(hidden, np.nan, cube.values), covariates=covariates)
+
+
 def _candidates(cube: Cube) -> NDArray[np.bool_]:
     return ~np.isnan(cube.values) & cube.wanted
 
 
 def _doubted(survey: Survey, transform: Transform) -> NDArray[np.bool_]:
     """The bad readings, (T, N), as all of the data show them."""
-    cube = survey.cube
+    cube = replace(survey.cube, covariates={})
     circle = survey.circle and survey.circle.fitted_to(cube.values)
     return np.logical_or.reduce(
         [

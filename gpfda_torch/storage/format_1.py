@@ -25,7 +25,8 @@ def fillers_to_records(contents: Contents) -> None:
         state.update(missing=None, outliers="ignore")
         if "_models" in state or "levels_" in state:
             levels = zip(state.pop("levels_"), state.pop("_models"), strict=True)
-            state["fitted"] = _mapping(
+            variable = _mapping(
+                name="",
                 units=state.pop("units_"),
                 coordinates=state.pop("_space_kind"),
                 coordinate_units=state.pop("_space_units"),
@@ -33,6 +34,7 @@ def fillers_to_records(contents: Contents) -> None:
                 sampled=state.pop("_sampled"),
                 levels=[convert.level(labels, level) for labels, level in levels],
             )
+            state["fitted"] = _mapping(variables=[variable], covariates=[])
     for record in contents.records:  # nothing refers to these now, but the numbering must stay
         if record["kind"] in _RETIRED:
             record.update(kind="missing", state={})

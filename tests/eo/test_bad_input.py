@@ -18,7 +18,7 @@ def with_label(data, name, label):
 
 BAD_DATA = {
     "not ndarray.*Wrap": lambda d: d.values,
-    r"not a Dataset.*\['sst'\]": lambda d: d.to_dataset(),
+    r"no numbers.*\['sst'\]": lambda d: d.astype(str).to_dataset(),
     "complex.*astype": lambda d: d.astype(complex),
     "empty.*slice": lambda d: d.sel(lat=slice(44, 40)),
     "packed.*decode_cf": lambda d: d.assign_attrs(scale_factor=0.01),

@@ -37,7 +37,8 @@ def test_kept_fills_stay_near_what_they_were(file):
 @pytest.mark.parametrize("kind", ["Filler", "Filler-stations", "Filler-large"])
 def test_the_migration_keeps_what_release_0_1_0_learned(kind):
     """The kept values are what that release computed from the same files."""
-    model, found = gf.load(FIXTURES / "v1" / f"{kind}.gpfda")._models[0].models[0], []
+    filler = gf.load(FIXTURES / "v1" / f"{kind}.gpfda")
+    model, found = filler._variables[""].models[0].models[0], []
     for gp in model.gps_:
         baseline = gp.baseline
         sites = torch.tensor(2 * noise(3, len(model.frame_.centre) + 1))

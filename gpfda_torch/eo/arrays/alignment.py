@@ -14,7 +14,8 @@ def aligned(other: xr.DataArray, data: xr.DataArray, what: str) -> xr.Variable:
         if dim in other.indexes and dim in data.indexes:
             other = other.isel({dim: _positions(other, data, dim, what)})
         if other.sizes[dim] != data.sizes[dim]:
-            raise _mismatch(dim, what)
+            sizes = f": it has {other.sizes[dim]:,} values, and the data {data.sizes[dim]:,}"
+            raise _mismatch(dim, what, sizes)
     other = other.transpose(*dims)
 
     # Stations and curvilinear grids may have no labels to align by, only positions to compare.
@@ -35,13 +36,17 @@ def _positions(
     if {offered.dtype.name, needed.dtype.name} == {"float32", "float64"}:
         # One grid is often stored in single precision in one file and in double in another.
         offered, needed = offered.astype("float32"), needed.astype("float32")
-    if not offered.is_unique or not needed.isin(offered).all():
-        raise _mismatch(dim, what)
+    if (lacking := needed[~needed.isin(offered)]).size:
+        count = f"{lacking.size:,} of the data's {needed.size:,}"
+        raise _mismatch(dim, what, f": it lacks {count}, such as {lacking[0]}")
+    if not offered.is_unique:
+        raise _mismatch(dim, what, ": it repeats some, which drop_duplicates removes")
     return offered.get_indexer(needed)
 
 
-def _mismatch(name: Hashable, what: str) -> ValueError:
+def _mismatch(name: Hashable, what: str, detail: str = "") -> ValueError:
     return ValueError(
-        f"The {what} does not match the data in its shape or values along {name!r}. "
-        f"Put it on the data's grid, as with {what}.reindex_like(data, method='nearest')."
+        f"The {what} does not match the data in its shape or values along {name!r}{detail}. "
+        f"Put it on the data's grid, as with {what.split()[0]}.reindex_like(data, "
+        "method='nearest')."
     )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from gpfda_torch.eo.arrays.covariates import Predictor
 from gpfda_torch.eo.arrays.levels import Level
 from gpfda_torch.eo.arrays.markers import read_values
 
@@ -25,6 +26,7 @@ class Cube:
     wanted: NDArray[np.bool_]  # (N,)
     layers: dict[str, NDArray[np.floating]]  # any "quality" and "error", (T, N), NaN if unknown
     classes: bool  # whether the quality holds classes
+    covariates: dict[Predictor, NDArray[np.floating]]  # (T, N), (1, N) or (T, 1), in their units
 
     _shape: tuple[int, ...]  # of the array that the table came from: (T, *space)
     _cells: tuple[NDArray[np.intp], ...]  # the table's place in that array, flattened over space
@@ -40,11 +42,15 @@ class Cube:
         wanted: NDArray[np.bool_] | None,
         layers: Mapping[str, NDArray[np.floating]],
         classes: bool,
+        covariates: Mapping[Predictor, NDArray],
     ) -> "Cube":
-        """`values` and `layers` are (T, *space), `sites` is (*space, 2), and `wanted` (*space)."""
+        """`values` and `layers` are (T, *space), `sites` is (*space, 2), and `wanted` (*space).
+
+        The `covariates` are as `Level.covariate_values` gives them.
+        """
         table, sites = values.reshape(len(times), -1), sites.reshape(-1, 2)
         seen = ~np.isnan(table).all(axis=0)
-        wanted = seen if wanted is None else wanted.ravel()
+        wanted = (ever_observed(values, covariates) if wanted is None else wanted).ravel()
         x, y = sites.T
         columns = np.lexsort((x % 360 if lonlat else x, y))
         columns = columns[(seen | wanted)[columns]]
@@ -52,7 +58,12 @@ class Cube:
         cells = np.ix_(rows, columns)
         kept = table[cells], times[rows], cycles, sites[columns], lonlat, wanted[columns]
         tables = {name: layer.reshape(table.shape)[cells] for name, layer in layers.items()}
-        return cls(*kept, tables, classes, _shape=values.shape, _cells=cells)
+        others = {}
+        for predictor, stored in covariates.items():
+            own = stored.reshape(len(stored), -1)
+            where = rows if len(own) > 1 else [0], columns if predictor.spatial else [0]
+            others[predictor] = predictor.read(own[np.ix_(*where)])
+        return cls(*kept, tables, classes, others, _shape=values.shape, _cells=cells)
 
     @classmethod
     def from_level(cls, level: Level) -> "Cube":
@@ -60,7 +71,9 @@ class Cube:
         values = read_values(np.asarray(level.values), level.markers)
         where = level.space.sites(), level.space.lonlat, level.wanted
         layers = {name: np.asarray(layer) for name, layer in level.layer_values().items()}
-        return cls.from_array(values, level.times, level.cycles, *where, layers, level.classes)
+        covariates = {p: np.asarray(array) for p, array in level.covariate_values().items()}
+        known = layers, level.classes, covariates
+        return cls.from_array(values, level.times, level.cycles, *where, *known)
 
     @property
     def is_empty(self) -> bool:
@@ -72,3 +85,12 @@ class Cube:
         array = np.full(self._shape, elsewhere, dtype=table.dtype)
         array.reshape(len(self.times), -1)[self._cells] = table
         return array
+
+
+def ever_observed(values: NDArray, covariates: Mapping[Predictor, NDArray]) -> NDArray[np.bool_]:
+    """The sites, (*space), at which these `values` or another filled variable has a reading."""
+    seen = ~np.isnan(values).all(axis=0)
+    for predictor, stored in covariates.items():
+        if predictor.same_level:
+            seen = seen | ~np.isnan(predictor.read(stored)).all(axis=0).reshape(seen.shape)
+    return np.asarray(seen)

@@ -81,12 +81,13 @@ class Circle:
         return (angles - low) % self.period + low
 
 
-def warn_of_line(attrs: Mapping[Any, Any], plain: bool) -> None:
+def warn_of_line(attrs: Mapping[Any, Any], plain: bool, name: str = "") -> None:
     """Warn if directions are to be filled as numbers. `plain` is without a transform or bounds."""
     if Circle.of(attrs) is not None:
         remedy = "Fit a new model to them" if plain else "Leave out the transform and the bounds"
         warnings.warn(
+            f"{name}{': ' * bool(name)}"
             "The data are directions, but are filled as plain numbers, which is wrong wherever "
             f"they cross the end of their range. {remedy}, to fill them on the circle.",
-            stacklevel=4,
+            stacklevel=5,
         )

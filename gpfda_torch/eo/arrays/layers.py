@@ -16,7 +16,7 @@ from gpfda_torch.eo.arrays.packing import is_scaled, require_unpacked
 Quality: TypeAlias = xr.DataArray | None
 Error: TypeAlias = xr.DataArray | float | None
 
-_TEXT = "OSUT"
+TEXT = "OSUT"
 _NAMED_CHUNKS = 16  # of chunked text, which are read for the names of its classes
 
 
@@ -26,8 +26,8 @@ def read_layers(data: xr.DataArray, quality: Quality, error: Error) -> dict[str,
         if not 0 <= float(error) < np.inf:
             raise ValueError(f"The error is a standard deviation, so it cannot be {error}.")
         error = xr.DataArray(float(error))
-    given = [("quality", quality, "biuf" + _TEXT), ("error", error, "iuf")]
-    return {name: _read(a, data, name, kinds) for name, a, kinds in given if a is not None}
+    given = [("quality", quality, "biuf" + TEXT), ("error", error, "iuf")]
+    return {name: read_layer(a, data, name, kinds) for name, a, kinds in given if a is not None}
 
 
 def holds_classes(quality: Quality) -> bool:
@@ -41,7 +41,7 @@ def holds_classes(quality: Quality) -> bool:
 
 def class_names(quality: Quality) -> dict[float, str]:
     """The texts in `quality`, by the numbers that stand for them."""
-    if quality is None or quality.dtype.kind not in _TEXT:
+    if quality is None or quality.dtype.kind not in TEXT:
         return {}
     parts = [quality.data]
     if quality.chunks is not None:
@@ -60,7 +60,8 @@ def check_error(error: NDArray, values: NDArray) -> None:
         )
 
 
-def _read(layer: object, data: xr.DataArray, name: str, kinds: str) -> xr.Variable:
+def read_layer(layer: object, data: xr.DataArray, name: str, kinds: str) -> xr.Variable:
+    """One array of these dtype `kinds`, which messages call `name`."""
     if not isinstance(layer, xr.DataArray):
         raise ValueError(
             f"The {name} must be {'a number or ' * (name == 'error')}an xarray.DataArray, not "
@@ -86,7 +87,7 @@ def _read(layer: object, data: xr.DataArray, name: str, kinds: str) -> xr.Variab
 
 
 def _as_floats(stored: NDArray, markers: Markers) -> NDArray[np.floating]:
-    if stored.dtype.kind not in _TEXT:
+    if stored.dtype.kind not in TEXT:
         return blanked(stored, markers)
     names, which = np.unique(stored.astype(str), return_inverse=True)
     return np.array(list(map(_number_of, names)), dtype=np.float64)[which].reshape(stored.shape)

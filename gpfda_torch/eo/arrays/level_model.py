@@ -67,18 +67,20 @@ class LevelModel:
         progress: bool | None,
         reusable: bool = True,
         class_names: Mapping[float, str] | None = None,
+        sibling: "LevelModel | None" = None,
     ) -> "LevelModel":
+        """`sibling` is the model of another variable with the same gaps, to start from."""
         cube = survey.cube
         if cube.is_empty:
             return cls((), transform, outliers)
         transform = transform.fitted_to(cube.values)
         circle = survey.circle and survey.circle.fitted_to(cube.values)
-        models = []
+        models, start = [], {"sibling": sibling.models[0]} if sibling else {}
         for merged, hints in readings_of(cube, transform, circle, outliers == "trust"):
             models.append(model := CubeModel(seed=seed, device=device, progress=progress))
             table = cube.sites, merged.times, merged.means
             named = hints._replace(names=class_names)
-            model.fit(*table, cube.lonlat, cube.cycles, reusable, hints=named)
+            model.fit(*table, cube.lonlat, cube.cycles, reusable, hints=named, **start)
         advice = "" if transform.log or circle else advice_on_skew(cube.values)
         return cls(tuple(models), transform, outliers, circle, survey.codes, advice)
 
@@ -124,8 +126,10 @@ class LevelModel:
             return Prediction(nothing, nothing, gaps, doubted, worst.summary, worst.warning)
 
         found = []
-        for (model, (merged, _)), (values, excess, *_) in zip(parts, screens, strict=True):
+        for (model, (merged, hints)), (values, excess, *_) in zip(parts, screens, strict=True):
             krige = partial(model.apply, cube.sites, merged.times, values, excess=excess)
+            if hints.covariates:
+                krige = partial(krige, covariates=hints.covariates)
             found.append(merged.predict(krige, gaps, values, model.noise_std_, excess))
         mean, std = self.circle.direction(*zip(*found, strict=True)) if self.circle else found[0]
         return Prediction(mean, std, gaps, doubted, worst.summary, worst.warning)

@@ -2,13 +2,14 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from gpfda_torch.eo.arrays.covariates import Predictor
 from gpfda_torch.eo.arrays.dates import find_time, read_times
 from gpfda_torch.eo.arrays.layers import Error, Quality, holds_classes, read_layers
 from gpfda_torch.eo.arrays.markers import Markers, Missing, checked_missing, declared_markers
@@ -31,6 +32,9 @@ class Level:
     markers: Markers  # the stored numbers that mean a gap
     layers: dict[str, xr.Variable]  # any "quality" and "error", over some of the data's dimensions
     classes: bool  # whether the quality holds classes
+    index: dict[Hashable, int]  # its position along each dimension of levels
+    name: str = ""  # of its variable, if that is one of a dataset
+    covariates: dict[Predictor, xr.Variable] = field(default_factory=dict)  # as the layers
 
     @property
     def is_lazy(self) -> bool:
@@ -43,19 +47,36 @@ class Level:
 
     def layer_values(self) -> dict[str, Any]:
         """The layers in the shape of `values`, and in its chunks if it is lazy."""
-        arrays, data = {}, self.data
-        for name, layer in self.layers.items():
-            if self.is_lazy:
-                layer = layer.chunk({dim: data.chunksizes[dim] for dim in layer.dims})
-                spread = layer.set_dims(dict(data.sizes)).chunk(dict(data.chunksizes))
-            else:
-                spread = layer.compute().set_dims(dict(data.sizes))
-            arrays[name] = self._with_time(spread.data)
-        return arrays
+        return {name: self._spread(layer, timed=True) for name, layer in self.layers.items()}
+
+    def covariate_values(self) -> dict[Predictor, Any]:
+        """The same for the covariates, but a map is (1, *space), and a series (T, 1) in memory."""
+        return {
+            predictor: self._spread(variable, timed=not set(variable.dims) <= set(self.space.dims))
+            if predictor.spatial
+            else variable.values.reshape(-1, 1)
+            for predictor, variable in self.covariates.items()
+        }
+
+    def about(self, text: str) -> str:
+        """`text` after the names of the variable and the level, if there are several."""
+        return f"{self.name}: " * bool(self.name) + about(self.labels, text)
 
     def without(self, codes: Iterable[float]) -> "Level":
         """With gaps for these values too."""
         return replace(self, markers=(*self.markers, *codes))
+
+    def _spread(self, variable: xr.Variable, timed: bool) -> Any:
+        """`variable` over all of space, and over the dates if `timed`."""
+        dims = self.data.dims if timed else self.space.dims
+        sizes = {dim: self.data.sizes[dim] for dim in dims}
+        if self.is_lazy:
+            chunks = {dim: self.data.chunksizes[dim] for dim in dims}
+            variable = variable.chunk({dim: chunks[dim] for dim in variable.dims})
+            array = variable.set_dims(sizes).chunk(chunks).data
+        else:
+            array = variable.compute().set_dims(sizes).data
+        return self._with_time(array) if timed else array[None]
 
     def _with_time(self, array: Any) -> Any:
         return array[None] if self.data.ndim == len(self.space.dims) else array
@@ -91,7 +112,7 @@ def split_levels(
         labels = {str(dim): label(core[dim][i]) for dim, i in index.items()}
         own = {name: layer.isel(index, missing_dims="ignore") for name, layer in layers.items()}
         when = times, cycles, dates is not None
-        levels.append(Level(level, space, *when, wanted, labels, markers, own, classes))
+        levels.append(Level(level, space, *when, wanted, labels, markers, own, classes, index))
     return levels
 
 
@@ -134,14 +155,9 @@ def _date_of_image(image: xr.DataArray) -> NDArray[np.float64] | None:
 
 
 def _check_type(data: xr.DataArray) -> None:
-    if isinstance(data, xr.Dataset):
-        raise ValueError(
-            "The data must be an xarray.DataArray, not a Dataset. "
-            f"Pass dataset[name], with one of {list(data.data_vars)}."
-        )
     if not isinstance(data, xr.DataArray):
         raise ValueError(
-            f"The data must be an xarray.DataArray, not {type(data).__name__}. "
+            f"The data must be an xarray.DataArray or Dataset, not {type(data).__name__}. "
             "Wrap the values in one, with their coordinates."
         )
     if data.dtype.kind not in "iuf":

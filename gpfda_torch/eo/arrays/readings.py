@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 import numpy as np
 from numpy.typing import NDArray
 
+from gpfda_torch.cube.core.covariate import Covariate
 from gpfda_torch.cube.screen.hints import Hints
 from gpfda_torch.eo.arrays.cube import Cube
 from gpfda_torch.eo.arrays.directions import Circle
@@ -45,7 +46,19 @@ def readings_of(
     if quality is not None:
         quality = parts[0].common(quality) if cube.classes else parts[0].average(quality)
     error = None if error is None else parts[0].error_of_means(error)
-    return [Readings(p, Hints(quality, cube.classes, error, bounds, trust, tile)) for p in parts]
+    hints = Hints(quality, cube.classes, error, bounds, trust, tile, covariates=_covariates(cube))
+    return [Readings(part, hints) for part in parts]
+
+
+def _covariates(cube: Cube) -> tuple[Covariate, ...]:
+    found = []
+    for predictor, values in cube.covariates.items():
+        for name, table in predictor.scaled(values).items():
+            if len(table) > 1:
+                merged = Repeats(cube.times, table)
+                table = merged.common(table) if predictor.classes else merged.means
+            found.append(Covariate(name, table, predictor.classes))
+    return tuple(found)
 
 
 def scaled_error(cube: Cube, transform: Transform) -> NDArray | None:

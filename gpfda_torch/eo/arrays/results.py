@@ -1,6 +1,6 @@
 """The filled arrays as a dataset that follows the CF conventions."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -60,6 +60,30 @@ def to_dataset(
     for variable in named.values():
         variable.encoding = _select(data.encoding, *_SAFE_ENCODING)
     return xr.Dataset(named, _coordinates(data, values))
+
+
+def check_names(dataset: xr.Dataset, name: str, endings: Iterable[str]) -> None:
+    """Refuse a dataset in which the results for `name` would replace other variables."""
+    if taken := [name + suffix for suffix in endings if suffix and name + suffix in dataset]:
+        raise ValueError(
+            f"The result for {name!r} needs the name {taken[0]!r}, which the dataset already has. "
+            "Change it with rename, or remove it with drop_vars."
+        )
+
+
+def join_results(dataset: xr.Dataset, results: Mapping[str, xr.Dataset]) -> xr.Dataset:
+    """`dataset` with the `results` in place of the variables that they are named after."""
+    variables: dict[Hashable, xr.Variable] = {}
+    for name in dataset.data_vars:
+        if (result := results.get(str(name))) is None:
+            variables[name] = dataset.variables[name].copy()
+        else:
+            variables |= {key: result.variables[key] for key in result.data_vars}
+    joined = xr.Dataset(variables, dataset.coords.copy(deep=True), dict(dataset.attrs))
+    for result in results.values():  # lazy coordinates have been given the chunks of the tiles
+        lazy = {key: c.variable for key, c in result.coords.items() if dataset[key].chunks}
+        joined = joined.assign_coords(lazy)
+    return joined
 
 
 def report_line(topic: str, text: str) -> str:

@@ -11,7 +11,7 @@ from gpfda_torch.eo.arrays.cube import Cube
 from gpfda_torch.eo.arrays.directions import Circle
 from gpfda_torch.eo.arrays.kinds import is_class_layer
 from gpfda_torch.eo.arrays.layers import check_error
-from gpfda_torch.eo.arrays.levels import Level, about
+from gpfda_torch.eo.arrays.levels import Level
 from gpfda_torch.eo.arrays.markers import blanked
 from gpfda_torch.eo.arrays.transforms import Transform
 
@@ -55,12 +55,12 @@ class Survey:
         transform.check(cube.values)
         if "error" in cube.layers:
             check_error(cube.layers["error"], cube.values)
-        cautions = [about(level.labels, caution) for caution in cautions]
+        cautions = [level.about(caution) for caution in cautions]
         return cls(cube, codes, circle if transform.is_identity else None, cautions)
 
     def warn(self) -> None:
         for caution in self.cautions:
-            warnings.warn(caution, stacklevel=4)
+            warnings.warn(caution, stacklevel=5)
 
 
 def _codes(

@@ -65,8 +65,9 @@ class Transform:
         It is a quantile of the positive values, so it scales with their unit: the least of them
         if there are no zeros, rising to their median as zeros become half of the data. A smaller
         one would make the step from zero to a trace the largest feature of the data.
+        An offset that has been found is kept.
         """
-        if not (self.log and self.low == 0):
+        if self.offset or not (self.log and self.low == 0):
             return self
         positive = values[values > 0].astype(np.float64)
         zeros = 1 - positive.size / np.count_nonzero(~np.isnan(values))

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpfda_torch.eo.arrays.cube import Cube
+from gpfda_torch.eo.arrays.covariates import Predictor
+from gpfda_torch.eo.arrays.cube import Cube, ever_observed
 from gpfda_torch.eo.arrays.level_model import LevelModel
 from gpfda_torch.eo.arrays.levels import Level
 from gpfda_torch.eo.arrays.markers import read_values, working_dtype
 from gpfda_torch.eo.arrays.results import FLAG_MEANINGS, needs_stored_type, suffixes
+from gpfda_torch.eo.arrays.roles import naming
 from gpfda_torch.eo.dask.tiles import Cut, Tile, all_tiles, cut_up, even_sizes, take
 from gpfda_torch.support.extras import require
 from gpfda_torch.support.threads import serial_torch
@@ -58,13 +60,16 @@ def fill_in_tiles(level: Level, model: LevelModel, cuts: Sequence[Sequence[Cut]]
         [(f"v{s}", bool if s in FLAG_MEANINGS else floats) for s in names], align=True
     )
     key = uuid.uuid4().hex
-    job = _Job(model, level, record)
+    covariates = level.covariate_values()
+    series = {p: array for p, array in covariates.items() if not p.spatial}
+    job = _Job(model, level, record, series)
     records = da.map_blocks(
         _fill_tile,
         values,
         da.from_array(all_tiles(level, cuts), chunks=1, name=f"tile-{key}"),
         _dask("dask").delayed(job, name=f"model-{key}", traverse=False),  # sent once to a worker
         *(_in_tiles(layer, cuts) for layer in level.layer_values().values()),
+        *(_in_tiles(array, cuts) for p, array in covariates.items() if p.spatial),
         chunks=chunks,
         meta=np.empty((0,) * values.ndim, record),
         name=f"fill-{key}",
@@ -87,15 +92,33 @@ def _in_tiles(array: Any, cuts: Sequence[Sequence[Cut]]) -> Any:
 class _Job:
     """What the tiles of one level share."""
 
-    def __init__(self, model: LevelModel, level: Level, record: np.dtype) -> None:
+    def __init__(
+        self, model: LevelModel, level: Level, record: np.dtype, series: dict[Predictor, NDArray]
+    ) -> None:
         self.model, self.record = model, record
         self.times, self.cycles = level.times, level.cycles
         self.markers, self.layers, self.classes = level.markers, list(level.layers), level.classes
+        self.name, self.predictors, self.series = level.name, list(level.covariates), series
 
 
-def _fill_tile(stored: NDArray, tiles: NDArray[np.object_], job: _Job, *layers: NDArray) -> NDArray:
-    """From the (T, *space) values of a tile and its halo, to the records of the tile alone."""
-    tile: Tile = tiles.item()
+def _fill_tile(stored: NDArray, tiles: NDArray[np.object_], job: _Job, *others: NDArray) -> NDArray:
+    """From the (T, *space) values of a tile and its halo, to the records of the tile alone.
+
+    The `others` are the layers, and then the covariates that vary in space.
+    """
+    layers, rest = others[: len(job.layers)], iter(others[len(job.layers) :])
+    covariates = {p: next(rest) if p.spatial else job.series[p] for p in job.predictors}
+    with naming(job.name):
+        return _records(stored, tiles.item(), job, layers, covariates)
+
+
+def _records(
+    stored: NDArray,
+    tile: Tile,
+    job: _Job,
+    layers: Sequence[NDArray],
+    covariates: dict[Predictor, NDArray],
+) -> NDArray:
     if needs_stored_type(stored, job.markers):
         raise ValueError(
             f"The data hold {stored.dtype} values that float64 could round. Subtract an offset, "
@@ -107,12 +130,15 @@ def _fill_tile(stored: NDArray, tiles: NDArray[np.object_], job: _Job, *layers: 
     # A block of gaps is kriged least well at its rim, so the rims are kept off the tile's edge.
     rim = _RIM * (len(inner) == 2)
     wider = tuple(slice(max(part.start - rim, 0), part.stop + rim) for part in inner)
-    wanted[wider] = (~missing.all(axis=0) if tile.wanted is None else tile.wanted)[wider]
+    wanted[wider] = (ever_observed(values, covariates) if tile.wanted is None else tile.wanted)[
+        wider
+    ]
     # The halo serves only to fill gaps and to judge readings.
     if not (job.model.flags_outliers or (missing[:, *inner] & wanted[inner]).any()):
         layers = tuple(layer[:, *inner] for layer in layers)
+        covariates = {p: a[:, *inner] if p.spatial else a for p, a in covariates.items()}
         values, sites, wanted, inner = values[:, *inner], sites[inner], wanted[inner], ()
-    known = dict(zip(job.layers, layers, strict=True)), job.classes
+    known = dict(zip(job.layers, layers, strict=True)), job.classes, covariates
     cube = Cube.from_array(values, job.times, job.cycles, sites, tile.space.lonlat, wanted, *known)
 
     with serial_torch():  # Dask gives each core a tile

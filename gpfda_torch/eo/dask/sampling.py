@@ -40,7 +40,14 @@ def sample(level: Level, seed: int) -> Cube:
     sites, wanted = (np.concatenate([getattr(p, k) for p in parts]) for k in ("sites", "wanted"))
     layers = {name: np.hstack([part.layers[name] for part in parts]) for name in level.layers}
     where = sites, level.space.lonlat, wanted
-    return Cube.from_array(values, parts[0].times, level.cycles, *where, layers, level.classes)
+    covariates = {
+        predictor: np.hstack([part.covariates[predictor] for part in parts])
+        if predictor.spatial
+        else parts[0].covariates[predictor]
+        for predictor in level.covariates
+    }
+    known = layers, level.classes, covariates
+    return Cube.from_array(values, parts[0].times, level.cycles, *where, *known)
 
 
 def is_sampled(level: Level) -> bool:
@@ -64,15 +71,28 @@ def _draws(level: Level, n_sites: int, seed: int) -> Iterator[list[Cube]]:
         regions.sort(key=lambda region: not wanted[np.ix_(*(cut.outer for cut in region))].any())
 
     arrays = [values, *level.layer_values().values()]
+    covariates = level.covariate_values()
     at_once = n_sites // size
     for batch in (regions[start : start + at_once] for start in range(0, len(regions), at_once)):
-        pieces = [[_region_of(array, region) for array in arrays] for region in batch]
+        pieces = [
+            (
+                [_region_of(array, region) for array in arrays],
+                [
+                    _region_of(array, region) if p.spatial else array
+                    for p, array in covariates.items()
+                ],
+            )
+            for region in batch
+        ]
         cubes = []
-        for (stored, *others), region in zip(dask.compute(*pieces), batch, strict=True):
+        for ((stored, *others), beside), region in zip(dask.compute(*pieces), batch, strict=True):
             tile, read = Tile.of(level, region), read_values(stored, level.markers)
             where = tile.sites(), level.space.lonlat, tile.wanted
             known = dict(zip(level.layers, others, strict=True)), level.classes
-            cubes.append(Cube.from_array(read, level.times, level.cycles, *where, *known))
+            informing = dict(zip(covariates, beside, strict=True))
+            cubes.append(
+                Cube.from_array(read, level.times, level.cycles, *where, *known, informing)
+            )
         yield cubes
 
 

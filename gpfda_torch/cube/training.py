@@ -86,13 +86,17 @@ class Training:
         rng = np.random.default_rng([self.seed, 1])
         if self.network:
             return [scattered_outages(self._observed, rng) for _ in range(2)]
-        return [draw for _ in range(2) for draw in self._checks(gp.by_likeness, rng, 1.0)]
+        # The readings of a date err together, so many dates teach more than many readings do.
+        draws = (self._checks(gp.by_likeness, rng, 1.0, most_dates=64) for _ in range(3))
+        return [draw for some in draws for draw in some]
 
-    def _checks(self, by_likeness: bool, rng: np.random.Generator, effort: float) -> list[HoldOut]:
+    def _checks(
+        self, by_likeness: bool, rng: np.random.Generator, effort: float, **options: int
+    ) -> list[HoldOut]:
         if self.network:
             return outages(self._observed, rng)
         observed = self._observed & self._sites[:, None] if by_likeness else self._observed
-        return hold_outs(self.points, observed, MIN_HISTORY * by_likeness, rng, effort)
+        return hold_outs(self.points, observed, MIN_HISTORY * by_likeness, rng, effort, **options)
 
     def _fitted(
         self,

@@ -81,7 +81,8 @@ def fit_cokriging(
     modulators = torch.stack(
         [evidence.modulators.mean(0), evidence.modulators.std(0).clamp(min=1e-9)]
     )
-    bounded, weights = _bounded(evidence.modulators, modulators), evidence.variance.rsqrt()
+    # A compromise between the likelihood's weights and those of the RMSE, which rough places rule.
+    bounded, weights = _bounded(evidence.modulators, modulators), evidence.variance**-0.25
     features = (evidence.errors[:, :, None] * bounded[:, None]).flatten(1) * weights[:, None]
     sizes = features.square().mean(0).sqrt().clamp(min=1e-12)
     fit = _CrossValidation(features / sizes, error * weights, fold)

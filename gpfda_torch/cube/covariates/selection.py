@@ -11,13 +11,12 @@ from gpfda_torch.cube.screen.surroundings import Surroundings, some_cells
 
 _MOST_CUBES, _MOST_COORDINATES = 4, 3  # which keeps the cost for each variable bounded
 _LEAST_SEEN = 0.01  # of the gaps, in which a cube must have values
-_LEAST_GAIN = 0.002  # of the variance that those before it leave
-_LEAST_COORDINATE_GAIN = 0.01
+_LEAST_COORDINATE_GAIN = 0.01  # of the variance that those before it leave
 _PAIRS = 4000
 
 
 def informative_cubes(cubes: Mapping[str, Encoded], curves: Tensor) -> list[str]:
-    """Those that are seen in the gaps of `curves`, (N, T), and explain most of their anomalies."""
+    """Those that are seen in the gaps of `curves`, (N, T), and best explain their anomalies."""
     gaps, cells = curves.isnan(), some_cells(~curves.isnan())
     names = [
         name for name, cube in cubes.items() if (cube.seen & gaps).sum() >= _LEAST_SEEN * gaps.sum()
@@ -29,9 +28,7 @@ def informative_cubes(cubes: Mapping[str, Encoded], curves: Tensor) -> list[str]
         *(cubes[name].values.masked_fill(curves.isnan(), torch.nan) for name in names),
     ]
     target, *others = (_interaction(table).flatten()[cells].double() for table in tables)
-    chosen = _forward_selection(
-        target[:, None], torch.stack(others, dim=1), _MOST_CUBES, _LEAST_GAIN
-    )
+    chosen = _forward_selection(target[:, None], torch.stack(others, dim=1), _MOST_CUBES, None)
     return [names[k] for k in chosen]
 
 
@@ -66,11 +63,12 @@ def _interaction(table: Tensor) -> Tensor:
 
 
 def _forward_selection(
-    targets: Tensor, features: Tensor, most: int, least_gain: float
+    targets: Tensor, features: Tensor, most: int, least_gain: float | None
 ) -> list[int]:
     """Features, of (n, F), in the order in which they explain the (n, R) `targets`, NaN if unknown.
 
-    Each target has its own coefficients. A gain counts only beyond what chance would give.
+    Each target has its own coefficients. A feature that repeats others is left out, as is one
+    that gains no more than chance and `least_gain`, if that is given.
     """
     known, left = (~targets.isnan()).to(targets), targets.nan_to_num()
     sizes, chosen = features.square().sum(0), []
@@ -78,11 +76,9 @@ def _forward_selection(
     for _ in range(most):
         is_new = features.square().sum(0) > 1e-6 * sizes  # no copy or sum of those before it
         products, squares = features.mT @ left, (features.square().mT @ known).clamp(min=1e-300)
-        gains = (
-            (products.square() / squares).sum(1) / left.square().sum().clamp(min=1e-300) * is_new
-        )
-        best = int(gains.argmax())
-        if not gains[best] > least_gain + chance:
+        gains = (products.square() / squares).sum(1) / left.square().sum().clamp(min=1e-300)
+        best = int(gains.where(is_new, -1).argmax())
+        if not is_new[best] or (least_gain is not None and gains[best] <= least_gain + chance):
             break
         chosen.append(best)
         own = features[:, best, None]

@@ -36,17 +36,18 @@ def hold_outs(
     min_history: int,
     rng: np.random.Generator,
     effort: float = 1.0,
+    most_dates: int = _MAX_DATES,
 ) -> list[HoldOut]:
     """As many draws as give enough values to score, up to a few. The list may be empty.
 
     A scored site keeps `min_history` observations. With zero, sites are hidden on all their dates.
-    `effort` scales how many values are enough.
+    `effort` scales how many values are enough, and clouds lie on `most_dates` at most.
     """
     draws: list[HoldOut] = []
     regions, n_scored = _regions(points), 0
     for _ in range(_MAX_DRAWS):
         if min_history:
-            hidden, usable = _clouds(points, observed, min_history, rng)
+            hidden, usable = _clouds(points, observed, min_history, most_dates, rng)
         else:
             hidden, usable = _sites(points, observed, round(3 * _MAX_DATES * effort), rng)
         # Whole regions are sampled, since nearby targets share their work.
@@ -88,11 +89,15 @@ def scattered_outages(observed: NDArray[np.bool_], rng: np.random.Generator) -> 
 
 
 def _clouds(
-    points: NDArray, observed: NDArray[np.bool_], min_history: int, rng: np.random.Generator
+    points: NDArray,
+    observed: NDArray[np.bool_],
+    min_history: int,
+    most_dates: int,
+    rng: np.random.Generator,
 ) -> HoldOut:
     """Clouds over a third of the dates at most."""
     seen, busy = observed.any(axis=1), np.flatnonzero(observed.any(axis=0))
-    dates = rng.permutation(busy)[: min(_MAX_DATES, -(-len(busy) // 3))]
+    dates = rng.permutation(busy)[: min(most_dates, -(-len(busy) // 3))]
     hidden = np.zeros_like(observed)
     hidden[np.ix_(seen, dates)] = hide_patches(points[seen], observed[seen].T, rng)[dates].T
     keeps_history = (observed & ~hidden).sum(axis=1, keepdims=True) >= min_history

@@ -112,6 +112,12 @@ def _picture_path(text: str) -> Path:
     return Path(text)
 
 
+def _transform(text: str) -> str:
+    if text != "log" and not re.fullmatch(r"[^=]+=(log|none)", text):
+        raise argparse.ArgumentTypeError(f"invalid choice: {text!r}; give log, VAR=log or VAR=none")
+    return text
+
+
 def _bound(text: str) -> float | None:
     try:
         return None if text.lower() in ("none", "inf", "-inf") else float(text)
@@ -157,14 +163,33 @@ def _add_input_arguments(command: argparse.ArgumentParser) -> None:
         metavar="INPUT",
         help="NetCDF, Zarr or GeoTIFF, of which several make one series; or a CSV of stations",
     )
-    add("--var", metavar="NAME", help="the variable or column, if there are several")
+    repeated: dict[str, Any] = {"action": "append", "default": []}
+    add(
+        "--var",
+        metavar="NAME|all",
+        help="the variable or column, if there are several; repeat it to fill several together",
+        **repeated,
+    )
+    add(
+        "--covariate",
+        metavar="NAME|FILE",
+        help="a variable or column of INPUT, a file or a quoted pattern, which informs the fill "
+        "and is not filled; may be repeated",
+        **repeated,
+    )
     add(
         "--mask",
         metavar="all|NAME|FILE",
         help="where values are wanted: everywhere, or where a variable of INPUT or another "
         "file is 1 (default: the pixels observed on some date, or all of a single image)",
     )
-    add("--transform", choices=["log"], help="for a positive, skewed variable")
+    add(
+        "--transform",
+        type=_transform,
+        metavar="[VAR=]log",
+        help="for a positive, skewed variable",
+        **repeated,
+    )
     add(
         "--bounds",
         type=_bound,
@@ -177,24 +202,33 @@ def _add_input_arguments(command: argparse.ArgumentParser) -> None:
 
     add = command.add_argument_group(
         "for readings that may be bad",
-        "NAME is a variable or column of INPUT, a file, or a quoted pattern such as 'qa_*.tif'.",
+        "NAME is a variable or column of INPUT, a file, or a quoted pattern such as 'qa_*.tif'. "
+        "With VAR= before it, a value is for that variable alone.",
     ).add_argument
     add(
         "--keep",
-        action="append",
-        default=[],
         metavar="TEST",
         help="fill in place of the readings whose flag fails a test, such as 'NAME>=4', "
         "'NAME=4,5,6', 'NAME!=3,8' or, of bits 0 and 1, 'NAME[0-1]=0'; may be repeated",
+        **repeated,
     )
-    add("--quality", metavar="NAME", help="classes or a score, whose noise and bias are learned")
-    add("--error", metavar="NAME|NUMBER", help="each reading's known standard deviation")
+    add(
+        "--quality",
+        metavar="[VAR=]NAME",
+        help="classes or a score, whose noise and bias are learned",
+        **repeated,
+    )
+    add(
+        "--error",
+        metavar="[VAR=]NAME|NUMBER",
+        help="each reading's known standard deviation",
+        **repeated,
+    )
     add(
         "--missing",
-        action="append",
-        default=[],
         metavar="CODE",
         help="a number, or in a table any text, that means no reading; may be repeated",
+        **repeated,
     )
     add(
         "--outliers",

@@ -3,29 +3,32 @@
 import shlex
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import xarray as xr
 
 import gpfda_torch as gf
-from gpfda_torch.cli.printing import print_counts, print_rejected, print_scores
+from gpfda_torch.cli.printing import print_counts, print_reading, print_scores
 from gpfda_torch.cli.remedies import in_flags
 from gpfda_torch.eo.array_model import ArrayModel
 from gpfda_torch.eo.arrays.markers import checked_missing
 from gpfda_torch.eo.arrays.readings import Outliers
 from gpfda_torch.eo.arrays.results import suffixes
+from gpfda_torch.eo.arrays.transforms import Transform
 from gpfda_torch.eo.files.destinations import check_apart, check_destination, check_not_forgotten
-from gpfda_torch.eo.files.flags.request import Request
+from gpfda_torch.eo.files.flags.request import Request, by_variable, check_filled
 from gpfda_torch.eo.files.formats.kinds import format_module, kind_of_input, kind_of_name
 from gpfda_torch.eo.files.formats.variables import with_result
-from gpfda_torch.eo.files.inputs import expand, open_source, open_stored
+from gpfda_torch.eo.files.inputs import open_sources
+from gpfda_torch.eo.files.opening import expand, open_stored
 from gpfda_torch.eo.files.outputs import check_format, output_paths, write_output
-from gpfda_torch.eo.files.source import Source
+from gpfda_torch.eo.files.selection import ALL
+from gpfda_torch.eo.files.source import Sources
 from gpfda_torch.eo.files.tables.stations import StationTable, read_stations, write_stations
 from gpfda_torch.eo.fitting import check_options
 from gpfda_torch.support.extras import require
@@ -48,67 +51,84 @@ def fill(args: Namespace) -> None:
         format_module(kind)
     request = _request(args)
     filler = _filler(args, request)
-    transform = check_options(filler.transform, filler.bounds, filler.seed, filler.device)
-    outputs = output_paths(args.output, suffixes(transform, filler.outliers))
-    _check_destinations(args, inputs, request, list(outputs.values()), as_store=kind == "Zarr")
-    request = replace(request, bounds=(transform.low, transform.high))
-    if args.model:
-        codes = checked_missing(filler.missing)
-        request = replace(request, saved_codes=codes, trust=filler.outliers == "trust")
+    request = _with_settings(request, filler, saved=bool(args.model))
+    saved = filler.variables_ if args.model else None
+    if saved and saved[1:] and args.var in ([], [ALL]):
+        args.var = saved
+    # The GeoTIFFs of several variables are named after them, so they are known only once read.
+    early = kind != "GeoTIFF" or not (args.var[1:] or ALL in args.var or _is_by_name(filler))
+    if early:
+        outputs = output_paths(args.output, _endings(filler, ["value"]))
+        _check_destinations(args, inputs, request, list(outputs.values()), kind == "Zarr")
 
     with (
         _scheduler(args.scheduler),
-        _read(args, inputs, request, bool(args.scheduler)) as (source, table),
+        _read(args, inputs, request, bool(args.scheduler)) as (sources, table),
     ):
-        data, name = source.data, str(source.data.name)
-        check_format(source, args.output)
-        print_rejected(source)
-        if data.chunks is not None:
-            print(f"Filling the {data.size:,} cells of {name} in tiles.", flush=True)
+        first, names = sources.each[0], sources.names
         if not args.model:
-            filler.missing = list(source.codes) or None
-            filler.fit(data, source.wanted, quality=source.quality, error=source.error)
+            filler.transform, filler.missing = _transforms(args, sources), sources.missing
+        elif set(saved or names[:1]) != set(names) and (names[1:] or (saved and saved[1:])):
+            raise ValueError(
+                f"{args.model} was fitted to {', '.join(saved or ['one variable'])}, not to "
+                f"{', '.join(names)}. Give --var what it was fitted to, or leave out --model."
+            )
+        endings = _endings(filler, names)
+        outputs = output_paths(args.output, endings)
+        if not early:
+            _check_destinations(args, inputs, request, list(outputs.values()), as_store=False)
+        check_format(first, args.output)
+        print_reading(sources)
+        if first.data.chunks is not None:
+            cells = first.data.size * len(names)
+            print(f"Filling the {cells:,} cells of {', '.join(names)} in tiles.", flush=True)
+        data, wanted = sources.data, sources.wanted
+        if not args.model:
+            filler.fit(data, wanted, **sources.arrays)
         if args.save_model:
             cast(gf.Filler, filler).save(args.save_model)
             print(f"Wrote {args.save_model}")
-        result = filler.fill(data, source.wanted, quality=source.quality, error=source.error)
+        result = filler.fill(data, wanted, **sources.arrays)
         if table is not None and kind == "CSV":
             write_stations(table, result, args.output)
         else:
             command = shlex.join(["gpfda", *args.words])
-            write_output(with_result(source.stored, name, result, command), name, outputs)
+            write_output(with_result(sources.stored, endings, result, command), names[0], outputs)
 
         with _computed(result, args.output) as result:
             if args.model:
                 print(f"The model in {args.model}, as it was fitted:")
             print(in_flags(result.attrs["gpfda_model"]))
-            print_counts(result, source)
+            for source in sources.each:
+                print_counts(result, source)
             print(*(f"Wrote {path}" for path in outputs.values()), sep="\n")
             if args.plot:
                 from gpfda_torch.plot.cube import save_picture
 
-                save_picture(result, name, args.plot)
+                drawn = result[[names[0] + suffix for suffix in endings[names[0]]]]
+                save_picture(drawn, names[0], args.plot)
                 print(f"Wrote {args.plot}")
 
 
 def validate(args: Namespace) -> None:
     """`gpfda validate`."""
-    with _scheduler(None), _read(args, expand(args.inputs), _request(args)) as (source, _):
-        print_rejected(source)
-        scores = gf.validate(
-            source.data,
-            source.wanted,
+    with _scheduler(None), _read(args, expand(args.inputs), _request(args)) as (sources, _):
+        print_reading(sources)
+        scores: Any = gf.validate(
+            sources.data,
+            sources.wanted,
             args.seed or 0,
-            transform=args.transform,
+            transform=_transforms(args, sources),
             bounds=args.bounds,
             device=args.device,
-            missing=list(source.codes) or None,
+            missing=sources.missing,
             outliers=args.outliers or "ignore",
-            quality=source.quality,
-            error=source.error,
+            **sources.arrays,
         )
-    print(f"Scores on hidden patches of {source.data.name}:")
-    print_scores(scores, source.data.attrs.get("units", ""))
+    for source in sources.each:
+        print(f"Scores on hidden patches of {source.name}:")
+        own = scores[source.name] if sources.each[1:] else scores
+        print_scores(own, source.data.attrs.get("units", ""))
 
 
 def demo(args: Namespace) -> None:
@@ -127,7 +147,8 @@ def demo(args: Namespace) -> None:
     print(result.attrs["gpfda_model"])
     print(f"Scores on the {int(result.sst_filled.sum()):,} hidden values:")
     print_scores(scores, truth.attrs["units"])
-    write_output(with_result(truth.to_dataset(), "sst", result, "gpfda demo"), "sst", {"": output})
+    stored = with_result(truth.to_dataset(), {"sst": suffixes(Transform())}, result, "gpfda demo")
+    write_output(stored, "sst", {"": output})
     save_picture(result, "sst", picture, truth=truth, credit=f"Data: {CREDIT}")
     print(f"Wrote {output}\nWrote {picture}")
 
@@ -135,7 +156,49 @@ def demo(args: Namespace) -> None:
 def _request(args: Namespace) -> Request:
     request = Request.parse(args.keep, args.quality, args.error, args.missing)
     bounds = [bound for bound in args.bounds or () if bound is not None]
-    return replace(request, bounds=bounds, trust=args.outliers == "trust")
+    return replace(
+        request, bounds=bounds, trust=args.outliers == "trust", covariates=args.covariate
+    )
+
+
+def _transforms(args: Namespace, sources: Sources) -> Any:
+    """What `--transform` asks of each variable."""
+    given = by_variable(args.transform)
+    for name in filter(None, given):
+        check_filled(name, sources.names, "--transform")
+    chosen = {name: given.get(name, given.get(None)) for name in sources.names}
+    return sources.by_name({name: "log" if how == "log" else None for name, how in chosen.items()})
+
+
+def _is_by_name(filler: ArrayModel) -> bool:
+    return any(isinstance(setting, Mapping) for setting in (filler.transform, filler.bounds))
+
+
+def _setting(setting: Any, name: str | None) -> Any:
+    """That of one variable, from a setting that may be a mapping by name."""
+    return setting.get(name) if isinstance(setting, Mapping) else setting
+
+
+def _transform_of(filler: ArrayModel, name: str | None) -> Transform:
+    transform, bounds = (_setting(each, name) for each in (filler.transform, filler.bounds))
+    return check_options(transform, bounds, filler.seed, filler.device)
+
+
+def _endings(filler: ArrayModel, names: Sequence[str]) -> dict[str, Sequence[str]]:
+    """The suffixes that each variable has in the result."""
+    return {name: suffixes(_transform_of(filler, name), filler.outliers) for name in names}
+
+
+def _with_settings(request: Request, filler: ArrayModel, saved: bool) -> Request:
+    """`request` with the bounds of each variable, and with the codes of a `saved` model."""
+    settings: list[Any] = [filler.transform, filler.bounds, filler.missing]
+    for name in [None, *(n for each in settings if isinstance(each, Mapping) for n in each)]:
+        transform = _transform_of(filler, name)
+        request = request.updated(name, bounds=(transform.low, transform.high))
+        if saved:
+            codes = checked_missing(_setting(filler.missing, name))
+            request = request.updated(name, saved_codes=codes, trust=filler.outliers == "trust")
+    return request
 
 
 def _filler(args: Namespace, request: Request) -> ArrayModel:
@@ -144,9 +207,10 @@ def _filler(args: Namespace, request: Request) -> ArrayModel:
     if not args.model:
         kind = gf.Filler if args.save_model else ArrayModel
         outliers: Outliers = args.outliers or "ignore"
-        return kind(
-            args.transform, bounds, seed=args.seed or 0, device=args.device, outliers=outliers
-        )
+        # Until the variables are known, so that a transform is checked before anything is read.
+        given: Any = {n: "log" for n, how in by_variable(args.transform).items() if how == "log"}
+        transform = given if any("=" in text for text in args.transform) else given.get(None)
+        return kind(transform, bounds, seed=args.seed or 0, device=args.device, outliers=outliers)
     if args.transform or bounds or args.seed is not None or args.outliers or request.codes:
         raise ValueError(
             "A saved model keeps the --transform, --bounds, --seed, --outliers and --missing "
@@ -165,13 +229,13 @@ def _check_destinations(
     args: Namespace, inputs: list[Path], request: Request, outputs: list[Path], as_store: bool
 ) -> None:
     read = [*inputs, *(Path(path) for path in (args.mask, args.model) if path)]
-    read += expand([Path(name) for name in request.names])
+    read += expand([Path(name) for name in request.inputs])
     others = [*outputs[1:], *filter(None, [args.plot, args.save_model])]
-    check_apart([args.output, *others])
-    check_destination(args.output, True, read, as_store)
+    check_apart([outputs[0], *others])
+    check_destination(outputs[0], True, read, as_store)
     # Before "already exists", whose advice would be the wrong one.
     check_not_forgotten(args.output, inputs)
-    check_destination(args.output, args.overwrite, read, as_store)
+    check_destination(outputs[0], args.overwrite, read, as_store)
     for path in others:
         check_destination(path, args.overwrite, read)
 
@@ -186,7 +250,7 @@ def _is_table(inputs: list[Path]) -> bool:
 @contextmanager
 def _read(
     args: Namespace, inputs: list[Path], request: Request, chunked: bool = False
-) -> Iterator[tuple[Source, StationTable | None]]:
+) -> Iterator[tuple[Sources, StationTable | None]]:
     """The input, with its table if it is one."""
     spelling = {"day_first": args.day_first, "decimal": args.decimal, "encoding": args.encoding}
     if not _is_table(inputs):
@@ -195,8 +259,8 @@ def _read(
                 "--day-first, --month-first, --decimal and --encoding are for a CSV table. "
                 "Leave them out."
             )
-        with open_source(inputs, args.var, args.mask, chunked, request) as source:
-            yield source, None
+        with open_sources(inputs, args.var, args.mask, chunked, request) as sources:
+            yield sources, None
         return
     if args.mask not in (None, "all"):
         raise ValueError("Every site of a table is filled. Leave out --mask.")
@@ -204,7 +268,7 @@ def _read(
     if table.skipped:
         lines = ", ".join(map(str, table.skipped[:10])) + " and more" * (len(table.skipped) > 10)
         warnings.warn(f"Lines that hold no reading are left out: {lines}.", stacklevel=1)
-    yield table.source, table
+    yield table.sources, table
 
 
 @contextmanager

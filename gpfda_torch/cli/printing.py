@@ -1,22 +1,30 @@
 """The counts and scores that the command prints."""
 
+import sys
 from collections.abc import Mapping
 
 import xarray as xr
 
 from gpfda_torch.eo.arrays.dates import find_time
+from gpfda_torch.eo.arrays.kinds import has_flags
 from gpfda_torch.eo.arrays.space import find_space
-from gpfda_torch.eo.files.source import Source
+from gpfda_torch.eo.files.source import Source, Sources
 
 
-def print_rejected(source: Source) -> None:
-    """How many readings failed `--keep`, if it was given."""
-    if source.rejected is not None:
-        rejected, readings = source.rejected
-        print(
-            f"--keep rejected {rejected:,} of the {readings:,} readings of {source.data.name}.",
-            flush=True,
+def print_reading(sources: Sources) -> None:
+    """How many readings failed `--keep`, if it was given, and how each covariate is taken."""
+    for source in sources.each:
+        if source.rejected is not None:
+            rejected, readings = source.rejected
+            print(f"--keep rejected {rejected:,} of the {readings:,} readings of {source.name}.")
+    for covariate in sources.covariates:
+        kind = (
+            "classes" if covariate.dtype.kind in "OSU" or has_flags(covariate.attrs) else "numbers"
         )
+        print(
+            f"The covariate {covariate.name} holds {kind} by {', '.join(map(str, covariate.dims))}."
+        )
+    sys.stdout.flush()
 
 
 def print_counts(result: xr.Dataset, source: Source) -> None:

@@ -13,6 +13,7 @@ _PHRASES = {
         "Leave those readings out, as with --keep 'NAME>=0' for --error NAME."
     ),
     "as (data == k).where(data.notnull()) with": "as a variable of 0s and 1s with",
+    "covariates=": "--covariate",
 }
 
 

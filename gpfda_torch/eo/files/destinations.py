@@ -12,7 +12,7 @@ from pathlib import Path
 
 from gpfda_torch.eo.files.formats.kinds import is_store, kind_of_input
 from gpfda_torch.eo.files.formats.variables import measurements
-from gpfda_torch.eo.files.inputs import open_stored
+from gpfda_torch.eo.files.opening import open_stored
 
 _ZARR_METADATA = {"zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata", ".DS_Store"}
 

@@ -1,7 +1,5 @@
-"""Read a variable from one file or a series, in memory or in chunks."""
+"""Read variables from one file or a series, in memory or in chunks."""
 
-import glob
-import os
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -14,51 +12,28 @@ from gpfda_torch.eo.arrays.dates import find_time
 from gpfda_torch.eo.arrays.masks import Mask
 from gpfda_torch.eo.arrays.packing import unpack
 from gpfda_torch.eo.arrays.space import find_space
+from gpfda_torch.eo.files.covariates import read_covariates
 from gpfda_torch.eo.files.flags import layers
 from gpfda_torch.eo.files.flags.codes import unpacked_codes
 from gpfda_torch.eo.files.flags.request import NOTHING, Request
 from gpfda_torch.eo.files.formats import series
-from gpfda_torch.eo.files.formats.kinds import format_module, kind_of_input
-from gpfda_torch.eo.files.formats.labels import date_in
+from gpfda_torch.eo.files.formats.kinds import kind_of_input
 from gpfda_torch.eo.files.formats.variables import choose_variable, read_coordinates, read_variable
-from gpfda_torch.eo.files.source import Source, check_some_pass
+from gpfda_torch.eo.files.opening import in_chunks, open_beside, open_stored
+from gpfda_torch.eo.files.selection import ALL, check_alike, choose_variables
+from gpfda_torch.eo.files.source import Source, Sources, about_variable, check_some_pass
 from gpfda_torch.eo.memory import needs_chunks
-from gpfda_torch.support.extras import require
-
-_CHUNK_SIZE = "16MiB"
-
-
-def expand(patterns: Sequence[Path]) -> list[Path]:
-    """The paths, with the wildcards that a shell has left in them expanded."""
-    paths = []
-    for pattern in patterns:
-        # Path.glob takes no absolute pattern.
-        matches = [] if os.path.lexists(pattern) else sorted(glob.glob(str(pattern)))  # noqa: PTH207
-        paths += [Path(match) for match in matches] or [pattern]
-    return paths
-
-
-def open_stored(
-    path: Path, name: str | None = None, alone: bool = True, as_flags: bool = False
-) -> xr.Dataset:
-    """Open a file or a store lazily. The other arguments are those of a GeoTIFF's `read`."""
-    kind = kind_of_input(path)
-    if kind == "CSV":
-        raise ValueError(f"{path} is a table, which is filled alone. Give it as the only INPUT.")
-    if kind == "GeoTIFF":
-        return format_module(kind).read(path, name or "value", alone, as_flags)
-    return format_module(kind).read(path)
 
 
 @contextmanager
-def open_source(
+def open_sources(
     paths: Sequence[Path],
-    name: str | None = None,
+    names: Sequence[str] = (),
     mask: str | None = None,
     chunked: bool = False,
     request: Request = NOTHING,
-) -> Iterator[Source]:
-    """Read the variable `name`, in Dask chunks if that is asked for or memory is short.
+) -> Iterator[Sources]:
+    """Read the variables `names`, in Dask chunks if that is asked for or memory is short.
 
     `mask` is "all", a variable of the input, or a file.
     """
@@ -69,26 +44,40 @@ def open_source(
     if len({path.resolve() for path in paths}) < len(paths):
         twice = next(p for i, p in enumerate(paths) if p.resolve() in map(Path.resolve, paths[:i]))
         raise ValueError(f"{twice} is given twice. Name each input once.")
+    if names[1:] and kind_of_input(paths[0]) == "GeoTIFF":
+        raise ValueError(
+            "A GeoTIFF holds one variable, so --var is given once. Give the files of the others "
+            "with --covariate, or put all the variables in one NetCDF file."
+        )
+    label, of_series = next((name for name in names if name != ALL), None), len(paths) > 1
     with ExitStack() as stack:
-        datasets = {
-            path: stack.enter_context(open_stored(path, name, alone=len(paths) == 1))
-            for path in paths
-        }
-        name = choose_variable(datasets[paths[0]], name, [mask, *request.names])
-        if chunked or needs_chunks(list(datasets.values()), name):
-            datasets = {path: _in_chunks(dataset) for path, dataset in datasets.items()}
-        stored = series.join(datasets, name) if len(paths) > 1 else datasets[paths[0]]
-        data = read_variable(stored, name)
-        _note_missing_time(data.squeeze())
-        codes = unpacked_codes(request.codes, data, (d.variables[name] for d in datasets.values()))
-        codes += request.saved_codes
-        source = Source(stored, data, _named_mask(stored, mask), codes=codes)
-        named = {
-            key: _named_layer(source, key, len(paths) > 1, stack)
-            for key in dict.fromkeys(request.names)
-        }
-        layers.note_unused(stored, name, request, mask)
-        yield _with_flags(source, request, named)
+        datasets = {p: stack.enter_context(open_stored(p, label, not of_series)) for p in paths}
+        others = [mask, *request.inputs]
+        if of_series and ALL in names:
+            others += series.unchanging(list(datasets.values()))
+        names = choose_variables(datasets[paths[0]], names, others)
+        request.check_variables(names)
+        count = len(names) + len(request.covariates)
+        if chunked or needs_chunks(list(datasets.values()), names[0], count):
+            datasets = {path: in_chunks(dataset) for path, dataset in datasets.items()}
+        stored = series.join(datasets, *names) if of_series else datasets[paths[0]]
+        check_alike(stored, names)
+        sources, wanted = [], _named_mask(stored, mask)
+        named: dict[str, xr.Variable] = {}
+        for name in names:
+            with about_variable(name, names):
+                data, own = read_variable(stored, name), request.of(name)
+                _note_missing_time(data.squeeze())
+                codes = unpacked_codes(
+                    own.codes, data, (d[name].variable for d in datasets.values())
+                )
+                source = Source(stored, data, wanted, codes=[*codes, *own.saved_codes])
+                for key in own.names:
+                    if key not in named:
+                        named[key] = _named_layer(source, key, of_series, stack)
+                layers.note_unused(stored, name, own, mask)
+                sources.append(_with_flags(source, own, named))
+        yield Sources(sources, read_covariates(sources, request.covariates, paths, stack))
 
 
 def _named_layer(source: Source, name: str, of_series: bool, stack: ExitStack) -> xr.Variable:
@@ -96,25 +85,15 @@ def _named_layer(source: Source, name: str, of_series: bool, stack: ExitStack) -
     data = source.data
     if name in source.stored.variables:
         return layers.check_dimensions(source.stored[name], data, name)
-    paths = expand([Path(name)])
-    if not paths[0].exists():
-        others = ", ".join(str(key) for key in source.stored.data_vars if key != data.name)
-        raise ValueError(
-            f"{name!r} is neither a variable of the input nor a file. Name a file, a pattern in "
-            f"quotes such as 'qa_*.tif', or a variable that every input holds: {others}."
-        )
-    # One file beside a series is a static map, unless its name has a date.
-    alone = len(paths) == 1 and not (of_series and date_in(paths[0].name))
-    datasets = {path: stack.enter_context(open_stored(path, "flag", alone, True)) for path in paths}
+    datasets, alone = open_beside(source, name, "flag", of_series, stack, as_flags=True)
+    path, first = next(iter(datasets.items()))
     try:
-        key = choose_variable(datasets[paths[0]], None)
+        key = choose_variable(first, None)
     except ValueError:
         raise ValueError(
-            f"{paths[0]} does not hold exactly one variable. Give a file with only the one to use."
+            f"{path} does not hold exactly one variable. Give a file with only the one to use."
         ) from None
-    if data.chunks is not None:
-        datasets = {path: _in_chunks(dataset) for path, dataset in datasets.items()}
-    stored = datasets[paths[0]] if alone else series.join(datasets, key)
+    stored = first if alone else series.join(datasets, key)
     layer = layers.on_grid_of(data, read_coordinates(stored, key), name)
     return layers.check_dimensions(layer, data, name)
 
@@ -122,11 +101,7 @@ def _named_layer(source: Source, name: str, of_series: bool, stack: ExitStack) -
 def _with_flags(source: Source, request: Request, named: dict[str, xr.Variable]) -> Source:
     """`source` with its quality and error, and without the readings that fail a test."""
     data = source.data
-
-    def beside(layer: xr.Variable, name: str) -> xr.DataArray:
-        coords = {key: c for key, c in data.coords.items() if set(c.dims) <= set(layer.dims)}
-        return xr.DataArray(layer, coords, name=name)
-
+    beside = source.beside
     if request.quality:
         quality = layers.as_quality(named[request.quality])
         source = replace(source, quality=beside(quality, request.quality))
@@ -188,27 +163,6 @@ def _note_missing_time(data: xr.DataArray) -> None:
             "If that is time, give it a coordinate with units such as 'days since 2020-01-01'.",
             stacklevel=2,
         )
-
-
-def _in_chunks(dataset: xr.Dataset) -> xr.Dataset:
-    """`dataset` with its numbers in Dask chunks, which hold whole chunks of the file."""
-    dask_array = require("dask.array", "dask", "Filling in tiles")
-    chunked = dataset.copy()
-    for name, variable in dataset.data_vars.items():
-        if (
-            len(variable.sizes) == variable.ndim > 1
-            and variable.size
-            and variable.dtype.kind in "biuf"
-        ):
-            on_disk = variable.encoding.get("preferred_chunks", {})
-            # With none on disk, images lie one after another.
-            shape = [on_disk.get(dim, size) for dim, size in variable.sizes.items()]
-            shape[0] = shape[0] if on_disk else 1
-            chunks = dask_array.core.normalize_chunks(
-                "auto", variable.shape, _CHUNK_SIZE, variable.dtype, previous_chunks=tuple(shape)
-            )
-            chunked[name] = variable.chunk(dict(zip(variable.dims, chunks, strict=True))).variable
-    return chunked
 
 
 def _read_mask_file(path: Path) -> xr.DataArray:

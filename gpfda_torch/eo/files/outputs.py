@@ -1,6 +1,7 @@
 """Write a result in the format that the output's name asks for."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import xarray as xr
@@ -9,11 +10,18 @@ from gpfda_torch.eo.files.formats.kinds import format_module, kind_of_name
 from gpfda_torch.eo.files.source import Source
 
 
-def output_paths(path: Path, suffixes: Sequence[str]) -> dict[str, Path]:
-    """The files of an output, by the suffix of their variable: a GeoTIFF holds only one."""
+def output_paths(path: Path, endings: Mapping[str, Sequence[str]]) -> dict[str, Path]:
+    """The files of an output, from the suffixes of each filled variable.
+
+    A GeoTIFF holds only one variable, whose name is its key. Any other format has the key "".
+    """
     if kind_of_name(path) != "GeoTIFF":
         return {"": path}
-    return {suffix: path.with_stem(path.stem + suffix) for suffix in suffixes}
+    paths: dict[str, Path] = {}
+    for name, suffixes in endings.items():
+        stem = path.stem + ("_" + re.sub(r"[^\w.-]+", "_", name)) * (len(endings) > 1)
+        paths |= {name + suffix: path.with_stem(stem + suffix) for suffix in suffixes}
+    return paths
 
 
 def check_format(source: Source, path: Path) -> None:
@@ -29,8 +37,7 @@ def check_format(source: Source, path: Path) -> None:
 
 def write_output(dataset: xr.Dataset, name: str, paths: dict[str, Path]) -> None:
     """Write a stored dataset to the files that `output_paths` gave, whole or not at all."""
-    kind = kind_of_name(paths[""])
-    if kind == "GeoTIFF":
-        format_module(kind).write(dataset, name, {name + end: path for end, path in paths.items()})
+    if "" in paths:
+        format_module(kind_of_name(paths[""])).write(dataset, paths[""])
     else:
-        format_module(kind).write(dataset, paths[""])
+        format_module("GeoTIFF").write(dataset, name, paths)

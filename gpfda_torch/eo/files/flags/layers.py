@@ -11,16 +11,15 @@ from numpy.typing import NDArray
 from gpfda_torch.eo.arrays.dates import date_label, find_time, read_times
 from gpfda_torch.eo.arrays.kinds import has_flags
 from gpfda_torch.eo.arrays.packing import MARKERS, SCALING, is_scaled, unpack
-from gpfda_torch.eo.arrays.space import find_space
+from gpfda_torch.eo.arrays.space import Space, find_space
 from gpfda_torch.eo.files.flags.recognition import (
     is_flag,
     note_unused_errors,
     note_unused_flags,
 )
 from gpfda_torch.eo.files.flags.request import Request
-from gpfda_torch.eo.files.formats.variables import named_by
+from gpfda_torch.eo.files.formats.variables import is_added, named_by
 
-_OURS = re.compile(r".*_(std|filled|lower|upper|outlier)(_input)*")
 _ERROR = re.compile(r"error|uncert|standard_deviation|std|sigma", re.IGNORECASE)
 
 
@@ -49,10 +48,12 @@ def as_quality(stored: xr.Variable) -> xr.Variable:
     return flags
 
 
-def check_dimensions(layer: xr.DataArray, data: xr.DataArray, name: str) -> xr.Variable:
-    """`layer`, which must be numbers on some or all of the dimensions of `data`."""
+def check_dimensions(
+    layer: xr.DataArray, data: xr.DataArray, name: str, text: bool = False
+) -> xr.Variable:
+    """`layer`, which must be numbers, or `text`, on some or all of the dimensions of `data`."""
     layer = layer.squeeze([dim for dim, size in layer.sizes.items() if size == 1])
-    if layer.dtype.kind not in "biuf":
+    if layer.dtype.kind not in "biuf" + "OSU" * text:
         raise ValueError(f"{name} does not hold numbers. Name a variable that does.")
     if any(data.sizes.get(dim) != size for dim, size in layer.sizes.items()):
         raise ValueError(
@@ -66,7 +67,9 @@ def on_grid_of(data: xr.DataArray, layer: xr.DataArray, name: str) -> xr.DataArr
     """The `layer` of another file at the pixels and dates of `data`, all of which it must hold."""
     ours, theirs = find_space(data), find_space(layer)
     elsewhere = ValueError(
-        f"{name} is not on the grid of {data.name}. Resample it to that grid, by nearest neighbour."
+        f"{name} is not on the grid of {data.name}: it has {_extent(theirs)}, where {data.name} "
+        f"has {_extent(ours)}. Resample it to that grid, by nearest neighbour for flags and "
+        "classes, as with gdalwarp or xarray's reindex_like(data, method='nearest')."
     )
     picks: dict[Hashable, tuple[Hashable, NDArray[np.intp]]] = {}
     if ours.rectilinear and theirs.rectilinear:
@@ -77,7 +80,7 @@ def on_grid_of(data: xr.DataArray, layer: xr.DataArray, name: str) -> xr.DataArr
             if (index < 0).any() or (step and abs(other - step) > step / 20):
                 raise elsewhere
             picks[offered.dims[0]] = needed.dims[0], index
-    elif (
+    elif (theirs.dims or layer.size == 1) and (  # a series in time alone serves every pixel
         ours.dims != theirs.dims
         or ours.sites().shape != theirs.sites().shape
         or not np.allclose(ours.sites(), theirs.sites(), rtol=1e-6)
@@ -96,7 +99,8 @@ def on_grid_of(data: xr.DataArray, layer: xr.DataArray, name: str) -> xr.DataArr
         if (index < 0).any():
             raise ValueError(
                 f"{name} lacks the date {date_label(time[index.argmin()])}. Give it every date "
-                "of the input. Put a pattern for several files in quotes, as in 'qa_*.tif'."
+                "of the input, as with xarray's reindex(time=data.time), or no date if it is a "
+                "static map. Put a pattern for several files in quotes, as in 'qa_*.tif'."
             )
         picks[dates.dims[0]] = time.dims[0], index
     for dim in (layer.indexes.keys() & data.indexes.keys()) - picks.keys():
@@ -119,9 +123,9 @@ def note_unused(dataset: xr.Dataset, name: str, request: Request, mask: str | No
     layers = {
         str(key): layer
         for key, layer in dataset.data_vars.items()
-        if key not in (name, mask, *request.names)
+        if key not in (name, mask, *request.inputs)
         and (key in own or key not in claimed)
-        and not ("gpfda_model" in dataset.attrs and _OURS.fullmatch(str(key)))
+        and not ("gpfda_model" in dataset.attrs and is_added(dataset, str(key)))
         and layer.dtype.kind in "biuf"
         and {dim for dim, size in layer.sizes.items() if size > 1} == dims
     }
@@ -142,6 +146,13 @@ def note_unused(dataset: xr.Dataset, name: str, request: Request, mask: str | No
         )
     if request.error is None:
         note_unused_errors(errors)
+
+
+def _extent(space: Space) -> str:
+    return " and ".join(
+        f"{axis.size:,} of {axis.name} from {float(axis.min()):.7g} to {float(axis.max()):.7g}"
+        for axis in (space.x, space.y)
+    )
 
 
 def _find(needed: NDArray, offered: NDArray, slack: float) -> NDArray[np.intp]:

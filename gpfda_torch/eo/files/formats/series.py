@@ -1,7 +1,7 @@
 """Several files as one series of dates."""
 
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -20,7 +20,7 @@ from gpfda_torch.eo.arrays.dates import (
 from gpfda_torch.eo.arrays.packing import packing, unpack
 from gpfda_torch.eo.arrays.space import find_space
 from gpfda_torch.eo.files.formats.labels import date_in, time_axis
-from gpfda_torch.eo.files.formats.variables import named_by, read_coordinates
+from gpfda_torch.eo.files.formats.variables import measurements, named_by, read_coordinates
 
 # Attributes that are kept even if the files word them differently.
 _DEFINING = ("calendar", "bounds", "coordinates", "grid_mapping", "long_name", "standard_name")
@@ -38,19 +38,15 @@ class _Part:
     cycles: tuple[float, ...]
 
 
-def join(datasets: Mapping[Path, xr.Dataset], name: str) -> xr.Dataset:
-    """Stored datasets that hold the variable `name` on one grid, as one in order of date."""
-    parts = []
-    for path, dataset in datasets.items():
-        try:
-            parts.append(_part(path, dataset, name))
-        except ValueError as error:
-            raise ValueError(f"{path}: {error}") from error
-    parts.sort(key=lambda part: part.days.min())
+def join(datasets: Mapping[Path, xr.Dataset], name: str, *others: str) -> xr.Dataset:
+    """Stored datasets that hold the variable `name` on one grid, as one in order of date.
+
+    The `others` must be in them all too, in the same units.
+    """
+    for other in others:
+        _checked_parts(datasets, other)
+    parts = _checked_parts(datasets, name)
     first, (dim,) = parts[0], parts[0].time.dims
-    for part in parts[1:]:
-        _check_same_kind(first, part)
-        _check_same_grid(first, part)
     order = _order_of_dates(parts)
 
     variables, lost = {}, []
@@ -70,6 +66,31 @@ def join(datasets: Mapping[Path, xr.Dataset], name: str) -> xr.Dataset:
     if "history" in first.dataset.attrs:
         series.attrs["history"] = first.dataset.attrs["history"]
     return series if (np.diff(order) > 0).all() else series.isel({dim: order})
+
+
+def unchanging(datasets: Sequence[xr.Dataset]) -> list[str]:
+    """The measurements that are the same in every file, such as a static map beside each image."""
+    first, *others = (dataset.variables for dataset in datasets)
+    return [
+        key
+        for key in measurements(datasets[0])
+        if all(key in other and first[key].equals(other[key]) for other in others)
+    ]
+
+
+def _checked_parts(datasets: Mapping[Path, xr.Dataset], name: str) -> list[_Part]:
+    """The files in order of their first date, if `name` is alike in them all."""
+    parts = []
+    for path, dataset in datasets.items():
+        try:
+            parts.append(_part(path, dataset, name))
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from error
+    parts.sort(key=lambda part: part.days.min())
+    for part in parts[1:]:
+        _check_same_kind(parts[0], part)
+        _check_same_grid(parts[0], part)
+    return parts
 
 
 def _part(path: Path, dataset: xr.Dataset, name: str) -> _Part:

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 
 import xarray as xr
@@ -23,6 +23,7 @@ _REFERENCES = (
     "formula_terms",
     "ancillary_variables",
 )
+_ADDED = re.compile(r"(.*)_(std|filled|lower|upper|outlier)(_input)*")
 
 
 def choose_variable(
@@ -47,7 +48,10 @@ def choose_variable(
     names = [key for key in names if not is_flag(dataset[key])] or names
     if len(names) > 1:
         listed = ", ".join(names)
-        raise ValueError(f"The file has several variables: {listed}. Choose one with --var.")
+        raise ValueError(
+            f"The file has several variables: {listed}. Choose one with --var. "
+            "To fill several together, repeat it or give --var all."
+        )
     return names[0]
 
 
@@ -62,6 +66,17 @@ def measurements(dataset: xr.Dataset) -> list[str]:
         and not str(key).endswith(("_bnds", "_bounds"))
         and not _is_position(variable)
     ]
+
+
+def added_to(name: str) -> str | None:
+    """The variable whose fill would add one of this name, as "sst" for "sst_std"."""
+    return match[1] if (match := _ADDED.fullmatch(name)) else None
+
+
+def is_added(dataset: xr.Dataset, name: str) -> bool:
+    """Whether `name` is that of a variable which an earlier fill added to `dataset`."""
+    base = added_to(name)
+    return base is not None and (base in dataset or "gpfda_model" in dataset.attrs)
 
 
 def named_by(variable: xr.Variable, attributes: Iterable[str]) -> list[str]:
@@ -96,8 +111,24 @@ def read_variable(dataset: xr.Dataset, name: Hashable) -> xr.DataArray:
     return data
 
 
-def with_result(source: xr.Dataset, name: str, result: xr.Dataset, command: str) -> xr.Dataset:
-    """`source` with the variables of `result` in place of `name`, and `command` in its history."""
+def with_result(
+    source: xr.Dataset, endings: Mapping[str, Sequence[str]], result: xr.Dataset, command: str
+) -> xr.Dataset:
+    """`source` with the variables of `result`, and with `command` in its history.
+
+    `endings` gives the suffixes in `result` of each filled variable.
+    """
+    output = source
+    for name, suffixes in endings.items():
+        output = _with_variable(output, name, result[[name + suffix for suffix in suffixes]])
+    line = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}: {command} (gpfda {gf.__version__})"
+    history = "\n".join(filter(None, [line, str(source.attrs.get("history", ""))]))
+    output.attrs = {"Conventions": "CF-1.8", **source.attrs, **result.attrs, "history": history}
+    return output
+
+
+def _with_variable(source: xr.Dataset, name: str, result: xr.Dataset) -> xr.Dataset:
+    """`source` with the variables of `result` in place of `name`."""
     output = source.copy()
     placing = {k: v for k, v in source[name].attrs.items() if k in ("coordinates", "grid_mapping")}
     ancillary = named_by(source.variables[name], ["ancillary_variables"])
@@ -116,10 +147,6 @@ def with_result(source: xr.Dataset, name: str, result: xr.Dataset, command: str)
         output[key] = variable
     ancillary += [str(key) for key in result.data_vars if key != name]
     output.variables[name].attrs["ancillary_variables"] = " ".join(ancillary)
-
-    line = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}: {command} (gpfda {gf.__version__})"
-    history = "\n".join(filter(None, [line, str(source.attrs.get("history", ""))]))
-    output.attrs = {"Conventions": "CF-1.8", **source.attrs, **result.attrs, "history": history}
     return output
 
 

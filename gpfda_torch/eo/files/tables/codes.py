@@ -45,7 +45,7 @@ def without_codes(
     numbers[np.isin(numbers, [*request.codes, *request.saved_codes])] = np.nan
     kept = np.where(passing, numbers, np.nan)
     found = set() if request.trust else set(find_codes(kept, request.bounds))
-    customary = set(_customary_codes(readings, kept)) - set(request.bounds)
+    customary = set(customary_codes(readings, kept)) - set(request.bounds)
     for code in sorted(customary | found if averaged else customary - found):
         rows = np.flatnonzero(kept == code)
         count = f"{len(rows):,} times" if len(rows) > 1 else "once"
@@ -64,7 +64,7 @@ def without_codes(
     return numbers
 
 
-def _customary_codes(readings: list[str], numbers: NDArray[np.float64]) -> list[float]:
+def customary_codes(readings: list[str], numbers: NDArray[np.float64]) -> list[float]:
     """Far values such as -9999, whose digits give them away where they are too few to be found."""
     coded = np.array([bool(_CUSTOMARY.fullmatch(reading)) for reading in readings])
     others = numbers[~coded & ~np.isnan(numbers)]

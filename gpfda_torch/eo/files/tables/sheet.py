@@ -132,20 +132,25 @@ class Sheet:
         """The index of the column named `var`, or else of the only one that can hold values."""
         if var is not None:
             return self.find_column(var, taken, "--var")
-        free, flags = self._free(taken), self.flags(taken)
-        added = tuple(f"{name}_{end}" for name in free.values() for end in ADDED)
-        others = [i for i, name in free.items() if not name.startswith(added)]
-        named = [i for i in others if _key(free[i].removesuffix("_input")) not in _NOT_VALUES]
-        numeric = [i for i in named if _holds_numbers(self.column(i))]
-        found = [i for i in numeric if i not in flags] or numeric or named or others
+        free = self._free(taken)
+        found = next(filter(None, self.candidates(taken)), [])
         if len(found) == 1:
             return found[0]
         if not free:
             raise ValueError(f"The table has no column of values, only {self.header}. Add one.")
         raise ValueError(
             f"The values could be in any of the columns {[free[i] for i in found]}. "
-            "Choose one with --var."
+            "Choose one with --var. To fill several together, repeat it or give --var all."
         )
+
+    def candidates(self, taken: set[int | None]) -> list[list[int]]:
+        """The columns that could hold values: first those with numbers, then ever less likely."""
+        free, flags = self._free(taken), self.flags(taken)
+        added = tuple(f"{name}_{end}" for name in free.values() for end in ADDED)
+        others = [i for i, name in free.items() if not name.startswith(added)]
+        named = [i for i in others if _key(free[i].removesuffix("_input")) not in _NOT_VALUES]
+        numeric = [i for i in named if _holds_numbers(self.column(i))]
+        return [[i for i in numeric if i not in flags], numeric, named, others]
 
     def _free(self, taken: set[int | None]) -> dict[int, str]:
         return {i: name for i, name in enumerate(self.header) if name and i not in taken}

@@ -3,8 +3,8 @@
 import os
 import unicodedata
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,9 +14,12 @@ from numpy.typing import NDArray
 
 from gpfda_torch.eo.files.flags.recognition import note_unused_flags
 from gpfda_torch.eo.files.flags.request import NOTHING, Request
-from gpfda_torch.eo.files.source import Source, check_some_pass
+from gpfda_torch.eo.files.selection import check_not_filled
+from gpfda_torch.eo.files.source import Source, Sources, about_variable, check_some_pass
+from gpfda_torch.eo.files.tables.choice import choose_values, find_covariate
 from gpfda_torch.eo.files.tables.codes import without_codes, without_words
 from gpfda_torch.eo.files.tables.column import Column
+from gpfda_torch.eo.files.tables.covariates import read_covariate
 from gpfda_torch.eo.files.tables.dates import read_dates
 from gpfda_torch.eo.files.tables.flags import per_cell, read_errors, read_flags, read_quality
 from gpfda_torch.eo.files.tables.numbers import as_floats, read_degrees, read_numbers
@@ -30,23 +33,40 @@ _MAX_ADDED_ROWS = 10_000_000
 class StationTable:
     """The readings of a station CSV, and all that is needed to write its rows again."""
 
-    source: Source
+    sources: Sources
     skipped: list[int]  # lines below the header that hold units, totals or notes
 
     _header: list[str]
     _cells: NDArray[np.object_]  # (rows, columns) of text
-    _columns: dict[str, int]  # of "time", "value", and any "site" and two axes
+    _columns: dict[str, int]  # of "time", and any "site" and two axes
+    _values: dict[str, int]  # the column of each variable
     _places: tuple[NDArray[np.intp], NDArray[np.intp]]  # each row's time and site in `data`
 
     @property
     def data(self) -> xr.DataArray:
-        """(time, site), both sorted, with NaN where there is no reading. A series has no site."""
-        return self.source.data
+        """The first variable: (time, site), both sorted, with NaN in gaps. A series has no site."""
+        return self.sources.each[0].data
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """Where the rows lie among the times and sites, and how their numbers are spelt."""
+
+    grid: xr.DataArray
+    time_of: NDArray[np.intp]
+    site_of: NDArray[np.intp]
+    decimal: str | None
+    likely: str | None
+
+    @property
+    def cells(self) -> NDArray[np.intp]:
+        """Each row's flat index in the grid."""
+        return self.time_of * self.grid.sizes.get("site", 1) + self.site_of
 
 
 def read_stations(
     path: str | os.PathLike[str],
-    var: str | None = None,
+    var: str | Sequence[str] | None = None,
     day_first: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -58,11 +78,11 @@ def read_stations(
 
     Args:
         path: The file, with any usual encoding, separator and spelling of numbers and dates.
-        var: The column of values, where several could be it.
+        var: The column or columns of values, or "all", where several could be it.
         day_first: Whether 01/02/2024 is in February, where no other date tells.
         decimal: "." or ",", where no number tells whether 1,234 is above a thousand.
         encoding: That of a file which has no byte-order mark and is not UTF-8.
-        request: The codes for gaps, the tests of flags, and the columns of quality and error.
+        request: The codes for gaps, the tests of flags, and the columns that go with the values.
 
     Returns:
         A table whose `data` is to be filled with `mask="all"`.
@@ -77,17 +97,25 @@ def read_stations(
     dates, time_index = sheet.times()
     taken = {*columns.values(), time_index}
     named = {n: sheet.find_column(n, taken, "--keep, --quality or --error") for n in request.names}
-    # A test may be of the values themselves.
-    reserved = set() if var else set(named.values())
-    spare = any(title and i not in taken | reserved for i, title in enumerate(sheet.header))
-    columns["value"] = sheet.find_values(var, taken | reserved if spare else taken)
-    values = without_words(sheet.column(columns["value"]), request.words)
+    covariates = list(dict.fromkeys(find_covariate(sheet, n, taken) for n in request.covariates))
 
     names = (
         _read_names(sheet.column(columns["site"])) if "site" in columns else [""] * len(sheet.rows)
     )
     sites, site_of = np.unique(names, return_inverse=True)
-    likely = _likely_decimal(sheet, values)
+    groups = [site_of, np.unique(dates.cells, return_inverse=True)[1]]
+    wanted = [var] if isinstance(var, str) else var or []
+    chosen = choose_values(sheet, wanted, taken, [*named.values(), *covariates], groups)
+    variables = {sheet.header[index]: index for index in chosen}
+    request.check_variables(list(variables))
+    for index in covariates:
+        check_not_filled(sheet.header[index], list(variables))
+    beside = {index: sheet.column(index) for index in named.values()}
+    for name, index in variables.items():
+        with about_variable(name, list(variables)):
+            beside[index] = without_words(sheet.column(index), request.words)
+
+    likely = _likely_decimal(sheet, [beside[index] for index in chosen])
     positions = _read_positions(sheet, decimal, likely)
     moments, spellings = read_dates(dates, day_first, decimal, likely)
     times, time_of = np.unique(moments, return_inverse=True)
@@ -95,47 +123,30 @@ def read_stations(
         _check_one_series(sheet, len(sites), len(times))
     _check_size(len(times), len(sites), len(names))
 
-    readings = read_numbers(values, decimal, likely, measured=True)
-    beside = {name: sheet.column(index) for name, index in named.items()}
-    beside |= {name: values for name, index in named.items() if index == columns["value"]}
-    passing = np.ones(len(readings), dtype=bool)
-    for test in request.keep:
-        passing &= test.passes(read_flags(beside[test.name], decimal, likely)).values
-    flat = time_of * len(sites) + site_of
-    averaged = len(np.unique(flat)) < len(flat)
-    numbers = without_codes(values, readings, passing, request, averaged)
-    present = ~np.isnan(numbers)
-    counts = check_some_pass(int((present & ~passing).sum()), int(present.sum()))
-    present &= passing
-    readings = [text if kept else "" for text, kept in zip(readings, present, strict=True)]
-    if not request.flags:
-        unused = sheet.flags({*taken, columns["value"], *named.values()})
+    if not any(request.of(name).flags for name in variables):
+        unused = sheet.flags({*taken, *chosen, *named.values(), *covariates})
         note_unused_flags({sheet.header[index]: {} for index in unused})
 
     coords = {
         axis: ("site", _position_of_sites(sheet, axis, position, site_of))
         for axis, position in positions.items()
     }
-    data = xr.DataArray(
-        _tabulate(values, readings, time_of, site_of),
-        dims=("time", "site"),
-        coords={"time": times, "site": sites, **coords},
-        name=values.name,
-    )
-    data = data if sheet.axes else data.squeeze("site", drop=True)
-
-    def tabulated(name: str, read: Callable[..., xr.Variable]) -> xr.DataArray:
-        return per_cell(read(beside[name], decimal, likely)[present], flat[present], data)
-
-    error = request.error
-    source = Source(
-        _as_stored(data),
-        data,
-        "all",
-        quality=tabulated(request.quality, read_quality) if request.quality else None,
-        error=tabulated(error, read_errors) if isinstance(error, str) else error,
-        codes=request.codes,
-        rejected=counts if request.keep else None,
+    grid = xr.DataArray(np.nan, {"time": times, "site": sites}, ("time", "site"))
+    grid = grid.assign_coords(coords) if sheet.axes else grid.squeeze("site", drop=True)
+    layout = _Layout(grid, time_of, site_of, decimal, likely)
+    sources, readings = [], {}
+    flags = {name: beside[index] for name, index in named.items()}
+    for name, index in variables.items():
+        with about_variable(name, list(variables)):
+            source, readings[index] = _read_values(beside[index], flags, request.of(name), layout)
+        sources.append(source)
+    stored = _as_stored([source.data for source in sources])
+    together = Sources(
+        [replace(source, stored=stored) for source in sources],
+        [
+            read_covariate(sheet.column(index), layout.cells, grid, request, decimal, likely)
+            for index in covariates
+        ],
     )
 
     header = list(sheet.header)
@@ -144,11 +155,48 @@ def read_stations(
         time_index, header = len(header), [*header, "time"]
         cells = np.column_stack([cells, spellings])
     columns["time"] = time_index
-    for role, text in {"site": names, "time": spellings, "value": readings, **positions}.items():
+    for role, text in {"site": names, "time": spellings, **positions}.items():
         if role in columns:
             cells[:, columns[role]] = text
-    header = _make_room(header, {i: role for role, i in columns.items() if role != "value"})
-    return StationTable(source, sheet.skipped, header, cells, columns, (time_of, site_of))
+    for index, text in readings.items():
+        cells[:, index] = text
+    header = _make_room(header, {index: role for role, index in columns.items()})
+    places = time_of, site_of
+    return StationTable(together, sheet.skipped, header, cells, columns, variables, places)
+
+
+def _read_values(
+    values: Column, beside: dict[str, Column], request: Request, layout: _Layout
+) -> tuple[Source, list[str]]:
+    """One variable, and its rows respelled, with "" for a gap, a code or a rejected reading."""
+    decimal, likely, flat = layout.decimal, layout.likely, layout.cells
+    readings = read_numbers(values, decimal, likely, measured=True)
+    passing = np.ones(len(readings), dtype=bool)
+    for test in request.keep:
+        passing &= test.passes(read_flags(beside[test.name], decimal, likely)).values
+    averaged = len(np.unique(flat)) < len(flat)
+    numbers = without_codes(values, readings, passing, request, averaged)
+    present = ~np.isnan(numbers)
+    counts = check_some_pass(int((present & ~passing).sum()), int(present.sum()))
+    present &= passing
+    readings = [text if kept else "" for text, kept in zip(readings, present, strict=True)]
+    table = _tabulate(values, readings, layout.time_of, layout.site_of)
+    data = layout.grid.copy(data=table.reshape(layout.grid.shape)).rename(values.name)
+
+    def tabulated(name: str, read: Callable[..., xr.Variable]) -> xr.DataArray:
+        return per_cell(read(beside[name], decimal, likely)[present], flat[present], data)
+
+    error = request.error
+    source = Source(
+        _as_stored([data]),
+        data,
+        "all",
+        quality=tabulated(request.quality, read_quality) if request.quality else None,
+        error=tabulated(error, read_errors) if isinstance(error, str) else error,
+        codes=request.codes,
+        rejected=counts if request.keep else None,
+    )
+    return source, readings
 
 
 def write_stations(table: StationTable, result: xr.Dataset, path: str | os.PathLike[str]) -> None:
@@ -156,17 +204,28 @@ def write_stations(table: StationTable, result: xr.Dataset, path: str | os.PathL
 
     The file is comma-separated UTF-8, with decimal points and ISO dates. It gains the columns
     `<value>_std` and `<value>_filled`, and those of `_lower`, `_upper` and `_outlier` that the
-    result has.
+    result has, for each variable.
     """
-    name = str(table.data.name)
     result = result.sel({dim: table.data[dim] for dim in table.data.dims})
     cells, places = _with_absent_rows(table)
+    added: dict[str, NDArray[np.str_]] = {}
+    for name, index in table._values.items():
+        added |= _fill_column(cells[:, index], name, result.transpose(*table.data.dims), places)
+    header = _make_room([*table._header, *added], dict(enumerate(added, len(table._header))))
+    rows = np.column_stack([cells, *added.values()])
+    used = [bool(title) or any(map(str.strip, rows[:, i])) for i, title in enumerate(header)]
+    write_rows(Path(path), np.vstack([header, rows])[:, used].tolist())
+
+
+def _fill_column(
+    values: NDArray[np.object_], name: str, result: xr.Dataset, places: tuple[NDArray, ...]
+) -> dict[str, NDArray[np.str_]]:
+    """Write the fills of `name` into its `values`, and return the columns that go with them."""
 
     def of_rows(suffix: str) -> NDArray:
-        array = result[name + suffix].transpose(*table.data.dims).values
+        array = result[name + suffix].values
         return array.reshape(len(array), -1)[places]
 
-    values = cells[:, table._columns["value"]]
     empty = values == ""
     # A row can be empty where a second one for that site and time is not, and a reading that
     # was doubted can be replaced.
@@ -175,22 +234,18 @@ def write_stations(table: StationTable, result: xr.Dataset, path: str | os.PathL
     marks = {"filled": gaps & (values != "")}
     if f"{name}_outlier" in result:
         marks["outlier"] = of_rows("_outlier").astype(bool) & ~empty
-    added = {
+    return {
         f"{name}_{end}": marks[end].astype(str) if end in marks else _spell(of_rows(f"_{end}"))
         for end in ADDED
         if f"{name}_{end}" in result
     }
-    header = _make_room([*table._header, *added], dict(enumerate(added, len(table._header))))
-    rows = np.column_stack([cells, *added.values()])
-    used = [bool(title) or any(map(str.strip, rows[:, i])) for i, title in enumerate(header)]
-    write_rows(Path(path), np.vstack([header, rows])[:, used].tolist())
 
 
-def _as_stored(data: xr.DataArray) -> xr.Dataset:
-    """`data` as a NetCDF file would hold it."""
-    positions = " ".join(str(name) for name in data.coords if name not in data.dims)
-    listed = data.assign_attrs(coordinates=positions) if positions else data
-    return listed.to_dataset().reset_coords()
+def _as_stored(arrays: Sequence[xr.DataArray]) -> xr.Dataset:
+    """The variables as a NetCDF file would hold them."""
+    positions = " ".join(str(name) for name in arrays[0].coords if name not in arrays[0].dims)
+    listed = {"coordinates": positions} if positions else {}
+    return xr.Dataset({data.name: data.assign_attrs(listed) for data in arrays}).reset_coords()
 
 
 def _check_one_series(sheet: Sheet, sites: int, times: int) -> None:
@@ -211,11 +266,11 @@ def _read_names(column: Column) -> list[str]:
     return [unicodedata.normalize("NFC", name) for name in column.cells]
 
 
-def _likely_decimal(sheet: Sheet, values: Column) -> str | None:
+def _likely_decimal(sheet: Sheet, values: Sequence[Column]) -> str | None:
     """The decimal mark that the rest of the file points to, for numbers such as 1,234."""
     degrees = sheet.axes if sheet.axes == ("lon", "lat") else ()
     text = "".join(cell for axis in degrees for cell in sheet.column(sheet.roles[axis]).distinct)
-    has_commas = any("," in cell for cell in values.distinct)
+    has_commas = any("," in cell for column in values for cell in column.distinct)
     if "," in text:
         return None if "." in text else ","
     if "." in text:
@@ -318,12 +373,11 @@ def _with_absent_rows(table: StationTable) -> tuple[NDArray[np.object_], tuple[N
     times, sites = np.nonzero(absent)
     cells = np.full((len(times), len(table._header)), "", dtype=object)
     for role, index in table._columns.items():
-        if role != "value":
-            of_rows, wanted = (time_of, times) if role == "time" else (site_of, sites)
-            text = table._cells[:, index]
-            spelling = np.empty(of_rows.max() + 1, dtype=object)
-            spelling[of_rows[text != ""]] = text[text != ""]
-            cells[:, index] = spelling[wanted]
+        of_rows, wanted = (time_of, times) if role == "time" else (site_of, sites)
+        text = table._cells[:, index]
+        spelling = np.empty(of_rows.max() + 1, dtype=object)
+        spelling[of_rows[text != ""]] = text[text != ""]
+        cells[:, index] = spelling[wanted]
     places = np.concatenate([time_of, times]), np.concatenate([site_of, sites])
     return np.vstack([table._cells, cells]), places
 

@@ -34,6 +34,19 @@ def check_cube(sites: Tensor, times: Tensor, values: Tensor) -> tuple[Tensor, Te
     return sites.detach(), times.detach(), values.detach().to(sites)
 
 
+def check_indices(sites: Tensor, counts: dict[int, int]) -> list[int]:
+    """The site columns among `counts`, each of which must number that many variables from 0."""
+    columns = sorted(column for column in counts if column < sites.size(1))
+    for column in columns:
+        index = sites[:, column]
+        if (bad := (index != index.round()) | (index < 0) | (index >= counts[column])).any():
+            raise ValueError(
+                f"The kernel reads column {column} of sites as a variable's index, so it must hold "
+                f"whole numbers from 0 to {counts[column] - 1}, not {index[bad][0].item()}."
+            )
+    return columns
+
+
 def check_likelihood(likelihood: Likelihood, observed: Tensor) -> Tensor:
     """The place of each cell, (T, N), in any fixed noise once it is flattened, or -1."""
     if not isinstance(likelihood, FixedNoiseGaussianLikelihood):

@@ -13,22 +13,31 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from gpfda_torch.cube.core.split import SplitKernel
+from gpfda_torch.cube.core.split import SplitKernel, index_columns
 from gpfda_torch.cube.fit.likelihood import Patches, patch_log_density
 from gpfda_torch.cube.fit.sampling import CELLS_PER_PATCH, sample_patches
-from gpfda_torch.cube.inputs import check_cube, check_likelihood, checked_wanted, fixed_noise
+from gpfda_torch.cube.inputs import (
+    check_cube,
+    check_indices,
+    check_likelihood,
+    checked_wanted,
+    fixed_noise,
+)
 from gpfda_torch.cube.predict.blocks import search_among
 from gpfda_torch.cube.predict.network import few_sites, is_network, network_mean
 from gpfda_torch.cube.predict.sweep import Sweep
+from gpfda_torch.cube.variables import CollocatedSearch, sites_by_place
 from gpfda_torch.inference.likelihood.priors import log_penalties
 from gpfda_torch.inference.methods.vecchia.metric import kernel_metric
 from gpfda_torch.inference.modules import check_parts, checked_batch
 from gpfda_torch.operators.linalg.conjugate_gradients import default_tolerance
 from gpfda_torch.support.geometry import spacing
 from gpfda_torch.support.memory import batch_size
+from gpfda_torch.support.neighbours import NeighbourSearch
 
 _MOST_DRAWS = 1024  # of dates, each of which gives a few patches
 _FEWEST_DRAWS = 32
+_FEWEST_DATES = 3  # in a patch of several variables
 _PATCHES_AT_ONCE = 64  # beyond which the backward pass builds their covariances again
 _CELLS_AT_ONCE = 2**16  # at which the mean is evaluated
 _METRIC_SAMPLE = 20_000
@@ -48,10 +57,11 @@ class CubeGP(gpytorch.Module):
 
     for blocks of :math:`\bar n` readings on average, out of n. That is to be maximised, and has
     the scale of ``ExactMarginalLogLikelihood``, which it equals when n <= 512 and one block holds
-    all. The blocks depend on the data alone. It can be wrapped in ``DistributedDataParallel``.
+    all. No parameter affects the blocks. It can be wrapped in ``DistributedDataParallel``.
 
     Args:
         sites: ``(N, d)``. Patches are drawn by distance, so the columns should have like units.
+            For several variables, repeat the sites with a column that an ``IndexKernel`` reads.
         times: ``(T,)``, distinct.
         values: ``(T, N)``, with NaN in the gaps.
         mean: Any GPyTorch mean of the site columns and then time. Like the kernel and the
@@ -103,11 +113,13 @@ class CubeGP(gpytorch.Module):
         check_parts(mean, kernel, likelihood)
         self.mean_module, self.covar_module, self.likelihood = mean, kernel, likelihood
         SplitKernel(kernel, sites.size(1))
+        counts = index_columns(kernel, list(range(sites.size(1) + 1)))
+        self._index_columns = check_indices(sites, counts)
         observed = ~values.isnan()
         self._count = int(observed.sum())
         buffers = {"sites": sites, "times": times, "values": values}
         buffers["_reading"] = check_likelihood(likelihood, observed)
-        buffers |= _draw_blocks(sites, times, values)
+        buffers |= _draw_blocks(self._places(sites), times, values, bool(self._index_columns))
         self._block_size = float(buffers["_block_present"].sum()) / len(buffers["_block_present"])
         # The data follow `.to()`, but like those of an ExactGP they are not in the state_dict.
         for name, data in buffers.items():
@@ -196,7 +208,7 @@ class CubeGP(gpytorch.Module):
         sweep = Sweep(
             terms=terms,
             noise=least,
-            search=search_among(points := self._search_points(), np.eye(points.shape[1])),
+            search=self._search(),
             points=self.sites,
             times=self.times,
             curves=curves,
@@ -215,16 +227,31 @@ class CubeGP(gpytorch.Module):
         if few_sites(observed) and (exact := _exact_mean(sweep, wanted)) is not None:
             mean.copy_(exact.where(~mean.isnan(), torch.nan))
 
-    def _search_points(self) -> NDArray:
-        """The sites in typical steps, mapped so that near means well correlated."""
+    def _places(self, sites: Tensor) -> Tensor:
+        """The sites with zero for the index of their variable."""
+        return sites.index_fill(1, sites.new_tensor(self._index_columns, dtype=torch.long), 0)
+
+    def _search(self) -> NeighbourSearch:
+        sites = self._places(self.sites)
+        if not self._index_columns:
+            return search_among(points := self._search_points(sites), np.eye(points.shape[1]))
+        places, place, _ = sites_by_place(sites.cpu().numpy())
+        points = self._search_points(sites.new_tensor(places))
+        variable = sites_by_place(self.sites[:, self._index_columns].cpu().numpy())[1]
+        return CollocatedSearch(
+            search_among(points, np.eye(points.shape[1])).points[place], variable
+        )
+
+    def _search_points(self, sites: Tensor) -> NDArray:
+        """The `sites` in typical steps, mapped so that near means well correlated."""
         index = torch.arange(min(_METRIC_SAMPLE, self.values.numel()), device=self.sites.device)
-        site = index * max(1, len(self.sites) // len(index)) % len(self.sites)
-        x = torch.column_stack([self.sites[site], self.times[index % len(self.times)]])
-        at_one_time = torch.column_stack([self.sites, self.times[:1].expand(len(self.sites))])
+        site = index * max(1, len(sites) // len(index)) % len(sites)
+        x = torch.column_stack([sites[site], self.times[index % len(self.times)]])
+        at_one_time = torch.column_stack([sites, self.times[:1].expand(len(sites))])
         points = kernel_metric(self.covar_module, x)(at_one_time).numpy()
         points = points - points.mean(axis=0)
         if not points.any():  # the kernel ignores the sites, or they are all independent
-            points = self.sites.cpu().double().numpy()
+            points = sites.cpu().double().numpy()
         return points / spacing(points)
 
     def _mean_at(self, date: Tensor, site: Tensor) -> Tensor:
@@ -269,8 +296,8 @@ def _exact_mean(sweep: Sweep, wanted: NDArray[np.bool_]) -> Tensor | None:
         return None
 
 
-def _draw_blocks(sites: Tensor, times: Tensor, values: Tensor) -> dict[str, Tensor]:
-    """The buffers that describe the blocks."""
+def _draw_blocks(sites: Tensor, times: Tensor, values: Tensor, joint: bool) -> dict[str, Tensor]:
+    """The buffers that describe the blocks. If `joint`, equal `sites` are variables at a place."""
     order = times.argsort().cpu().numpy()
     observed, most = ~values.isnan().T.cpu().numpy()[:, order], CELLS_PER_PATCH
     if observed.sum() <= 2 * most:
@@ -280,16 +307,29 @@ def _draw_blocks(sites: Tensor, times: Tensor, values: Tensor) -> dict[str, Tens
         points = sites.cpu().double().numpy()
         points = points - points.mean(axis=0)
         draws = int(np.clip(observed.sum() // most, _FEWEST_DRAWS, _MOST_DRAWS))
+        members = np.arange(len(points))[:, None]
+        if joint:
+            points, _, members = sites_by_place(points)
+            observed = (observed[members] & (members >= 0)[..., None]).any(axis=1)
         network, rng = is_network(points, observed), np.random.default_rng(0)
         where, when = sample_patches(
             points / spacing(points), observed, len(times), network, draws, rng
         )
         where, when = where.reshape(-1, where.shape[2]), when.repeat(where.shape[1], axis=0)
+        where = np.where(where[..., None] >= 0, members[where], -1).reshape(len(where), -1)
+        if members.shape[1] > 1:
+            # Room for the variables comes from the dates first, since the places show the ranges.
+            width = min(when.shape[1], max(_FEWEST_DATES, when.shape[1] // members.shape[1]))
+            first = rng.integers(when.shape[1] - width + 1, size=(len(when), 1))
+            when = np.take_along_axis(when, first + np.arange(width), axis=1)
     site, date = (torch.as_tensor(a, device=values.device) for a in (where, order[when]))
     readings = values[date[:, None], site[..., None]].where(site[..., None] >= 0, torch.nan)
     _, cells, readings = Patches.of(site, readings, most)
     present = ~readings.isnan()
     kept, width = present.any(1), int(present.sum(1).max())
+    if joint:  # the sites that were cut off would only cost time
+        site = site[:, : int(cells[present].max()) // date.size(1) + 1]
+        cells = cells.where(present, 0)
     return {
         "_block_sites": site[kept].clamp(min=0),
         "_block_dates": date[kept],

@@ -10,6 +10,7 @@ import torch
 from gpytorch.kernels import (
     AdditiveKernel,
     ConstantKernel,
+    IndexKernel,
     Kernel,
     ProductKernel,
     ScaleKernel,
@@ -18,7 +19,7 @@ from torch import Tensor
 
 from gpfda_torch.cube.core.terms import InSpace
 from gpfda_torch.inference.likelihood.dense import matrix
-from gpfda_torch.kernels import CPACEKernel, SeparableKernel, WhiteKernel
+from gpfda_torch.kernels import ConvolutionKernel, CPACEKernel, SeparableKernel, WhiteKernel
 
 # From (..., n, d + 1) and (..., m, d + 1) inputs, of which it reads only the sites or only the
 # times, to something that broadcasts to (..., n, m).
@@ -96,6 +97,24 @@ class SplitKernel:
         )
 
 
+def index_columns(kernel: Any, given: list[int], selects: bool = True) -> dict[int, int]:
+    """Those of the `given` columns that hold a variable's index, with the number of variables."""
+    columns = _selected(kernel, "kernel", given, selects)
+    if isinstance(kernel, IndexKernel):
+        return {columns[-1]: kernel.covar_factor.size(-2)}
+    if isinstance(kernel, ConvolutionKernel):
+        return {columns[-1]: kernel.num_outputs}
+    if _is(kernel, ScaleKernel):
+        return index_columns(kernel.base_kernel, columns, selects=False)
+    if _is(kernel, CPACEKernel):
+        found = [index_columns(part, columns[:-1]) for part in kernel.score_kernels]
+    elif _is(kernel, AdditiveKernel, ProductKernel, SeparableKernel):
+        found = [index_columns(part, columns) for part in kernel.kernels]
+    else:
+        return {}
+    return {column: count for part in found for column, count in part.items()}
+
+
 def _is(kernel: Kernel, *kinds: type) -> bool:
     """Whether it is one of the `kinds`, and not a user's subclass that computes something else."""
     library = type(kernel).forward.__module__.partition(".")[0]
@@ -131,6 +150,11 @@ def _times(*terms: _Term) -> _Term:
 
 
 def _values(kernel: Kernel, columns: list[int], x1: Tensor, x2: Tensor) -> Tensor:
+    if type(kernel) is IndexKernel and not kernel.batch_shape:
+        # GPyTorch looks the entries up by sparse products, which is many times slower.
+        column = _selected(kernel, "kernel", columns, selects=True)[-1]
+        between = kernel._eval_covar_matrix()
+        return between[x1[..., :, None, column].long(), x2[..., None, :, column].long()]
     return matrix(kernel, x1[..., columns], None if x2 is x1 else x2[..., columns])
 
 

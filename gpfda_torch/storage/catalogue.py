@@ -27,6 +27,7 @@ PLACES = {
     "ReducedRank": "models.pace.reduced_rank:ReducedRank",
     "CurveComponents": "models.pace.result:Components",
     "WithResidual": "models.spatial_pace.residual:WithResidual",
+    "CovariateEffects": "models.spatial_pace.cpace.covariates:CovariateEffects",
     "ShapeErrors": "models.spatial_pace.shape_errors:ShapeErrors",
     "Curves": "models.common.curves:Curves",
     "Decomposition": "models.common.decomposition:Decomposition",

@@ -16,8 +16,20 @@ from collections.abc import Callable
 from gpfda_torch.storage.contents import Contents
 from gpfda_torch.storage.format_1 import fillers_to_records
 
+
+def _cpace_without_covariates(contents: Contents) -> None:
+    for state in contents.states("CPACE"):
+        if "model_" in state:
+            state["_effects"] = None
+
+
+def _to_version_2(contents: Contents) -> None:
+    fillers_to_records(contents)
+    _cpace_without_covariates(contents)
+
+
 # The first step takes version 1 to version 2, and so on. A released step never changes.
-STEPS: list[Callable[[Contents], None]] = [fillers_to_records]
+STEPS: list[Callable[[Contents], None]] = [_to_version_2]
 
 
 def current_version() -> int:

@@ -43,7 +43,7 @@ def _constrained(*names: str) -> str:
 # A name may be an attribute, a parameter, a buffer or a submodule. "a|b" is met by either.
 NEEDS = {
     # Estimators, once they are fitted
-    "CPACE": _SPATIAL,
+    "CPACE": f"{_SPATIAL} _effects",
     "FPCR": _SCALAR_ON_FUNCTION,
     "FPLS": _SCALAR_ON_FUNCTION,
     "FTSM": """components_ eigenvalues_ log_likelihood_ mean_ model_ n_components_ noise_variance_

@@ -1,5 +1,6 @@
 """Curves at any site, from a mean, eigenfunctions and score kernels, however these were found."""
 
+from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
@@ -33,6 +34,9 @@ from gpfda_torch.support.memory import require_room
 
 _MOST_EXACT_SCORES = 6500  # a factor of this size takes a few seconds, and 1 GB on the way
 
+Effect = Callable[[Tensor], Tensor]
+"""From times, (T,), to a part of the curves at S sites, which broadcasts to (S, T)."""
+
 
 def affordable_method(kernel: CPACEKernel, data: Replicates) -> tuple[Method, str]:
     """Exact inference in score space unless that is too large, and a note that says which."""
@@ -57,7 +61,6 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
     _lonlat: bool
     _shape_errors: ShapeErrors | None  # None with a residual term, which absorbs those errors
 
-    @torch.no_grad()
     def predict(self, sites: Any, t: Any, noisy: bool = False) -> Prediction:
         """Predict the curves at seen or new ``sites``, ``(S, d)``, and times ``t``: ``(S, T)``.
 
@@ -65,44 +68,62 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
         of a new reading. It includes the error of the fitted mean and eigenfunctions, but treats
         the kernels as known.
         """
+        mean, variance = self._moments(self._points(sites), self._times(t), noisy)
+        return Prediction(self._result(mean), self._result(variance.sqrt()))
+
+    def sample(
+        self, sites: Any, t: Any, n_samples: int = 1, noisy: bool = False, seed: int = 0
+    ) -> Any:
+        """Draw curves from their joint posterior over all the sites: ``(n_samples, S, T)``."""
         points, times = self._points(sites), self._times(t)
+        random = np.random.default_rng(checked_count("seed", seed, least=0))
+        return self._result(self._draws(points, times, n_samples, noisy, random))
+
+    @torch.no_grad()
+    def _moments(
+        self, points: Tensor, times: Tensor, noisy: bool, effect: Effect = torch.zeros_like
+    ) -> tuple[Tensor, Tensor]:
+        """The mean and variance of the curves, both (S, T), with a known `effect` added."""
         if self._shape_errors is None:
             mean, variance = self._latent(points, times)
         else:
             pivots, to_scores = _pivots(self._eigenfunctions)
             mean, variance = self._latent(points, torch.cat([times, pivots]))
             mean, at_pivots = mean.split([len(times), len(pivots)], dim=1)
-            from_shapes = self._shape_errors.variance(at_pivots @ to_scores, times)
+            scores = (at_pivots + effect(pivots)) @ to_scores
+            from_shapes = self._shape_errors.variance(scores, times)
             variance = variance[:, : len(times)] + from_shapes
-        std = (variance + bool(noisy) * self.noise_variance_).sqrt()
-        return Prediction(self._result(mean + self._mean(times[:, None])), self._result(std))
+        mean = mean + self._mean(times[:, None]) + effect(times)
+        return mean, variance + bool(noisy) * self.noise_variance_
 
     @torch.no_grad()
-    def sample(
-        self, sites: Any, t: Any, n_samples: int = 1, noisy: bool = False, seed: int = 0
-    ) -> Any:
-        """Draw curves from their joint posterior over all the sites: ``(n_samples, S, T)``."""
-        points, times = self._points(sites), self._times(t)
-        n_samples, seed = (
-            checked_count("n_samples", n_samples),
-            checked_count("seed", seed, least=0),
-        )
+    def _draws(
+        self,
+        points: Tensor,
+        times: Tensor,
+        n_samples: int,
+        noisy: bool,
+        random: np.random.Generator,
+        effect: Effect = torch.zeros_like,
+    ) -> Tensor:
+        """Draws of the same curves: (n_samples, S, T)."""
+        n_samples = checked_count("n_samples", n_samples)
         if not len(points) * len(times):
-            return self._result(points.new_zeros(n_samples, len(points), len(times)))
-        random = np.random.default_rng(seed)
+            return points.new_zeros(n_samples, len(points), len(times))
         if self._shape_errors is None:
             values = self._draw(points, times, n_samples, random)[1]
         else:
             pivots, to_scores = _pivots(self._eigenfunctions)
             mean, drawn = self._draw(points, pivots, n_samples, random)
             values = drawn @ to_scores @ self._eigenfunctions(times).mT
-            values += self._shape_errors.draw(mean @ to_scores, times, n_samples, random)
-        values += self._mean(times[:, None])
+            scores = (mean + effect(pivots)) @ to_scores
+            values += self._shape_errors.draw(scores, times, n_samples, random)
+        values += self._mean(times[:, None]) + effect(times)
         if noisy:
             values += self.noise_variance_**0.5 * values.new_tensor(
                 random.normal(size=values.shape)
             )
-        return self._result(values)
+        return values
 
     def predict_scores(self, sites: Any) -> Any:
         """The posterior means of the scores at seen or new ``sites``, ``(S, d)``: ``(S, K)``."""
@@ -179,6 +200,19 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
             return x.new_zeros(shape), x.new_zeros(shape)
         mean, variance = self.inference_._latent(self.model_, data, x, self._fitted_seed)
         return mean.reshape(shape), variance.reshape(shape)
+
+    def _kriged(self, columns: Tensor, points: Tensor, t: Tensor) -> Tensor:
+        """The mean of `_latent`, (R, S, T), were the readings less the mean `columns`, (R, n)."""
+        x, (data,), method = _crossed(points, t), self._curves.groups, self.inference_
+        if not len(x) * len(columns):
+            return x.new_zeros(len(columns), len(points), len(t))
+        y = columns + self.model_.mean_module(data.x)
+        parts = y.split(1) if isinstance(method, SiteVecchia) else [y]  # which has no replicates
+        means = [
+            method._latent(self.model_, Replicates(data.x, part), x, self._fitted_seed).mean
+            for part in parts
+        ]
+        return torch.cat(means).reshape(len(columns), len(points), len(t))
 
     def _draw(
         self, points: Tensor, t: Tensor, draws: int, random: np.random.Generator

@@ -106,6 +106,22 @@ class Training:
         """The log likelihood of some blocks of sites, each given its neighbours."""
         return self.likelihood(blocks).item()
 
+    def set_response(self, y: Tensor) -> None:
+        """Fit these values, (n,), at the same inputs from now on."""
+        self.data = self.likelihood.sites.data = Replicates(self.data.x, y[None])
+
+    def precision_times(self, vector: Tensor) -> Tensor:
+        """Σ⁻¹ v for the readings, (n,), under Vecchia's likelihood of the pilot's blocks.
+
+        It is minus the gradient of the log likelihood at readings that exceed the mean by v.
+        """
+        kept, y = self.data.y[0], (self.model.mean_module(self.data.x) + vector).detach()
+        with torch.enable_grad():
+            self.set_response(y.requires_grad_())
+            (gradient,) = torch.autograd.grad(self.likelihood(self.pilot), y)
+        self.set_response(kept)
+        return -gradient
+
     def _on_pilot(self) -> Tensor:
         return self.likelihood(self.pilot) * len(self.blocks) / len(self.pilot)
 

@@ -1,8 +1,10 @@
 """Correlated principal analysis by conditional expectation."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,9 +18,20 @@ from gpfda_torch.inference.methods.vecchia.method import Vecchia
 from gpfda_torch.inference.methods.vecchia.sites import SiteVecchia, are_white
 from gpfda_torch.inference.optim.minimise import Outcome
 from gpfda_torch.kernels import CPACEKernel
+from gpfda_torch.models.common.prediction import Prediction
 from gpfda_torch.models.common.settings import device_for
 from gpfda_torch.models.pace.fitting import fit_components
-from gpfda_torch.models.spatial_pace.base import SitedEstimator, affordable_method, eigenvalues
+from gpfda_torch.models.spatial_pace.base import (
+    Effect,
+    SitedEstimator,
+    affordable_method,
+    eigenvalues,
+)
+from gpfda_torch.models.spatial_pace.cpace.covariates import (
+    CovariateEffects,
+    checked_covariates,
+    remove_effects,
+)
 from gpfda_torch.models.spatial_pace.cpace.score_kernels import ScoreKernels
 from gpfda_torch.models.spatial_pace.cpace.varying_ranges import add_gibbs_terms, choose_smoothness
 from gpfda_torch.models.spatial_pace.residual import WithResidual, add_residual
@@ -39,7 +52,9 @@ class CPACE(SitedEstimator):
         \xi_k \sim GP(0, a_k), \quad \varepsilon \sim N(0, \sigma^2).
 
     The fit starts from ``PACE``, and then maximises the penalised likelihood over the spline mean,
-    the orthonormal spline eigenfunctions, the score kernels and the noise together.
+    the orthonormal spline eigenfunctions, the score kernels and the noise together. Site
+    ``covariates`` z, given to ``fit``, add :math:`\sum_j (z_j(s) - \bar z_j) \beta_j(t)` to the
+    mean. The scores and ``model_`` then describe what that leaves.
 
     Args:
         n_components: K, or any rule for it that ``PACE`` takes, which is applied as if the curves
@@ -84,6 +99,8 @@ class CPACE(SitedEstimator):
         (2, 3)
     """
 
+    _effects: CovariateEffects | None
+
     def __init__(
         self,
         n_components: Any = None,
@@ -107,16 +124,18 @@ class CPACE(SitedEstimator):
         self.seed = seed
         self.progress = progress
 
-    def fit(self, sites: Any, t: Any, y: Any) -> Self:
+    def fit(self, sites: Any, t: Any, y: Any, *, covariates: Any = None) -> Self:
         """Fit readings in long form: ``sites`` is ``(n, d)``, and ``t`` and ``y`` are ``(n,)``.
 
         Rows with equal sites form one curve, in any order. NaN in ``y`` means not observed.
+        ``covariates``, ``(n,)`` or ``(n, p)``, are numbers that are constant at a site.
         """
         for name in ("anisotropic", "lonlat", "residual"):
             checked_flag(name, getattr(self, name))
         settings = ScoreKernels(self.kernel, self.anisotropic, self.lonlat)
         seed, m = checked_count("seed", self.seed, least=0), self._neighbours()
         curves = sited_curves(sites, t, y, self.lonlat, device_for(self.device, y))
+        given = None if covariates is None else checked_covariates(covariates, y, curves.rows.index)
         start, _ = fit_components(curves.rows, settings.count(self.n_components), seed=seed)
         data = curves.readings()
         with torch.device("cpu"):  # GPyTorch builds its modules on the default device
@@ -125,6 +144,8 @@ class CPACE(SitedEstimator):
         if self.inference == "exact" and not are_white(kernels):
             Exact().check_room(training.kernel, [data], MATRICES_TO_FIT)
 
+        effects = None if given is None else remove_effects(training, given)
+        curves = curves._replace(rows=curves.rows._replace(y=training.data.y[0]))
         outcome, notes = self._fit_by_sites(training, settings)
         method, note = self._method(training)
         if self._has_last_stage(training, method):
@@ -135,9 +156,69 @@ class CPACE(SitedEstimator):
 
         model = _finished(training, curves.sites, is_sorted=not settings.is_list)
         self._adopt(model, start, curves, method, "; ".join([note, *notes]), (sites, y))
-        self.converged_ = outcome.problem is None
+        self._effects, self.converged_ = effects, outcome.problem is None
         warn_of(outcome.problem)
         return self
+
+    def predict(
+        self, sites: Any, t: Any, noisy: bool = False, *, covariates: Any = None
+    ) -> Prediction:
+        """Predict the curves at seen or new ``sites``, ``(S, d)``, and times ``t``: ``(S, T)``.
+
+        Memory is linear in S and T. The ``std`` is that of the latent curve, or with ``noisy`` that
+        of a new reading. It includes the error of the fitted mean, eigenfunctions and covariate
+        effects, but treats the kernels as known. ``covariates``, ``(S, p)``, are needed if and only
+        if ``fit`` had them.
+        """
+        points, times = self._points(sites), self._times(t)
+        effect, errors = self._effect(covariates, points, times)
+        mean, variance = self._moments(points, times, noisy, effect)
+        std = (variance + errors.square().sum(0)).sqrt()
+        return Prediction(self._result(mean), self._result(std))
+
+    def sample(
+        self,
+        sites: Any,
+        t: Any,
+        n_samples: int = 1,
+        noisy: bool = False,
+        seed: int = 0,
+        *,
+        covariates: Any = None,
+    ) -> Any:
+        """Draw curves from their joint posterior over all the sites: ``(n_samples, S, T)``."""
+        points, times = self._points(sites), self._times(t)
+        random = np.random.default_rng(checked_count("seed", seed, least=0))
+        effect, errors = self._effect(covariates, points, times)
+        values = self._draws(points, times, n_samples, noisy, random, effect)
+        white = values.new_tensor(random.standard_normal((len(values), len(errors))))
+        return self._result(values + torch.tensordot(white, errors, 1))
+
+    def covariate_effects_(self, t: Any) -> Any:
+        """The change in the mean at the times ``t`` for one unit of each covariate: ``(p, m)``."""
+        times, effects = self._times(t), self._effects
+        if effects is None:
+            return self._result(times.new_zeros(0, len(times)))
+        return self._result(effects.curves(effects.weight.diag(), times))
+
+    @torch.no_grad()
+    def _effect(self, covariates: Any, points: Tensor, times: Tensor) -> tuple[Effect, Tensor]:
+        """The covariates' effect, and a root of the covariance that its error adds: (R, S, T).
+
+        As in universal kriging, only the part of that error counts which the scores cannot absorb.
+        """
+        if (effects := self._effects) is None:
+            if covariates is not None:
+                raise ValueError("The model was fitted without covariates, so it cannot use any.")
+            return torch.zeros_like, times.new_zeros(0, len(points), len(times))
+        if covariates is None:
+            raise ValueError(
+                "The model was fitted with covariates. Pass covariates= with a row for each site."
+            )
+        z = effects.standardised(covariates, len(points))
+        seen = effects.at_readings(self._curves.groups[0].x[:, -1], effects.root)
+        errors = effects.curves(z, times, effects.root) - self._kriged(seen, points, times)
+        return partial(effects.curves, z), errors
 
     def _neighbours(self) -> int:
         """Check `inference`, and return the number of neighbours for the fit between sites."""

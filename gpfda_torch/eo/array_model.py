@@ -9,6 +9,7 @@ import numpy as np
 import torch
 import xarray as xr
 
+from gpfda_torch.cube.predict.sharing import SharedBlocks
 from gpfda_torch.eo.arrays.codes import spell_codes
 from gpfda_torch.eo.arrays.covariates import Covariates
 from gpfda_torch.eo.arrays.cube import Cube
@@ -130,6 +131,9 @@ class ArrayModel:
         if len(variables) > 1:
             flat = [model for own in models.values() for model in own]
             levels = with_peers(levels, list(map(self._as_peer, flat, levels)))
+            if not levels[0].is_lazy:
+                blocks = SharedBlocks()
+                models = {name: [m.sharing(blocks) for m in own] for name, own in models.items()}
 
         results, reports = {}, {}
         for variable in variables:

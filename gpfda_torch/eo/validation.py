@@ -91,7 +91,7 @@ def validate(
         )
         if not good.any():
             continue
-        visible = _without(cube, hidden)
+        visible = _without(cube, hidden, str(level.data.name))
         sibling = siblings.find(level, cube)
         model = LevelModel.fit(
             replace(survey, cube=visible), scale, outliers, seed, device, progress, sibling=sibling
@@ -160,15 +160,20 @@ def choose_hidden(cube: Cube, seed: int) -> NDArray[np.bool_]:
     return hide_patches(points, _candidates(cube), np.random.default_rng(seed))
 
 
-def _without(cube: Cube, hidden: NDArray[np.bool_]) -> Cube:
-    """`cube` with gaps at the `hidden` cells, also in the variables that share its gaps."""
-    gaps = np.isnan(cube.values)
-    covariates = {
-        predictor: np.where(hidden, np.nan, table)
-        if predictor.filled and share_gaps(gaps, np.isnan(table))
-        else table
-        for predictor, table in cube.covariates.items()
-    }
+def _without(cube: Cube, hidden: NDArray[np.bool_], name: str) -> Cube:
+    """`cube` with gaps at the `hidden` cells, also in the variables that share its gaps.
+
+    So has a covariate that is the variable `name` itself, as it was before a selection or a mask.
+    """
+    gaps, covariates = np.isnan(cube.values), dict(cube.covariates)
+    for predictor, table in cube.covariates.items():
+        if predictor.filled:
+            together = share_gaps(gaps, np.isnan(table))
+        else:
+            namesake = predictor.name in (name, f"{name} (2)") and table.shape == gaps.shape
+            together = namesake and np.array_equal(table[hidden], cube.values[hidden])
+        if together:
+            covariates[predictor] = np.where(hidden, np.nan, table)
     return replace(cube, values=np.where(hidden, np.nan, cube.values), covariates=covariates)
 
 

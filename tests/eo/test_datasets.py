@@ -173,6 +173,17 @@ def test_covariates_stay_with_their_cells_and_keep_their_shapes(cloudy, chunk, c
         assert_same_where_seen(tables["day"] + tables["place"] + tables["offset"], values)
 
 
+def test_stations_in_tiles_keep_their_covariates(stations, calls, monkeypatch):
+    monkeypatch.setattr("gpfda_torch.eo.dask.chunked._MIN_TILE_STATIONS", 8)
+    height = stations.lat.rename("height")
+    data = xr.Dataset({"a": stations, "b": stations + height})
+    result = gf.fill(data.chunk(station=10), covariates=height[::-1]).compute()
+    assert "4 tiles" in result.gpfda_model
+    assert_array_equal(result.b.where(data.b.notnull()), data.b)
+    for values, given, _ in (call for call in calls if "b" in call[1]):
+        assert_same_where_seen(given["b"].values - given["height"].values, values)
+
+
 def test_a_variable_without_levels_informs_each_level_but_not_its_domain(cloudy, truth, calls):
     deep = xr.concat([cloudy, cloudy], "depth")
     result = gf.fill(xr.Dataset({"deep": deep, "top": truth}))
@@ -206,6 +217,8 @@ def test_a_variable_is_not_its_own_covariate_nor_filled_if_it_is_the_quality(clo
     data = xr.Dataset({"sst": cloudy, "haze": truth})
     gf.validate(data.sst, covariates=data)
     assert list(calls[0][1]) == ["haze"]
+    gf.validate(data.sst[:4], covariates=data)
+    assert_array_equal(calls[-1][1]["sst"].values, calls[-1][0])
     assert "haze_std" not in gf.fill(data, quality={"sst": data.haze})
 
 

@@ -36,6 +36,7 @@ SITES = np.indices((4, 4)).reshape(2, -1).T + 0.1 * noise(16, 2)
 NEW_SITES = np.array([[1.4, 1.6], [2.2, 0.9]])
 FIELD = np.outer(np.sin(SITES.sum(1) / 2), 1 + T) + 0.1 * noise(16, 8)
 SITED = np.repeat(SITES, 8, axis=0), np.tile(T, 16), FIELD.ravel()
+HEIGHT = np.sin(SITES.sum(1) / 2) + SITES[:, 0] / 9
 GRID = np.indices((4, 2)).reshape(2, -1).T
 
 
@@ -69,6 +70,25 @@ def landscape():
 def cloudy_landscape():
     truth, clouds = landscape()
     return truth.where(~clouds)
+
+
+def bands():
+    """Two variables that share a rough part, and covariates of every kind that explain the rest."""
+    t, y, x = np.indices((7, 10, 10))
+    coords = {"time": pd.date_range("2020-06-01", periods=7), "y": range(10), "x": range(10)}
+    rough, haze = (xr.DataArray(part, coords) for part in noise(2, 7, 10, 10))
+    height = xr.DataArray(noise(11, 10)[1:].T, dims=("y", "x"), attrs={"units": "km"})
+    cover = xr.DataArray(np.where((x * y)[0] % 3, "wood", "field"), dims=("y", "x"))
+    sun = xr.DataArray(np.cos(2.0 * np.arange(7)), dims="time")
+    red = rough + haze / 2 + height + (cover == "wood") + sun + np.sin(x / 3 + t)
+    data = xr.Dataset({"red": red.where((x + y + t) % 5 * (t != 3) > 0), "nir": np.exp(rough / 2)})
+    haze = haze.where((x + 2 * y + t) % 11 > 0)
+    return data, xr.Dataset({"haze": haze, "height": height, "cover": cover, "sun": sun})
+
+
+def fit_bands():
+    data, covariates = bands()
+    return gf.Filler({"nir": "log"}).fit(data, covariates=covariates)
 
 
 def flat(*results):
@@ -107,6 +127,12 @@ def of_stations(model):
     return flat(filled["ozone"], filled["ozone_upper"])
 
 
+def of_bands(model):
+    data, covariates = bands()
+    filled = model.fill(data.isel(y=slice(6)), covariates=covariates)
+    return flat(filled["red"], filled["red_std"], filled["nir_upper"])
+
+
 def of_landscape(model):
     """The RMSE and the coverage of a fill."""
     (truth, clouds), filled = landscape(), model.fill(cloudy_landscape())
@@ -138,6 +164,10 @@ CASES = {
         lambda model: flat(model.predict(["b", "e"], NEW)),
     ),
     "CPACE": Case(lambda: gf.CPACE(1).fit(*SITED), at_sites),
+    "CPACE-covariates": Case(
+        lambda: gf.CPACE(1).fit(*SITED, covariates=HEIGHT.repeat(8)),
+        lambda model: flat(model.predict(NEW_SITES, NEW, covariates=[1.1, 1.2])),
+    ),
     "CPACE-residual": Case(
         lambda: gf.CPACE(1, "white", residual=True).fit(*(own[:40] for own in SITED)), at_sites
     ),
@@ -152,6 +182,7 @@ CASES = {
     "FPLS": Case(lambda: gf.FPLS().fit(GAPPY, torch.tensor(SCORES[:, 0])), of_curves),
     "Filler": Case(lambda: gf.Filler("log").fit(cube()), of_fill),
     "Filler-stations": Case(lambda: gf.Filler(bounds=(-9, 9)).fit(stations()), of_stations),
+    "Filler-dataset": Case(fit_bands, of_bands),
     "Filler-large": Case(lambda: gf.Filler().fit(cloudy_landscape()), of_landscape),
     "parts": Case(parts, evaluate_parts),
     "values": Case(values, compare_values),

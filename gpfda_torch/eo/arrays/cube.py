@@ -58,11 +58,11 @@ class Cube:
         cells = np.ix_(rows, columns)
         kept = table[cells], times[rows], cycles, sites[columns], lonlat, wanted[columns]
         tables = {name: layer.reshape(table.shape)[cells] for name, layer in layers.items()}
-        others = {}
+        others, first = {}, np.zeros(1, np.intp)
         for predictor, stored in covariates.items():
             own = stored.reshape(len(stored), -1)
-            where = rows if len(own) > 1 else [0], columns if predictor.spatial else [0]
-            others[predictor] = predictor.read(own[np.ix_(*where)])
+            at = (rows if len(own) > 1 else first), (columns if predictor.spatial else first)
+            others[predictor] = predictor.read(own[np.ix_(*at)])
         return cls(*kept, tables, classes, others, _shape=values.shape, _cells=cells)
 
     @classmethod

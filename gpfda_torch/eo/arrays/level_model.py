@@ -5,13 +5,14 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from gpfda_torch.cube.model import CubeModel
+from gpfda_torch.cube.predict.sharing import SharedBlocks
 from gpfda_torch.cube.screen.hints import Screened
 from gpfda_torch.eo.arrays.codes import spell_codes
 from gpfda_torch.eo.arrays.cube import Cube
@@ -75,7 +76,8 @@ class LevelModel:
             return cls((), transform, outliers)
         transform = transform.fitted_to(cube.values)
         circle = survey.circle and survey.circle.fitted_to(cube.values)
-        models, start = [], {"sibling": sibling.models[0]} if sibling else {}
+        models = []
+        start: dict[str, Any] = {"sibling": sibling.models[0]} if sibling else {}
         for merged, hints in readings_of(cube, transform, circle, outliers == "trust"):
             models.append(model := CubeModel(seed=seed, device=device, progress=progress))
             table = cube.sites, merged.times, merged.means
@@ -93,6 +95,13 @@ class LevelModel:
             model.device, model.progress = device, progress
         codes = {} if outliers == "trust" else self.codes
         return replace(self, models=models, outliers=outliers, codes=codes)
+
+    def sharing(self, blocks: SharedBlocks) -> "LevelModel":
+        """A copy that shares its search for neighbours with all that are given these `blocks`."""
+        models = tuple(map(copy.copy, self.models))
+        for model in models:
+            model.shared_blocks = blocks
+        return replace(self, models=models)
 
     def knows(self, times: NDArray) -> bool:
         """Whether all the `times` are among the fitted dates."""

@@ -21,6 +21,7 @@ from gpfda_torch.cube.fit.hold_out import HoldOut
 from gpfda_torch.cube.fit.patches import PatchSource, fit_to_patches
 from gpfda_torch.cube.predict.blocks import search_among, usual_sizes
 from gpfda_torch.cube.predict.network import few_sites, network_mean
+from gpfda_torch.cube.predict.sharing import SharedBlocks
 from gpfda_torch.cube.predict.sweep import Predicted, Sweep
 from gpfda_torch.fields.tabulated import Tabulated
 from gpfda_torch.kernels.mixtures import on_log_scale
@@ -148,6 +149,7 @@ class AnomalyGP:
         wanted: NDArray[np.bool_],
         columns: Tensor | None = None,
         tolerance: float = _TOLERANCE,
+        shared: SharedBlocks | None = None,
     ) -> Iterator[Predicted]:
         """Batches of predicted measurements at the `wanted` cells, (N, T), in the data's units.
 
@@ -158,7 +160,7 @@ class AnomalyGP:
         baseline, search = self.baseline, self._search(anomalies.points)
         points, times, curves, _ = anomalies
         local = unseen_places(points, times, curves, baseline.components.periods)
-        batches = self._predict(self._usable(anomalies), search, wanted, tolerance, columns)
+        batches = self._predict(self._usable(anomalies), search, wanted, tolerance, columns, shared)
         for sites, dates, mean, variance, others in batches:
             unseen = baseline.unseen_variance[dates]
             if local is not None:
@@ -174,6 +176,7 @@ class AnomalyGP:
         wanted: NDArray[np.bool_],
         tolerance: float,
         columns: Tensor | None = None,
+        shared: SharedBlocks | None = None,
     ) -> Iterator[Predicted]:
         points, times, curves, excess = anomalies
         tables = curves[..., None]
@@ -207,7 +210,7 @@ class AnomalyGP:
                 sweep.offset_variance,
             )
             exact = network_mean(self.kernel, sweep.noise, *data, wanted, tolerance, excess)
-        for (sites, dates, means, variance, _), roughness in sweep.predict(wanted):
+        for (sites, dates, means, variance, _), roughness in sweep.predict(wanted, shared):
             mean = means[:, 0] if exact is None else exact[sites, dates]
             variance = (variance + sweep.noise) * roughness * site_scale[sites]
             yield Predicted(sites, dates, mean, variance, None if columns is None else means[:, 1:])

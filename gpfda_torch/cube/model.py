@@ -18,6 +18,7 @@ from gpfda_torch.cube.core.covariate import Covariate
 from gpfda_torch.cube.core.frame import Frame
 from gpfda_torch.cube.covariates.fitted import Covariates
 from gpfda_torch.cube.predict.network import is_network
+from gpfda_torch.cube.predict.sharing import SharedBlocks
 from gpfda_torch.cube.report import describe
 from gpfda_torch.cube.screen.hints import Hints, Screened
 from gpfda_torch.cube.screen.report import report_rows
@@ -57,6 +58,8 @@ class CubeModel:
         self, seed: int = 0, device: str | torch.device | None = None, progress: bool | None = None
     ) -> None:
         self.seed, self.device, self.progress = seed, device, progress
+        # Models that are given the same search for neighbours once, if their gaps are alike.
+        self.shared_blocks: SharedBlocks | None = None
         # A model that is not reusable spares its one fill a second screening.
         self._fitted_data: tuple[int, Screened] | None = None
 
@@ -194,7 +197,9 @@ class CubeModel:
         if not self.gps_:
             self._require_constant(values)
         tables = self._tensor(values.T), None if excess is None else self._tensor(excess.T)
-        mean, std = self._krige(sites, times, *tables, covariates, wanted.T, "Filling")
+        mean, std = self._krige(
+            sites, times, *tables, covariates, wanted.T, "Filling", self.shared_blocks
+        )
         if self.error_variance_:
             std.square_().add_(self.error_variance_).sqrt_()
         return mean.T.cpu().numpy(), std.T.cpu().numpy()
@@ -208,6 +213,7 @@ class CubeModel:
         given: Sequence[Covariate],
         wanted: NDArray[np.bool_],
         task: str,
+        shared: SharedBlocks | None = None,
     ) -> tuple[Tensor, Tensor]:
         """`apply` for (N, T) tables, without the known errors of the measurements."""
         mean, std = (self._tensor(np.where(wanted.T, v, np.nan)).T for v in (self.constant_, 0.0))
@@ -224,12 +230,20 @@ class CubeModel:
                     # A one-off fit may have no GP for sites without a history.
                     own = wanted & (alike == gp.by_likeness) if len(gps) > 1 else wanted
                     for batch in covariates.predict(
-                        gp, correction, given, surroundings, anomalies, own
+                        gp,
+                        correction,
+                        given,
+                        surroundings,
+                        anomalies,
+                        own,
+                        shared if gp is gps[0] else None,
                     ):
                         mean[batch.sites, batch.dates] = batch.mean
                         std[batch.sites, batch.dates] = batch.variance.sqrt()
                         bar.update(len(batch.mean))
-        return mean, std.clamp_(min=self.noise_std_)
+        # A covariate can explain a part of what the variable alone takes for noise.
+        shares = [own.variance_shares[0] for own in self.covariates_.corrections if own]
+        return mean, std.clamp_(min=self.noise_std_ * min(shares, default=1) ** 0.5)
 
     @torch.no_grad()
     def _weigh(

@@ -111,8 +111,14 @@ def fit_cokriging(
     limits = _FARTHEST * evidence.errors.square().mean(0).sqrt().maximum(
         evidence.errors.abs().amax(0) / 4
     )
-    arrays = (x.cpu().numpy() for x in (coefficients, limits, modulators, gains))
-    return Cokriging(*arrays, _calibrate(evidence, gains, error, change), gain)  # type: ignore[call-arg]
+    return Cokriging(
+        coefficients=coefficients.cpu().numpy(),
+        limits=limits.cpu().numpy(),
+        modulators=modulators.cpu().numpy(),
+        gains=gains.cpu().numpy(),
+        variance_shares=_calibrate(evidence, gains, error, change),
+        gain=gain,
+    )
 
 
 class _CrossValidation:

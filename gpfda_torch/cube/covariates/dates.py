@@ -56,5 +56,5 @@ def with_series(
 
 def _linear(times: Tensor, busy: Tensor, values: Tensor) -> Tensor:
     """The `values` of the `busy` dates, joined by straight lines."""
-    arrays = (x.cpu().numpy() for x in (times, times[busy], values[busy]))
-    return values.new_tensor(np.interp(*arrays))
+    at, grid, known = (x.cpu().numpy() for x in (times, times[busy], values[busy]))
+    return values.new_tensor(np.interp(at, grid, known))

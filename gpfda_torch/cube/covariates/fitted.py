@@ -17,6 +17,7 @@ from gpfda_torch.cube.covariates.dates import with_series
 from gpfda_torch.cube.covariates.encoding import Encoded, Encoding
 from gpfda_torch.cube.covariates.selection import informative_coordinates, informative_cubes
 from gpfda_torch.cube.fit.hold_out import HoldOut
+from gpfda_torch.cube.predict.sharing import SharedBlocks
 from gpfda_torch.cube.predict.sweep import Predicted
 from gpfda_torch.cube.screen.surroundings import Surroundings
 
@@ -140,14 +141,15 @@ class Covariates:
         surroundings: Surroundings,
         anomalies: Anomalies,
         wanted: NDArray[np.bool_],
+        shared: SharedBlocks | None,
     ) -> Iterator[Predicted]:
         """`gp.predict`, with the `correction` that was learned for it."""
         if correction is None or not wanted.any():
-            yield from gp.predict(anomalies, wanted)
+            yield from gp.predict(anomalies, wanted, shared=shared)
             return
         columns = self._columns(self._cokriged(given, surroundings), surroundings, anomalies.curves)
         scale = gp.baseline.scale
-        for batch in gp.predict(anomalies, wanted, columns.values):
+        for batch in gp.predict(anomalies, wanted, columns.values, shared=shared):
             change, variance = correction.correct(
                 Evidence.of(_standardised(batch, gp.baseline), columns)
             )

@@ -83,7 +83,7 @@ def scattered_outages(observed: NDArray[np.bool_], rng: np.random.Generator) -> 
     lengths = np.exp(rng.uniform(0, np.log(max(n_dates / 8, 1)), observed.shape)).round()
     starts = np.zeros((n_sites, n_dates + 1), dtype=np.intp)
     np.put_along_axis(starts, lengths.cumsum(axis=1).clip(max=n_dates).astype(np.intp), 1, axis=1)
-    is_down = rng.random(starts.shape) < 0.2
+    is_down = np.less(rng.random(starts.shape), 0.2)
     hidden = observed & np.take_along_axis(is_down, starts.cumsum(axis=1)[:, :-1], axis=1)
     return HoldOut(hidden, hidden & (rng.random(observed.shape) * hidden.sum() < _MAX_SCORED))
 

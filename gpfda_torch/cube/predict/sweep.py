@@ -23,6 +23,7 @@ from gpfda_torch.cube.predict.blocks import (
 )
 from gpfda_torch.cube.predict.history import history_weights
 from gpfda_torch.cube.predict.kriging import Neighbours, krige, local_roughness
+from gpfda_torch.cube.predict.sharing import SharedBlocks
 from gpfda_torch.cube.predict.workers import Map, workers
 from gpfda_torch.support.memory import batch_size
 from gpfda_torch.support.neighbours import Indices, NeighbourSearch
@@ -86,18 +87,57 @@ class Sweep:
         self._columns = self.curves.view(*self.curves.shape[:2], -1)
         self._site_variances = self.terms.site_variances(self.points)
 
-    def predict(self, wanted: NDArray[np.bool_]) -> Iterator[tuple[Predicted, Tensor]]:
-        """The latent values at the `wanted` cells, (N, T): batches, and their `local_roughness`."""
-        sizes = usual_sizes(len(self.times), self.density, self.familiar)
+    def predict(
+        self, wanted: NDArray[np.bool_], shared: SharedBlocks | None = None
+    ) -> Iterator[tuple[Predicted, Tensor]]:
+        """The latent values at the `wanted` cells, (N, T): batches, and their `local_roughness`.
+
+        The `shared` blocks are used if they suit. If not, they are replaced by those found here.
+        """
         observed = ~self._columns[..., 0].isnan().cpu().numpy()
         large = bool(np.count_nonzero(wanted) >= _MANY_GAPS)
-        per_tile = min(batch_size(_BLOCKS_PER_TILE, self.curves.device), 4 * _BLOCKS_PER_TILE)
         with workers(self.curves.device, large) as each:
+            if shared is not None:
+                task = (
+                    self.familiar,
+                    self.points.cpu().numpy(),
+                    self.times.cpu().numpy(),
+                    observed,
+                    wanted,
+                )
+                if shared.suit(*task) and shared.wanted is not None:
+                    for batch in self._predict_shared(shared, large, each):
+                        yield _only(self._tensor(wanted), *batch)
+                    wanted, shared = wanted & ~shared.wanted, None
+                else:
+                    shared.start(*task)
+            sizes = usual_sizes(len(self.times), self.density, self.familiar)
             for cells, own_sizes in by_surroundings(self.search, observed, wanted, sizes):
-                finder = BlockFinder(self.search, observed, cells, own_sizes)
+                finder, found = BlockFinder(self.search, observed, cells, own_sizes), []
                 for dates, window in self._windows(np.flatnonzero(cells.any(axis=0))):
-                    for blocks in _tiles(finder.on(dates, each), per_tile):
-                        yield self._predict_tile(blocks, window, finder.sizes, large, each)
+                    blocks = finder.on(dates, each)
+                    found += [] if shared is None else [blocks]
+                    yield from self._predict_blocks(blocks, window, finder.sizes, large, each)
+                if shared is not None:
+                    shared.kinds.append((finder.sizes, found))
+
+    def _predict_shared(
+        self, shared: SharedBlocks, large: bool, each: Map
+    ) -> Iterator[tuple[Predicted, Tensor]]:
+        for sizes, found in shared.kinds:
+            date, sites = map(np.concatenate, zip(*found, strict=True))
+            for dates, window in self._windows(np.unique(date)):
+                own = np.isin(date, dates)
+                yield from self._predict_blocks(
+                    GapBlocks(date[own], sites[own]), window, sizes, large, each
+                )
+
+    def _predict_blocks(
+        self, blocks: GapBlocks, window: Indices, sizes: Sizes, large: bool, each: Map
+    ) -> Iterator[tuple[Predicted, Tensor]]:
+        per_tile = min(batch_size(_BLOCKS_PER_TILE, self.curves.device), 4 * _BLOCKS_PER_TILE)
+        for tile in _tiles(blocks, per_tile):
+            yield self._predict_tile(tile, window, sizes, large, each)
 
     def _windows(self, dates: Indices) -> Iterator[tuple[Indices, Indices]]:
         """Groups of `dates`, each with the window of the dates most correlated with it."""
@@ -219,6 +259,11 @@ class Sweep:
 
     def _tensor(self, array: NDArray) -> Tensor:
         return torch.as_tensor(array, device=self.curves.device)
+
+
+def _only(wanted: Tensor, batch: Predicted, roughness: Tensor) -> tuple[Predicted, Tensor]:
+    kept = wanted[batch.sites, batch.dates]
+    return Predicted(*(part[kept] for part in batch[:4])), roughness[kept]
 
 
 def _chunks(rows: Tensor, size: int) -> tuple[Tensor, ...]:

@@ -10,7 +10,7 @@ from gpfda_torch.cube.screen.hints import Hints
 from gpfda_torch.metrics import score
 from tests.cube.screen.scenes import CLEAN, CLOUD, DATE, SITES, TIMES, TRUTH, smooth
 
-# It shares the weather and the fine detail of the truth, in other units and with its own noise.
+# It shares the truth's weather and fine detail, in other units and with its own noise.
 RELATED = 300 - 20 * (
     TRUTH - smooth(0, 99, 3, 3) + 0.04 * smooth(20, 0, 0, 0) + smooth(21, 99, 2, 2)
 )

@@ -1,5 +1,6 @@
 """Columns that describe the sites, the times or both, and are not filled."""
 
+import unicodedata
 import warnings
 
 import numpy as np
@@ -55,9 +56,7 @@ def _read_rows(
     spellings = [cell for cell in column.distinct if not is_missing(cell)]
     # A few faulty numbers are errors, and must not turn a quantity into classes.
     if 2 * sum(map(is_number, spellings)) < len(spellings):
-        # Among classes, such words as "M" and "none" are classes too.
-        gaps = ("", "na", "n/a", "#n/a", "nan", "null")
-        return np.array([np.nan if plain(cell) in gaps else cell for cell in cells], dtype=object)
+        return _read_classes(column)
     readings = read_numbers(column, decimal, likely, measured=True)
     numbers = as_floats(readings)
     numbers[np.isin(numbers, [*request.codes, *request.saved_codes])] = np.nan
@@ -70,3 +69,21 @@ def _read_rows(
         )
         numbers[numbers == code] = np.nan
     return numbers
+
+
+def _read_classes(column: Column) -> NDArray[np.object_]:
+    """Each row's text, or NaN. Such words as "M" and "none" are classes here, and not gaps."""
+    classes = {
+        cell: unicodedata.normalize("NFKC", cell)
+        for cell in column.distinct
+        if plain(cell) not in ("", "na", "n/a", "#n/a", "nan", "null")
+    }
+    first: dict[str, str] = {}
+    for cell, name in classes.items():
+        if (other := first.setdefault(name.casefold().rstrip("."), name)) != name:
+            warnings.warn(
+                f"{column.place(cell)}: {name!r} and {other!r} are taken as two classes. "
+                "If they are one, spell them alike.",
+                stacklevel=4,
+            )
+    return np.array([classes.get(cell, np.nan) for cell in column.cells], dtype=object)

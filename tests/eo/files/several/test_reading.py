@@ -188,6 +188,16 @@ def test_all_leaves_out_a_tables_static_maps_and_earlier_outputs(run, given):
     assert list(given["data"]) == ["tmax", "tmin", "wind"]
 
 
+def test_classes_that_are_spelt_in_two_ways_are_joined_or_noted(run, given):
+    command = "fill in.csv out.csv --var tmax --covariate kind --overwrite"
+    table = TABLE.replace("town", "cite\u0301", 1).replace("town", "cit\u00e9")
+    Path("in.csv").write_text(table, encoding="utf-8")
+    run(command)
+    assert given["covariates"]["kind"].values.tolist() == ["cit\u00e9", "farm"]
+    Path("in.csv").write_text(TABLE.replace("town", "TOWN", 1))
+    assert "'town' and 'TOWN' are taken as two classes" in run(command)
+
+
 def test_faulty_covariates_of_a_table_are_refused(refused):
     Path("in.csv").write_text(TABLE.replace(",7,town", ",7 kn,town"))
     Path("dem.tif").touch()

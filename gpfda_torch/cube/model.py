@@ -142,7 +142,7 @@ class CubeModel:
         curves, start = training.values, None
         if sibling is not None and sibling.gps_ and not sibling.covariates_.coordinates:
             start = sibling.gps_[0]
-        covariates = Covariates.chosen(given, surroundings, curves)
+        covariates, left_out = Covariates.chosen(given, surroundings, curves)
         extended = covariates.points(given, surroundings) if covariates.coordinates else None
         self.gps_, is_extended = training.fit(extended, start)
         covariates = covariates if is_extended else replace(covariates, coordinates={})
@@ -165,7 +165,7 @@ class CubeModel:
         self.report_ = describe(
             self.gps_[0], baseline.anomalies(training.points, curves), self.frame_
         )
-        self.report_ += covariates.describe(given, on_empty_dates)
+        self.report_ += covariates.describe(given, on_empty_dates, left_out)
 
     def screen(
         self, sites: NDArray, times: NDArray, values: NDArray, hints: Hints = _NO_HINTS
@@ -175,7 +175,9 @@ class CubeModel:
             return self._fitted_data[1]
         where = self.frame_.points(sites), self.frame_.steps(times)
         suspects = suspect(*where, self._tensor(values.T), hints, self.screen_)
-        return self._weigh(sites, times, values, hints, suspects)[1]
+        screened = self._weigh(sites, times, values, hints, suspects)[1]
+        warnings = screened.warning, self.covariates_.warning(hints.covariates)
+        return screened._replace(warning=" ".join(filter(None, warnings)))
 
     @torch.no_grad()
     def apply(

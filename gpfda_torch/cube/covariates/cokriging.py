@@ -35,7 +35,8 @@ class Evidence(NamedTuple):
     @classmethod
     def of(cls, batch: Predicted, columns: Columns) -> "Evidence":
         """From predictions with those of the `columns`, all of them standardised."""
-        assert batch.columns is not None
+        if batch.columns is None:
+            raise ValueError("The batch was predicted without the covariates' columns.")
         cells = batch.sites, batch.dates
         seen, variance = columns.seen[cells], batch.variance.clamp(min=1e-30)
         errors = (columns.values[cells] - batch.columns) * seen[:, columns.owner]

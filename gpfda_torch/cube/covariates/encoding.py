@@ -74,8 +74,18 @@ class Encoding:
         if self.classes is not None:
             table, labels = _as_means(table, self.classes)
         table = _without_wild(table, surroundings, self.kind)
+        if self.is_out_of_range(covariate):
+            table = torch.full_like(table, torch.nan)
         values = ((table - self.centre) / self.scale).clamp_(-_FARTHEST, _FARTHEST).float()
         return Encoded(_interpolated(values, surroundings), ~values.isnan(), labels)
+
+    def is_out_of_range(self, covariate: Covariate) -> bool:
+        """Whether most values are far from the fitted ones, as they are in other units."""
+        if self.classes is not None:
+            return False
+        values, reach = covariate.values, _FARTHEST * self.scale
+        far = (values < self.centre - reach) | (values > self.centre + reach)
+        return bool(2 * np.count_nonzero(far) > np.count_nonzero(~np.isnan(values)))
 
 
 def _table(covariate: Covariate, device: torch.device) -> Tensor:

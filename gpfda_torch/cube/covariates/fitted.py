@@ -15,13 +15,21 @@ from gpfda_torch.cube.covariates.cokriging import Cokriging, Evidence, fit_cokri
 from gpfda_torch.cube.covariates.columns import Columns, build_columns
 from gpfda_torch.cube.covariates.dates import with_series
 from gpfda_torch.cube.covariates.encoding import Encoded, Encoding
-from gpfda_torch.cube.covariates.selection import informative_coordinates, informative_cubes
+from gpfda_torch.cube.covariates.selection import (
+    LEAST_SEEN,
+    LEAST_SEEN_COORDINATE,
+    MOST_CUBES,
+    informative_coordinates,
+    informative_cubes,
+    seen_in_gaps,
+)
 from gpfda_torch.cube.fit.hold_out import HoldOut
 from gpfda_torch.cube.predict.sharing import SharedBlocks
 from gpfda_torch.cube.predict.sweep import Predicted
 from gpfda_torch.cube.screen.surroundings import Surroundings
 
 _MOST_MAPS = 4
+_LEAST_REPORTED = 0.01  # of the mean square
 _SEEN_SHARE = 0.1  # of a cube's sites, from which its mean on a date is known
 _REGIONS = 25  # in which hidden readings are grouped if their errors outlast a date
 _TOLERANCE = 1e-3  # of a network's solve for the hidden readings
@@ -41,20 +49,39 @@ class Covariates:
     @classmethod
     def chosen(
         cls, given: Sequence[Covariate], surroundings: Surroundings, curves: Tensor
-    ) -> "Covariates":
-        """The candidates for each part, for a variable whose readings are the `curves`, (N, T)."""
+    ) -> tuple["Covariates", dict[str, str]]:
+        """The candidates for each part, and why each of the others is left out.
+
+        They are for a variable whose readings are the `curves`, (N, T).
+        """
         encodings = (Encoding.of(covariate, surroundings, curves) for covariate in given)
         found = cls(tuple(filter(None, encodings)))
         cubes, maps = (
             found._read(given, surroundings, found._named(kind)) for kind in ("cube", "map")
         )
-        coordinates = informative_coordinates(maps, curves, surroundings)
-        return replace(
+        cubes, axes = seen_in_gaps(cubes, curves, LEAST_SEEN), maps
+        if curves.size(1) == 1:
+            # Another band under the same clouds would predict hidden readings, but not the gaps.
+            maps = seen_in_gaps(maps, curves, LEAST_SEEN)
+            axes = seen_in_gaps(maps, curves, LEAST_SEEN_COORDINATE)
+        coordinates = informative_coordinates(axes, curves, surroundings)
+        found = replace(
             found,
             coordinates=coordinates,
             cubes=tuple(informative_cubes(cubes, curves)),
             maps=tuple(dict.fromkeys([*coordinates, *maps]))[:_MOST_MAPS],
         )
+        outranked = f"{MOST_CUBES} others explain more"
+        reasons = {
+            **{covariate.name: "it is constant or empty" for covariate in given},
+            **{own.name: "it is seldom or never seen in the gaps" for own in found.encodings},
+            **dict.fromkeys(maps, f"only {_MOST_MAPS} maps are tried"),
+            **dict.fromkeys(
+                cubes, outranked if len(found.cubes) == MOST_CUBES else "it adds nothing new"
+            ),
+        }
+        tried = {*found.cubes, *found.maps, *found._named("series")}
+        return found, {name: why for name, why in reasons.items() if name not in tried}
 
     def points(self, given: Sequence[Covariate], surroundings: Surroundings) -> NDArray[np.float64]:
         """The sites, (N, d), with a further column for each coordinate of likeness."""
@@ -68,13 +95,13 @@ class Covariates:
         surroundings: Surroundings,
         baseline: Baseline,
         curves: Tensor,
-    ) -> tuple["Covariates", Baseline, dict[str, float]]:
+    ) -> tuple["Covariates", Baseline, list[str]]:
         """These with their date means, the `baseline` that they improve, and which ones did."""
         names = (
             self.cubes if baseline.counts.all() else (*self._named("series"), *self._named("cube"))
         )
         if not names:
-            return self, baseline, {}
+            return self, baseline, []
         means, seen = {}, {}
         for name in names:  # one at a time, since there may be many
             (own,) = self._read(given, surroundings, [name]).values()
@@ -83,19 +110,16 @@ class Covariates:
                 own.seen.float().mean(0) > _SEEN_SHARE,
             )
         useful = [name for name in names if (seen[name] & (baseline.counts == 0)).any()]
-        gain = 0.0
+        gains: list[float] = []
         if useful:
             levels = baseline.trend + (curves - baseline.trend).nanmean(0)
             series = (
                 torch.stack([table[name] for name in useful], dim=1) for table in (means, seen)
             )
-            baseline, gain = with_series(baseline, levels, *series)
+            baseline, gains = with_series(baseline, levels, *series)
         date_means = np.array([means[name].tolist() for name in self.cubes]) if self.cubes else None
-        return (
-            replace(self, date_means=date_means),
-            baseline,
-            dict.fromkeys(useful, gain) if gain else {},
-        )
+        helped = [name for name, gain in zip(useful, gains, strict=True) if gain >= _LEAST_REPORTED]
+        return replace(self, date_means=date_means), baseline, helped
 
     def select(self, dates: Tensor) -> "Covariates":
         """For some of the dates, given by index."""
@@ -160,25 +184,39 @@ class Covariates:
                 batch.sites, batch.dates, batch.mean + scale * change, scale**2 * variance
             )
 
-    def describe(self, given: Sequence[Covariate], on_empty_dates: dict[str, float]) -> str:
-        """What each covariate contributed, as lines of the report."""
+    def describe(
+        self, given: Sequence[Covariate], on_empty_dates: Sequence[str], left_out: dict[str, str]
+    ) -> str:
+        """What each covariate contributed, or why it was `left_out`, as lines of the report."""
         correction = next(filter(None, self.corrections), None)
-        gains = (
-            {}
-            if correction is None
-            else dict(zip((*self.cubes, *self.maps), correction.gains, strict=True))
-        )
+        gains, where = {}, ""
+        if correction is not None:
+            gains = dict(zip((*self.cubes, *self.maps), correction.gains, strict=True))
+            where = ", only at sites without a history" * (self.corrections[0] is None)
         rows = []
         for name in (covariate.name for covariate in given):
             parts = ["a coordinate of likeness"] * (name in self.coordinates)
-            if gains.get(name, 0) >= 0.01:
-                parts.append(f"alone, it cuts the error by {_cut(gains[name])}")
+            if gains.get(name, 0) >= _LEAST_REPORTED:
+                parts.append(f"alone, it cuts the error by {_cut(gains[name])}{where}")
             if name in on_empty_dates:
                 parts.append("informs the means of empty dates")
-            rows.append(f"{name}: {'; '.join(parts) or 'no help'}")
+            otherwise = f"left out, as {left_out[name]}" if name in left_out else "no help"
+            rows.append(f"{name}: {'; '.join(parts) or otherwise}")
         if correction is not None:
-            rows.append(f"cokriging cuts the RMSE on hidden readings by {_cut(correction.gain)}")
+            cut = _cut(correction.gain)
+            rows.append(f"cokriging cuts the RMSE on hidden readings by {cut}{where}")
         return "".join(f"\n  {'' if k else 'covariates':<12} {row}" for k, row in enumerate(rows))
+
+    def warning(self, given: Sequence[Covariate]) -> str:
+        """What the user must be told of covariates that are unlike the fitted ones, if any are."""
+        encodings = {encoding.name: encoding for encoding in self.encodings}
+        far = [
+            c.name for c in given if c.name in encodings and encodings[c.name].is_out_of_range(c)
+        ]
+        return bool(far) * (
+            f"Most values of {', '.join(map(repr, far))} lie far outside those in the fit, so they "
+            "do not inform the fill. Check the units, or fit a new model."
+        )
 
     def _named(self, kind: str) -> list[str]:
         return [encoding.name for encoding in self.encodings if encoding.kind == kind]

@@ -9,26 +9,32 @@ from torch import Tensor
 from gpfda_torch.cube.covariates.encoding import Encoded
 from gpfda_torch.cube.screen.surroundings import Surroundings, some_cells
 
-_MOST_CUBES, _MOST_COORDINATES = 4, 3  # which keeps the cost for each variable bounded
-_LEAST_SEEN = 0.01  # of the gaps, in which a cube must have values
+MOST_CUBES, _MOST_COORDINATES = 4, 3  # which keeps the cost for each variable bounded
+LEAST_SEEN = 0.01  # of the gaps, in which a covariate must have values
+LEAST_SEEN_COORDINATE = 0.9  # of an image's gaps, since the covariance cannot do without it
 _LEAST_COORDINATE_GAIN = 0.01  # of the variance that those before it leave
 _PAIRS = 4000
 
 
+def seen_in_gaps(tables: Mapping[str, Encoded], curves: Tensor, share: float) -> dict[str, Encoded]:
+    """Those that have values in at least this `share` of the gaps of `curves`, (N, T)."""
+    gaps = curves.isnan()
+    return {
+        name: own for name, own in tables.items() if (own.seen & gaps).sum() >= share * gaps.sum()
+    }
+
+
 def informative_cubes(cubes: Mapping[str, Encoded], curves: Tensor) -> list[str]:
-    """Those that are seen in the gaps of `curves`, (N, T), and best explain their anomalies."""
-    gaps, cells = curves.isnan(), some_cells(~curves.isnan())
-    names = [
-        name for name, cube in cubes.items() if (cube.seen & gaps).sum() >= _LEAST_SEEN * gaps.sum()
-    ]
-    if not names:
+    """Those that best explain the anomalies of `curves`, (N, T)."""
+    if not cubes:
         return []
+    names, cells = list(cubes), some_cells(~curves.isnan())
     tables = [
         curves,
         *(cubes[name].values.masked_fill(curves.isnan(), torch.nan) for name in names),
     ]
     target, *others = (_interaction(table).flatten()[cells].double() for table in tables)
-    chosen = _forward_selection(target[:, None], torch.stack(others, dim=1), _MOST_CUBES, None)
+    chosen = _forward_selection(target[:, None], torch.stack(others, dim=1), MOST_CUBES, None)
     return [names[k] for k in chosen]
 
 

@@ -1,12 +1,17 @@
 """Covariates of each kind help where they should, and do no harm where they cannot."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import torch
 
 from gpfda_torch.cube import training
 from gpfda_torch.cube.core.covariate import Covariate
+from gpfda_torch.cube.covariates.fitted import Covariates
 from gpfda_torch.cube.model import CubeModel
 from gpfda_torch.cube.screen.hints import Hints
+from gpfda_torch.cube.screen.surroundings import Surroundings
 from gpfda_torch.metrics import score
 from tests.cube.screen.scenes import CLEAN, CLOUD, DATE, SITES, TIMES, TRUTH, smooth
 
@@ -91,7 +96,48 @@ def test_useless_covariates_change_nothing(alone):
     )
     model = fit(*useless)
     assert scores(model, *useless) == scores(alone)
-    assert model.summary().count("no help") == len(useless)
+    report = model.summary()
+    assert report.count("no help") == 4
+    assert report.count("left out, as it is constant or empty") == 2
+    assert "same clouds: left out, as it is seldom or never seen in the gaps" in report
+
+
+def test_the_report_says_which_were_crowded_out():
+    rng = np.random.default_rng(0)
+    cubes = [Covariate(f"cube {k}", rng.normal(size=TRUTH.shape)) for k in range(5)]
+    maps = [Covariate(f"map {k}", rng.normal(size=(1, len(SITES)))) for k in range(5)]
+    surroundings = Surroundings(SITES, TIMES, torch.device("cpu"))
+    left_out = Covariates.chosen(cubes + maps, surroundings, torch.tensor(CLEAN.T))[1]
+    assert sorted(left_out.values()) == ["4 others explain more", "only 4 maps are tried"]
+
+
+def test_the_report_says_if_only_sites_without_a_history_gain(joint):
+    found = replace(joint.covariates_, corrections=(None, joint.covariates_.corrections[0]))
+    report = found.describe([Covariate("related", RELATED)], [], {})
+    assert report.count("only at sites without a history") == 2
+
+
+@pytest.mark.parametrize("values", [RELATED - 1e4, RELATED * 100], ids=["shifted", "scaled"])
+def test_a_covariate_in_other_units_is_ignored_with_a_warning(alone, joint, values):
+    given = Covariate("related", values)
+    assert scores(joint, given) == pytest.approx(scores(alone), rel=1e-3)
+    screened = joint.screen(
+        SITES, TIMES[1:], CLEAN[1:], Hints(covariates=(Covariate("related", values[1:]),))
+    )
+    assert "'related' lie far outside" in screened.warning
+
+
+@pytest.mark.parametrize("n_seen", [0, 20])
+def test_a_band_under_the_same_clouds_does_not_mislead_an_image(n_seen):
+    data = {"data": (SITES, TIMES[:1], CLEAN[:1])}
+    band = 2 * CLEAN[:1]
+    cells = np.flatnonzero(CLOUD[0])[:n_seen]
+    band[0, cells] = 2 * TRUTH[0, cells]
+    given = Covariate("band", band)
+    found = scores(fit(given, **data), given, truth=TRUTH[:1], **data)
+    expected = scores(fit(**data), truth=TRUTH[:1], **data)
+    assert found["coverage"] > expected["coverage"] - 0.03
+    assert found["rmse"] < 1.01 * expected["rmse"]
 
 
 def test_copies_of_a_covariate_are_left_out(joint):
@@ -156,6 +202,23 @@ def test_a_series_gives_the_level_of_empty_dates(n_sites):
     assert found["rmse"] < 0.3 * scores(fit(**data), truth=truth, **data)["rmse"]
     assert found["coverage"] > 0.9
     assert "driver: informs the means of empty dates" in model.summary()
+
+
+def test_a_useless_covariate_does_not_narrow_an_empty_date():
+    rng = np.random.default_rng(4)
+    times, driver = np.arange(120.0), rng.normal(size=(120, 1))
+    truth = 2 * driver + 0.2 * rng.normal(size=(120, 1)) + 0.2 * rng.normal(size=(120, 30))
+    values = np.where(times[:, None] % 10 == 5, np.nan, truth)
+    driver[5::20] = np.nan
+    # Its date means hardly vary, so by chance they get a large coefficient.
+    noise = rng.normal(size=truth.shape)
+    noise -= 0.999 * noise.mean(axis=1, keepdims=True)
+    data = SITES[:30], times, values
+    given = Covariate("driver", driver), Covariate("noise", noise)
+    model = fit(*given, data=data)
+    std = model.apply(*data, np.isnan(values), covariates=given)[1]
+    assert std[5::20].mean() > 2 * std[15::20].mean()
+    assert "noise: no help" in model.summary()
 
 
 def test_a_sibling_starts_from_another_variable(alone, monkeypatch):

@@ -79,6 +79,13 @@ class Encoding:
         values = ((table - self.centre) / self.scale).clamp_(-_FARTHEST, _FARTHEST).float()
         return Encoded(_interpolated(values, surroundings), ~values.isnan(), labels)
 
+    def new_share(self, covariate: Covariate) -> float:
+        """The share of its values that are in unknown classes."""
+        if self.classes is None:
+            return 0.0
+        labels = covariate.values[~np.isnan(covariate.values)]
+        return np.count_nonzero(~np.isin(labels, self.classes[0])) / max(labels.size, 1)
+
     def is_out_of_range(self, covariate: Covariate) -> bool:
         """Whether most values are far from the fitted ones, as they are in other units."""
         if self.classes is not None:

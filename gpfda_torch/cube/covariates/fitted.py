@@ -30,6 +30,7 @@ from gpfda_torch.cube.screen.surroundings import Surroundings
 
 _MOST_MAPS = 4
 _LEAST_REPORTED = 0.01  # of the mean square
+_MOST_NEW = 0.05  # of a covariate's values, in unknown classes, without a warning
 _SEEN_SHARE = 0.1  # of a cube's sites, from which its mean on a date is known
 _REGIONS = 25  # in which hidden readings are grouped if their errors outlast a date
 _TOLERANCE = 1e-3  # of a network's solve for the hidden readings
@@ -209,14 +210,20 @@ class Covariates:
 
     def warning(self, given: Sequence[Covariate]) -> str:
         """What the user must be told of covariates that are unlike the fitted ones, if any are."""
-        encodings = {encoding.name: encoding for encoding in self.encodings}
-        far = [
-            c.name for c in given if c.name in encodings and encodings[c.name].is_out_of_range(c)
-        ]
-        return bool(far) * (
-            f"Most values of {', '.join(map(repr, far))} lie far outside those in the fit, so they "
-            "do not inform the fill. Check the units, or fit a new model."
-        )
+        offered, sentences = {covariate.name: covariate for covariate in given}, []
+        used = {*self.coordinates, *((*self.cubes, *self.maps) if any(self.corrections) else ())}
+        for own in (encoding for encoding in self.encodings if encoding.name in offered):
+            if own.is_out_of_range(offered[own.name]):
+                sentences.append(
+                    f"Most values of {own.name!r} lie far outside those in the fit, so they do not "
+                    "inform the fill. Check the units, or fit a new model."
+                )
+            elif own.name in used and (share := own.new_share(offered[own.name])) > _MOST_NEW:
+                sentences.append(
+                    f"{share:.0%} of {own.name!r} is in classes that the fit did not learn, so the "
+                    "std may be too small there. Check the labels, or fit a new model."
+                )
+        return " ".join(sentences)
 
     def _named(self, kind: str) -> list[str]:
         return [encoding.name for encoding in self.encodings if encoding.kind == kind]

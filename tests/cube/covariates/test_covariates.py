@@ -8,6 +8,7 @@ import torch
 
 from gpfda_torch.cube import training
 from gpfda_torch.cube.core.covariate import Covariate
+from gpfda_torch.cube.covariates.encoding import Encoding
 from gpfda_torch.cube.covariates.fitted import Covariates
 from gpfda_torch.cube.model import CubeModel
 from gpfda_torch.cube.screen.hints import Hints
@@ -202,6 +203,14 @@ def test_a_series_gives_the_level_of_empty_dates(n_sites):
     assert found["rmse"] < 0.3 * scores(fit(**data), truth=truth, **data)["rmse"]
     assert found["coverage"] > 0.9
     assert "driver: informs the means of empty dates" in model.summary()
+
+
+def test_new_classes_are_warned_of():
+    encoding = Encoding("biome", "map", 0.0, 1.0, np.array([[1.0, 2.0], [-1.0, 1.0]]))
+    found = Covariates((encoding,), {"biome": 1.0})
+    old, new = (Covariate("biome", np.array([[1, k, np.nan]]), True) for k in (2, 3))
+    assert not found.warning([old])
+    assert "50% of 'biome' is in classes" in found.warning([new])
 
 
 def test_a_useless_covariate_does_not_narrow_an_empty_date():

@@ -28,19 +28,25 @@ class Evidence(NamedTuple):
     """What is known at n predicted cells."""
 
     errors: Tensor  # (n, R): of the columns, or zero where their covariate is not seen
-    modulators: Tensor  # (n, M): the log variance, the predicted value, and the cubes' values
+    # (n, M): the log variance, the predicted value, the K cubes' values, and whether each is seen
+    modulators: Tensor
     seen: Tensor  # (n, C)
     variance: Tensor  # (n,): of the prediction so far
 
     @classmethod
-    def of(cls, batch: Predicted, columns: Columns) -> "Evidence":
-        """From predictions with those of the `columns`, all of them standardised."""
+    def of(cls, batch: Predicted, columns: Columns, shown: Tensor | bool = True) -> "Evidence":
+        """From predictions with those of the `columns`, all of them standardised.
+
+        Only the covariates that are `shown`, (n, C), count as seen.
+        """
         if batch.columns is None:
             raise ValueError("The batch was predicted without the covariates' columns.")
         cells = batch.sites, batch.dates
-        seen, variance = columns.seen[cells], batch.variance.clamp(min=1e-30)
+        seen, variance = columns.seen[cells] & shown, batch.variance.clamp(min=1e-30)
         errors = (columns.values[cells] - batch.columns) * seen[:, columns.owner]
-        modulators = torch.column_stack([variance.log(), batch.mean, columns.levels[cells]])
+        flags = seen[:, : columns.levels.size(2)].to(variance)
+        levels = columns.levels[cells] * flags
+        modulators = torch.column_stack([variance.log(), batch.mean, levels, flags])
         return cls(errors, modulators, seen, variance)
 
 
@@ -51,7 +57,7 @@ class Cokriging:
     coefficients: NDArray[np.float64]  # (R, M + 1)
     limits: NDArray[np.float64]  # (R,): of the errors
     modulators: NDArray[np.float64]  # (2, M): their centres and scales
-    gains: NDArray[np.float64]  # (C,): the share of the mean square that each removes alone
+    gains: NDArray[np.float64]  # (C,): the share of the mean square that each removes, if seen
     # The new variance is the first share of the old, plus the second of the correction squared.
     variance_shares: tuple[float, float]
     gain: float  # the share of the mean square that all remove together
@@ -93,7 +99,11 @@ def fit_cokriging(
     )
     is_first = torch.diff(owner, prepend=owner[:1] - 1) > 0
     # From the simplest: one coefficient for each covariate, one for each column, and then all.
-    subsets = [(modulator == 0) & is_first[column], modulator == 0, modulator <= 2, modulator >= 0]
+    # In each, a covariate's weight may depend on which of the others are seen.
+    is_flag = modulator > 2 + (evidence.modulators.size(1) - 2) // 2
+    plain = (modulator == 0) | is_flag
+    subsets = [plain & is_first[column], plain, plain | (modulator <= 2), modulator >= 0]
+    subsets = [subset & (sizes > 1e-12) for subset in subsets]
     subsets = [
         s for s in subsets if s is subsets[0] or s.sum() * _READINGS_PER_COEFFICIENT <= count
     ]
@@ -106,7 +116,8 @@ def fit_cokriging(
     alone = [
         1 - fit.loss(subset & (owner[column] == c), ridge) for c in range(evidence.seen.size(1))
     ]
-    gains = error.new_tensor(alone).clamp(min=1e-6)
+    shares = evidence.seen.to(error).mean(0).clamp(min=1e-3)
+    gains = (error.new_tensor(alone) / shares).clamp(1e-6, 0.999)
     change = (fit.target - left) / weights
     coefficients = (fit.coefficients(subset, ridge) / sizes).view(n_columns, -1)
     limits = _FARTHEST * evidence.errors.square().mean(0).sqrt().maximum(
@@ -191,8 +202,8 @@ def _calibrate(
 
 
 def _variance(evidence: Evidence, gains: Tensor, change: Tensor, old: float, new: float) -> Tensor:
-    """Where only some covariates are seen, the variance falls by their share of the gains."""
-    share = evidence.seen.to(gains) @ gains / gains.sum()
+    """Where only some covariates are seen, the variance falls as far as the best of them allows."""
+    share = (evidence.seen * gains).amax(1) / gains.max()
     return (1 - share * (1 - old)) * evidence.variance + new * change.square()
 
 

@@ -26,7 +26,7 @@ from gpfda_torch.cube.covariates.selection import (
 from gpfda_torch.cube.fit.hold_out import HoldOut
 from gpfda_torch.cube.predict.sharing import SharedBlocks
 from gpfda_torch.cube.predict.sweep import Predicted
-from gpfda_torch.cube.screen.surroundings import Surroundings
+from gpfda_torch.cube.screen.surroundings import Surroundings, some_cells
 
 _MOST_MAPS = 4
 _LEAST_REPORTED = 0.01  # of the mean square
@@ -139,14 +139,19 @@ class Covariates:
     ) -> Cokriging | None:
         """Learn from hidden readings how the errors of `gp` go with those on the covariates."""
         encoded, parts, errors, groups = self._cokriged(given, surroundings), [], [], []
-        by_date = gp.by_likeness or gp.network
+        by_date, rng = gp.by_likeness or gp.network, np.random.default_rng(0)
+        gaps = some_cells(anomalies.curves.isnan())
         for hold_out in hold_outs:
             visible = anomalies._replace(curves=hold_out.hide(anomalies.curves))
             columns = self._columns(encoded, surroundings, visible.curves)
             for batch in gp.predict(visible, hold_out.scored, columns.values, _TOLERANCE):
                 batch = _standardised(batch, gp.baseline)
                 truth = anomalies.curves[batch.sites, batch.dates]
-                parts.append(Evidence.of(batch, columns))
+                shown: Tensor | bool = True
+                if len(gaps):  # a covariate is hidden here as often as it is missing in real gaps
+                    picks = gaps.new_tensor(rng.integers(len(gaps), size=len(truth)))
+                    shown = columns.seen.flatten(0, 1)[gaps[picks]]
+                parts.append(Evidence.of(batch, columns, shown))
                 errors.append(
                     truth + gp.baseline.trend[batch.dates] / gp.baseline.scale - batch.mean
                 )

@@ -51,7 +51,7 @@ def _encoding(record: Record) -> Encoding:
 
 
 def _cokriging(record: Record, n_cubes: int, n_maps: int) -> Cokriging:
-    n_columns, n_modulators = PER_CUBE * n_cubes + PER_MAP * n_maps, 2 + n_cubes
+    n_columns, n_modulators = PER_CUBE * n_cubes + PER_MAP * n_maps, 2 + 2 * n_cubes
     return Cokriging(
         record.array("coefficients", n_columns, 1 + n_modulators),
         record.array("limits", n_columns),

@@ -64,6 +64,20 @@ def test_where_the_covariate_has_a_gap_too_nothing_changes(alone, joint):
     assert scores(joint, gappy, where=~both)["rmse"] < 0.8 * scores(alone, where=~both)["rmse"]
 
 
+def test_a_close_covariate_that_is_seldom_in_the_gaps_leaves_a_weaker_one_its_weight(alone):
+    seldom = ~CLOUD | (DATE % 7 == 0)
+    close = Covariate("close", np.where(seldom, RELATED, np.nan))
+    weaker = Covariate("weaker", RELATED + 1.2 * smooth(22, 0, 0, 0))
+    model = fit(close, weaker)
+    found, without = (
+        scores(model, close, weaker, where=~seldom),
+        scores(fit(weaker), weaker, where=~seldom),
+    )
+    assert found["rmse"] < 1.05 * without["rmse"] < 0.9 * scores(alone, where=~seldom)["rmse"]
+    assert found["coverage"] > 0.92
+    assert scores(model, close, weaker, where=seldom)["rmse"] < 0.9 * found["rmse"]
+
+
 def test_wild_values_of_a_covariate_are_not_copied(joint):
     wild = RELATED.copy()
     wild.flat[np.flatnonzero(CLOUD)[::500]] = -9e5

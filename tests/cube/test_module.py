@@ -216,6 +216,8 @@ def test_the_variance_is_that_of_the_approximate_predictor(monkeypatch):
     fixed = (normal(4, 10, seed=5).square() + 0.01).flatten()
     model = build("varying", 10, 4, FixedNoiseGaussianLikelihood(fixed), ZeroMean())
     everywhere, seen, weights = torch.ones(4, 10, dtype=bool), model.values.isfinite().flatten(), []
+    # Probing the kernel for its metric would take most of each prediction's time.
+    monkeypatch.setattr(module, "kernel_metric", lambda kernel, x: lambda points: points[:, :2])
     for unit in torch.eye(40).double()[seen]:
         model.values = 0 * model.values + unit.view(4, 10)
         weights.append(model.predict(everywhere)[0].flatten())

@@ -128,7 +128,7 @@ def write_assumed_files(data):
     for day in (1, 2):
         data[day].to_netcdf(f"daily/{day}.nc")
         data[day].rename(lon="x", lat="y").rio.to_raster(f"ndvi_2020-06-0{day}.tif")
-    table = snippets(ROOT / "docs/stations.md", "text")[0]
+    table = next(snippets(ROOT / "docs/stations.md", "text"))
     Path("ozone.csv").write_text(table.lstrip())
 
 

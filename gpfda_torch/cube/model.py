@@ -16,6 +16,7 @@ from gpfda_torch.cube.baseline.anomalies import Baseline, find_baseline
 from gpfda_torch.cube.baseline.components import candidate_components, resolved_periods
 from gpfda_torch.cube.core.covariate import Covariate
 from gpfda_torch.cube.core.frame import Frame
+from gpfda_torch.cube.core.tables import as_curves
 from gpfda_torch.cube.covariates.fitted import Covariates
 from gpfda_torch.cube.predict.network import is_network
 from gpfda_torch.cube.predict.sharing import SharedBlocks
@@ -88,7 +89,7 @@ class CubeModel:
             sibling: A model of another variable with these sites, dates and gaps, to start from.
         """
         self.frame_ = frame = Frame.of(sites, times, np.isfinite(values).any(axis=0), lonlat)
-        points, curves = frame.points(sites), self._tensor(values.T)
+        points, curves = frame.points(sites), as_curves(values, self.device)
         suspects = suspect(points, frame.steps(times), curves, hints, Screen())
         excess, trusted = known_excess(hints, curves), suspects.without(curves)
         del curves
@@ -119,8 +120,10 @@ class CubeModel:
                     sites, times, values, hints, suspects._replace(edges=None)
                 )
                 suspects = suspects._replace(screen=self.screen_)
-                excess = None if weighed.excess is None else self._tensor(weighed.excess.T)
-                training = Training(points, steps, self._tensor(weighed.values.T), excess, *setting)
+                excess = None if weighed.excess is None else as_curves(weighed.excess, self.device)
+                training = Training(
+                    points, steps, as_curves(weighed.values, self.device), excess, *setting
+                )
             self._train(training, self._surroundings(sites, times), hints.covariates, sibling)
             del training
         del trusted, excess
@@ -174,7 +177,7 @@ class CubeModel:
         if self._fitted_data is not None and self._fitted_data[0] == _checksum(values):
             return self._fitted_data[1]
         where = self.frame_.points(sites), self.frame_.steps(times)
-        suspects = suspect(*where, self._tensor(values.T), hints, self.screen_)
+        suspects = suspect(*where, as_curves(values, self.device), hints, self.screen_)
         screened = self._weigh(sites, times, values, hints, suspects)[1]
         warnings = screened.warning, self.covariates_.warning(hints.covariates)
         return screened._replace(warning=" ".join(filter(None, warnings)))
@@ -198,7 +201,10 @@ class CubeModel:
         """
         if not self.gps_:
             self._require_constant(values)
-        tables = self._tensor(values.T), None if excess is None else self._tensor(excess.T)
+        tables = (
+            as_curves(values, self.device),
+            None if excess is None else as_curves(excess, self.device),
+        )
         mean, std = self._krige(
             sites, times, *tables, covariates, wanted.T, "Filling", self.shared_blocks
         )
@@ -259,7 +265,7 @@ class CubeModel:
         plain = copy.copy(self)
         plain.covariates_ = replace(self.covariates_, corrections=())
 
-        return weigh(self._tensor(values.T), hints, suspects, krige if self.gps_ else None)
+        return weigh(as_curves(values, self.device), hints, suspects, krige if self.gps_ else None)
 
     @torch.no_grad()
     def on_dates(
@@ -280,7 +286,7 @@ class CubeModel:
             )
         rng, fitted = np.random.default_rng(self.seed), self._baseline.components
         points, steps = self.frame_.points(sites), self._tensor(self.frame_.steps(times))
-        curves, model._fitted_data = self._tensor(values.T), None
+        curves, model._fitted_data = as_curves(values, self.device), None
         suspects = suspect(points, self.frame_.steps(times), curves, hints, self.screen_)
         curves, model.screen_ = suspects.for_baseline(curves, hints), suspects.screen
         found = candidate_components(points, steps, curves, fitted.periods, rng, fitted.n_learned)

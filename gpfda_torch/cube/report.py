@@ -14,6 +14,7 @@ from gpfda_torch.cube.baseline.seasons import (
     unseen_places,
 )
 from gpfda_torch.cube.core.frame import Frame
+from gpfda_torch.support.reports import report_line
 
 _FEW = 3
 
@@ -70,8 +71,7 @@ def describe(gp: AnomalyGP, anomalies: Anomalies, frame: Frame) -> str:
         cautions.append(f"{unseen}; fills there are extrapolated, and their std is widened")
     if cautions:
         rows["caution"] = ". Also, ".join(cautions)
-    lines = [f"  {name:<12} {text}" for name, text in rows.items()]
-    return "\n".join([title, *lines])
+    return title + "".join(report_line(*row) for row in rows.items())
 
 
 def _unseen(anomalies: Anomalies, periods: tuple[float, ...]) -> str:

@@ -24,7 +24,6 @@ from gpfda_torch.eo.arrays.readings import Outliers, check_outliers
 from gpfda_torch.eo.arrays.results import (
     check_names,
     join_results,
-    report_line,
     result_name,
     suffixes,
     to_dataset,
@@ -43,6 +42,7 @@ from gpfda_torch.eo.dask import chunked
 from gpfda_torch.eo.fitting import first_look, nothing_observed, options_by_name, survey, surveys
 from gpfda_torch.eo.memory import require_room
 from gpfda_torch.eo.variable_model import VariableModel
+from gpfda_torch.support.reports import report_line
 from gpfda_torch.support.tensors import checked_device
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from gpfda_torch.eo.arrays.level_model import LevelModel
 from gpfda_torch.eo.arrays.levels import Level, about, label, spell
-from gpfda_torch.eo.arrays.results import report_line
 from gpfda_torch.eo.arrays.variables import Variable, units_of
 from gpfda_torch.eo.dask.sampling import is_sampled
+from gpfda_torch.support.reports import report_line
 
 
 @dataclass(frozen=True)

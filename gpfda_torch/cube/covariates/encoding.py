@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gpfda_torch.cube.baseline.factors import root_mean_square
 from gpfda_torch.cube.core.covariate import Covariate
+from gpfda_torch.cube.core.tables import as_curves
 from gpfda_torch.cube.screen.surroundings import Surroundings
 from gpfda_torch.cube.screen.wild import far_from_all
 
@@ -43,7 +44,7 @@ class Encoding:
         cls, covariate: Covariate, surroundings: Surroundings, curves: Tensor
     ) -> "Encoding | None":
         """For a variable whose readings are the `curves`, (N, T). None if it does not vary."""
-        table, classes = _table(covariate, curves.device), None
+        table, classes = as_curves(covariate.values, curves.device), None
         n_sites, n_dates = table.shape
         kind: Kind = "cube" if min(n_sites, n_dates) > 1 else "map" if n_sites > 1 else "series"
         if covariate.classes:
@@ -62,7 +63,7 @@ class Encoding:
 
     def read(self, covariate: Covariate, surroundings: Surroundings) -> Encoded:
         """The covariate's values at the sites and dates of `surroundings`."""
-        table, labels = _table(covariate, surroundings.device), None
+        table, labels = as_curves(covariate.values, surroundings.device), None
         n_sites = 1 if self.kind == "series" else len(surroundings.points)
         n_dates = 1 if self.kind == "map" else len(surroundings.times)
         if table.size(0) > n_sites or table.size(1) > n_dates:
@@ -93,12 +94,6 @@ class Encoding:
         values, reach = covariate.values, _FARTHEST * self.scale
         far = (values < self.centre - reach) | (values > self.centre + reach)
         return bool(2 * np.count_nonzero(far) > np.count_nonzero(~np.isnan(values)))
-
-
-def _table(covariate: Covariate, device: torch.device) -> Tensor:
-    return torch.tensor(
-        np.ascontiguousarray(covariate.values.T), dtype=torch.float64, device=device
-    )
 
 
 def _without_wild(table: Tensor, surroundings: Surroundings, kind: Kind) -> Tensor:

@@ -27,6 +27,7 @@ from gpfda_torch.cube.fit.hold_out import HoldOut
 from gpfda_torch.cube.predict.sharing import SharedBlocks
 from gpfda_torch.cube.predict.sweep import Predicted
 from gpfda_torch.cube.screen.surroundings import Surroundings, some_cells
+from gpfda_torch.support.reports import report_line
 
 _MOST_MAPS = 4
 _LEAST_REPORTED = 0.01  # of the mean square
@@ -211,7 +212,7 @@ class Covariates:
         if correction is not None:
             cut = _cut(correction.gain)
             rows.append(f"cokriging cuts the RMSE on hidden readings by {cut}{where}")
-        return "".join(f"\n  {'' if k else 'covariates':<12} {row}" for k, row in enumerate(rows))
+        return "".join(report_line("" if k else "covariates", row) for k, row in enumerate(rows))
 
     def warning(self, given: Sequence[Covariate]) -> str:
         """What the user must be told of covariates that are unlike the fitted ones, if any are."""

@@ -1,6 +1,7 @@
 """One search for neighbours, for several variables under the same clouds."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,28 @@ from gpfda_torch.cube.predict.blocks import GapBlocks, Sizes
 _MOST_DIFFERENT = 0.02  # of the readings, and of the wanted cells
 
 
+class SweepTask(NamedTuple):
+    """All that decides the blocks of a sweep, but for its covariance."""
+
+    familiar: bool
+    points: NDArray  # (N, d)
+    times: NDArray  # (T,)
+    observed: NDArray[np.bool_]  # (N, T)
+    wanted: NDArray[np.bool_]  # (N, T)
+
+    def is_like(self, other: "SweepTask") -> bool:
+        """Whether the blocks found for the `other` will do for this one."""
+        grids = (self.points, other.points), (self.times, other.times)
+        cells = (self.observed, other.observed), (self.wanted, other.wanted)
+        return (
+            self.familiar == other.familiar
+            and all(np.array_equal(*pair) for pair in grids)
+            and all(
+                (ours != theirs).sum() <= _MOST_DIFFERENT * ours.sum() for ours, theirs in cells
+            )
+        )
+
+
 @dataclass
 class SharedBlocks:
     """The blocks of one sweep, which later ones take if their gaps are nearly the same.
@@ -17,32 +40,5 @@ class SharedBlocks:
     That is always valid, since a neighbour without a reading gets no weight.
     """
 
+    task: SweepTask | None = None  # for which they were found
     kinds: list[tuple[Sizes, list[GapBlocks]]] = field(default_factory=list)
-    wanted: NDArray[np.bool_] | None = None
-    _key: tuple[bool, NDArray, NDArray, NDArray[np.bool_]] | None = None
-
-    def start(
-        self,
-        familiar: bool,
-        points: NDArray,
-        times: NDArray,
-        observed: NDArray[np.bool_],
-        wanted: NDArray[np.bool_],
-    ) -> None:
-        """Forget any blocks, and note what the next are for."""
-        self.kinds, self.wanted, self._key = [], wanted, (familiar, points, times, observed)
-
-    def suit(
-        self,
-        familiar: bool,
-        points: NDArray,
-        times: NDArray,
-        observed: NDArray[np.bool_],
-        wanted: NDArray[np.bool_],
-    ) -> bool:
-        """Whether the blocks will do for a sweep of these (N, T) cells."""
-        if self._key is None or self.wanted is None:
-            return False
-        alike = familiar == self._key[0], *map(np.array_equal, self._key[1:3], (points, times))
-        pairs = (self._key[3], observed), (self.wanted, wanted)
-        return all(alike) and all((a != b).sum() <= _MOST_DIFFERENT * b.sum() for a, b in pairs)

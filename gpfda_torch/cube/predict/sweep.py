@@ -23,7 +23,7 @@ from gpfda_torch.cube.predict.blocks import (
 )
 from gpfda_torch.cube.predict.history import history_weights
 from gpfda_torch.cube.predict.kriging import Neighbours, krige, local_roughness
-from gpfda_torch.cube.predict.sharing import SharedBlocks
+from gpfda_torch.cube.predict.sharing import SharedBlocks, SweepTask
 from gpfda_torch.cube.predict.workers import Map, workers
 from gpfda_torch.support.memory import batch_size
 from gpfda_torch.support.neighbours import Indices, NeighbourSearch
@@ -98,19 +98,14 @@ class Sweep:
         large = bool(np.count_nonzero(wanted) >= _MANY_GAPS)
         with workers(self.curves.device, large) as each:
             if shared is not None:
-                task = (
-                    self.familiar,
-                    self.points.cpu().numpy(),
-                    self.times.cpu().numpy(),
-                    observed,
-                    wanted,
-                )
-                if shared.suit(*task) and shared.wanted is not None:
+                points, times = self.points.cpu().numpy(), self.times.cpu().numpy()
+                task = SweepTask(self.familiar, points, times, observed, wanted)
+                if shared.task is not None and task.is_like(shared.task):
                     for batch in self._predict_shared(shared, large, each):
                         yield _only(self._tensor(wanted), *batch)
-                    wanted, shared = wanted & ~shared.wanted, None
+                    wanted, shared = wanted & ~shared.task.wanted, None
                 else:
-                    shared.start(*task)
+                    shared.task, shared.kinds = task, []
             sizes = usual_sizes(len(self.times), self.density, self.familiar)
             for cells, own_sizes in by_surroundings(self.search, observed, wanted, sizes):
                 finder, found = BlockFinder(self.search, observed, cells, own_sizes), []

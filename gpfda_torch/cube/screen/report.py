@@ -2,6 +2,7 @@
 
 from gpfda_torch.cube.screen.hints import Hints, Screened
 from gpfda_torch.cube.screen.suspects import Screen
+from gpfda_torch.support.reports import report_line
 
 _NOTABLE = 0.005  # the share of doubted readings from which the user is warned
 NONE_OF_THE_BEST = (
@@ -38,4 +39,4 @@ def report_rows(screen: Screen, screened: Screened, hints: Hints, error_variance
         rows["quality"] = screen.quality.describe(hints.names or {})
     if error_variance:
         rows["error"] = f"{error_variance**0.5:.3g} on average, as given, besides the noise"
-    return "".join(f"\n  {name:<12} {text}" for name, text in rows.items())
+    return "".join(report_line(*row) for row in rows.items())

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gpfda_torch.cube.baseline.factors import root_mean_square
 from gpfda_torch.cube.core.frame import Frame
+from gpfda_torch.cube.core.tables import as_curves
 from gpfda_torch.cube.screen import contamination, wild
 from gpfda_torch.cube.screen.hints import Hints
 from gpfda_torch.cube.screen.mixture import Bias
@@ -69,7 +70,7 @@ class Suspects(NamedTuple):
         quality, cells = self.screen.quality, self.marked.flatten().nonzero()[:, 0]
         if quality is None or hints.quality is None or not len(cells):
             return None
-        flags = as_curves(hints.quality, curves).flatten()[cells]
+        flags = as_curves(hints.quality, curves.device).flatten()[cells]
         return Marked(quality, cells, quality.groups(flags))
 
     @property
@@ -104,7 +105,7 @@ def suspect(
     unit = float(root_mean_square(centred.masked_fill_(is_wild, torch.nan)))
     values, quality, marked = centred.div_(unit).float(), known.quality, none
     if hints.quality is not None:
-        flags = as_curves(hints.quality, curves)
+        flags = as_curves(hints.quality, curves.device)
         if quality is None or not (hints.tile or quality.covers(flags[observed & ~flags.isnan()])):
             quality = QualityModel.of(surroundings, values, flags, hints.classes)
         marked = quality.marked(flags) & ~values.isnan()
@@ -147,7 +148,7 @@ def doubted_readings(
 ) -> NDArray[np.bool_]:
     """The `values`, (T, N), that seem bad or are marked as worse than the best. It needs no fit."""
     frame = Frame.of(sites, times, np.isfinite(values).any(axis=0), lonlat)
-    curves = as_curves(values, torch.zeros(0, dtype=torch.float64, device="cpu"))
+    curves = as_curves(values, "cpu")
     return suspect(
         frame.points(sites), frame.steps(times), curves, hints, Screen()
     ).doubted.T.numpy()
@@ -157,7 +158,7 @@ def known_excess(hints: Hints, like: Tensor) -> Tensor | None:
     """The variances, (N, T), that the user gave. Where none is given, it is the usual one."""
     if hints.error is None:
         return None
-    variance = as_curves(hints.error, like).square_()
+    variance = as_curves(hints.error, like.device).square_()
     given = variance[~like.isnan() & ~variance.isnan()]
     return variance.nan_to_num_(float(given.median())) if len(given) else None
 
@@ -170,8 +171,3 @@ def bound_side(curves: Tensor, hints: Hints) -> Tensor:
 
 def _scaled(bias: Bias, factor: float) -> Bias:
     return Bias(bias.mean * factor, bias.std * factor)
-
-
-def as_curves(array: NDArray, like: Tensor) -> Tensor:
-    """From (T, N) to a contiguous (N, T)."""
-    return torch.tensor(np.ascontiguousarray(array.T), dtype=like.dtype, device=like.device)

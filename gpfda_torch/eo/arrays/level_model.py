@@ -20,9 +20,10 @@ from gpfda_torch.eo.arrays.directions import Circle
 from gpfda_torch.eo.arrays.kinds import advice_on_skew
 from gpfda_torch.eo.arrays.layers import check_error
 from gpfda_torch.eo.arrays.readings import Outliers, Readings, readings_of, scaled_error
-from gpfda_torch.eo.arrays.results import FLAG_MEANINGS, report_line, suffixes
+from gpfda_torch.eo.arrays.results import FLAG_MEANINGS, suffixes
 from gpfda_torch.eo.arrays.survey import Survey
 from gpfda_torch.eo.arrays.transforms import Transform
+from gpfda_torch.support.reports import report_line
 
 _CELLS_AT_ONCE = 2**15
 

@@ -86,11 +86,6 @@ def join_results(dataset: xr.Dataset, results: Mapping[str, xr.Dataset]) -> xr.D
     return joined
 
 
-def report_line(topic: str, text: str) -> str:
-    """A line to append to the report, unless there is no `text`."""
-    return f"\n  {topic:<12} {text}" if text else ""
-
-
 def needs_stored_type(stored: np.ndarray, markers: Markers) -> bool:
     """Whether float64 could round an observation, as it does some integers beyond 2⁵³."""
     if stored.dtype.kind == "f" or stored.dtype.itemsize < 8:

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-import torch
 
+from gpfda_torch.cube.core.tables import as_curves
 from gpfda_torch.cube.screen.hints import Hints
-from gpfda_torch.cube.screen.suspects import Screen, as_curves, doubted_readings, suspect
+from gpfda_torch.cube.screen.suspects import Screen, doubted_readings, suspect
 from tests.cube.screen import scenes
 from tests.cube.screen.scenes import CLEAN, CLOUD, SITES, TIMES, patches, spoiled
 
@@ -73,11 +73,11 @@ def test_trust_doubts_nothing():
 
 
 def test_a_tile_keeps_to_the_evidence_of_the_whole():
-    bad, like = patches(), torch.zeros(0, dtype=torch.float64)
+    bad = patches()
     values, tile = spoiled(bad, -3), SITES[:, 0] < 12
-    whole = suspect(SITES, TIMES, as_curves(values, like), Hints(), Screen()).screen
+    whole = suspect(SITES, TIMES, as_curves(values, "cpu"), Hints(), Screen()).screen
     assert whole.biases[0].mean == pytest.approx(-3, rel=0.1)
-    data = SITES[tile], TIMES, as_curves(values[:, tile], like), Hints(tile=True)
+    data = SITES[tile], TIMES, as_curves(values[:, tile], "cpu"), Hints(tile=True)
     assert suspect(*data, whole).doubted.T.numpy()[bad[:, tile]].mean() > 0.85
     assert not len(suspect(*data, Screen()).cells)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 import xarray as xr
 
 import gpfda_torch as gf
@@ -14,6 +15,12 @@ pytest.register_assert_rewrite("tests.kernels.contract")
 
 if worker := os.environ.get("PYTEST_XDIST_WORKER"):  # KeOps does not lock what it compiles
     os.environ["KEOPS_CACHE_FOLDER"] = str(Path(__file__).parents[1] / "build" / "keops" / worker)
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    """Modules start from torch's global generator, and no outcome may depend on earlier tests."""
+    torch.default_generator.manual_seed(0)
 
 
 @pytest.fixture(scope="session")

@@ -100,8 +100,11 @@ def test_a_factorisation_by_panels_waits_once(device, bad_row):
         assert factor is None
 
 
-def test_optimisers_wait_once_for_a_gradient_or_never(device):
-    module = torch.nn.Linear(2, 1).to(device, torch.float64)
+@pytest.mark.parametrize("start", [0.0, 0.3, 50.0])  # converged from the first step, or never
+def test_optimisers_wait_once_for_a_gradient_or_never(device, start):
+    module = torch.nn.Linear(2, 1)
+    torch.nn.utils.vector_to_parameters(torch.full((3,), start), module.parameters())
+    module.to(device, torch.float64)
     coordinates = Coordinates(module)
 
     def loss(step=0):

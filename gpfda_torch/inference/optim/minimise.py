@@ -122,7 +122,8 @@ def minimise_estimate(
         return Outcome(math.nan, "most of the last mini-batches could not be factorised")
     value, gradients = usable[:, 0].mean().item(), usable[:, 1:]
     drift = ((end - gradients.mean(0)).clamp(*coordinates.bounds) - end).abs()
-    beyond_chance = (drift - 4 * gradients.std(0) / len(gradients) ** 0.5).max().item()
+    chance = 4 * gradients.std(0) / len(gradients) ** 0.5
+    largest, beyond_chance = torch.stack([drift.max(), (drift - chance).max()]).tolist()
     if beyond_chance > 10 * _FLAT:
-        return Outcome(value, f"the gradient was still {drift.max():.2g} after {steps} steps")
+        return Outcome(value, f"the gradient was still {largest:.2g} after {steps} steps")
     return Outcome(value)

@@ -1,6 +1,7 @@
 """The cube engine as a GPyTorch module, for a training loop of one's own."""
 
 import warnings
+from dataclasses import replace
 
 import gpytorch
 import numpy as np
@@ -220,8 +221,8 @@ class CubeGP(gpytorch.Module):
             excess=excess if excess.any() else None,
         )
         has_history = seen[:, None] & (len(self.times) > 1)
-        for sweep.familiar, own in ((True, wanted & has_history), (False, wanted & ~has_history)):
-            for batch, _ in sweep.predict(own):
+        for familiar, own in ((True, wanted & has_history), (False, wanted & ~has_history)):
+            for batch, _ in replace(sweep, familiar=familiar).predict(own):
                 mean[batch.sites, batch.dates] = batch.mean.to(dtype)
                 variance[batch.sites, batch.dates] = batch.variance.to(dtype)
         if few_sites(observed) and (exact := _exact_mean(sweep, wanted)) is not None:

@@ -64,22 +64,22 @@ class Training:
                 gp.start_from(start)
                 steps = _SIBLING_STEPS if sibling else _RIVAL_STEPS
             gps.append(self._fitted(gp, points, checks, steps, rng))
-        best, *rivals = gps
+        (best, *rivals), is_extended = gps, False
         if rivals and checks and _clearly_better(rivals[0], best, checks[0]):
             best = rivals[0]
         if extended is not None and checks:
             gp = AnomalyGP(best.baseline, extended, self._by_likeness, self.network)
             if _clearly_better(self._fitted(gp, extended, checks, _STEPS, rng), best, checks[0]):
-                best, points = gp, extended
+                best, points, is_extended = gp, extended, True
         if not self._by_likeness or (self._sites.all() and not self.reusable):
-            return [best], points is extended
+            return [best], is_extended
 
         # Even if every site has a history here, some may lack one where the model is applied.
         rest, steps, effort = best.without_likeness(), _MINOR_STEPS, _MINOR_EFFORT
         if self._sites.mean() < 0.9:
             rest, steps, effort = AnomalyGP(best.baseline, points, by_likeness=False), _STEPS, 1.0
         checks = self._checks(False, rng, effort)
-        return [best, self._fitted(rest, points, checks, steps, rng)], points is extended
+        return [best, self._fitted(rest, points, checks, steps, rng)], is_extended
 
     def more_hold_outs(self, gp: AnomalyGP) -> list[HoldOut]:
         """Enough hidden readings, in gaps like those that `gp` fills, to fit a regression to."""

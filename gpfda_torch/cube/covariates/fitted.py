@@ -58,9 +58,14 @@ class Covariates:
         """
         encodings = (Encoding.of(covariate, surroundings, curves) for covariate in given)
         found = cls(tuple(filter(None, encodings)))
-        cubes, maps = (
-            found._read(given, surroundings, found._named(kind)) for kind in ("cube", "map")
-        )
+        # Reading is slow, and of no use for a band under the same clouds.
+        gaps, tables = curves.isnan().T.cpu().numpy(), {c.name: c.values for c in given}
+        in_gaps = [
+            name
+            for name in found._named("cube")
+            if (gaps & ~np.isnan(tables[name])).sum() >= LEAST_SEEN * gaps.sum()
+        ]
+        cubes, maps = (found._read(given, surroundings, n) for n in (in_gaps, found._named("map")))
         cubes, axes = seen_in_gaps(cubes, curves, LEAST_SEEN), maps
         if curves.size(1) == 1:
             # Another band under the same clouds would predict hidden readings, but not the gaps.
@@ -102,6 +107,9 @@ class Covariates:
         names = (
             self.cubes if baseline.counts.all() else (*self._named("series"), *self._named("cube"))
         )
+        empty = (baseline.counts == 0).cpu().numpy()
+        blank = {c.name for c in given if len(c.values) > 1 and np.isnan(c.values[empty]).all()}
+        names = tuple(name for name in names if name in self.cubes or name not in blank)
         if not names:
             return self, baseline, []
         means, seen = {}, {}

@@ -1,5 +1,6 @@
 """Splitting the gaps of a cube into blocks, and choosing the sites on which each is conditioned."""
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +45,22 @@ class GapBlocks(NamedTuple):
 
     date: Indices  # (B,)
     sites: Indices  # (B, C): those observed on the date, those from other dates, then the targets
+    sizes: Sizes
+
+    @property
+    def neighbours(self) -> Indices:
+        return self.sites[:, : self.sizes.neighbours]
+
+    @property
+    def targets(self) -> Indices:
+        return self.sites[:, -self.sizes.targets :]
+
+
+class Window(NamedTuple):
+    """Some dates, and the blocks that are predicted from them."""
+
+    dates: Indices
+    kinds: list[GapBlocks]
 
 
 def search_among(points: NDArray, root: NDArray) -> NeighbourSearch:
@@ -82,6 +99,31 @@ def by_surroundings(
     return [kind for kind in kinds if kind[0].any()]
 
 
+def in_tiles(
+    kinds: Sequence[GapBlocks], search: NeighbourSearch, size: int
+) -> Iterator[list[GapBlocks]]:
+    """The blocks in compact regions, each with about as many neighbours as `size` usual blocks.
+
+    Blocks at one place share sites, whatever their date and kind, and so the work on histories.
+    """
+    places = [search.position[blocks.targets[:, 0]] for blocks in kinds]
+    widths = np.array([blocks.sizes.neighbours for blocks in kinds])
+    work = np.bincount(
+        np.concatenate(places), np.repeat(widths / widths.max(), [len(p) for p in places])
+    ).cumsum()
+    count = int(np.ceil(work[-1] / size))
+    ends = np.searchsorted(work, np.arange(1, count) * work[-1] / count)
+    parts = [np.split(np.arange(len(own)), np.searchsorted(own, ends)) for own in places]
+    for rows in zip(*parts, strict=True):
+        tile = [
+            GapBlocks(blocks.date[own], blocks.sites[own], blocks.sizes)
+            for blocks, own in zip(kinds, rows, strict=True)
+            if len(own)
+        ]
+        if tile:
+            yield tile
+
+
 class BlockFinder:
     """GapBlocks for the `wanted` cells, (N, T), with neighbours among the `observed` ones."""
 
@@ -103,15 +145,17 @@ class BlockFinder:
             targets=min(int(targets), most_wanted),
         )
 
-    def on(self, dates: Indices, each: Map) -> GapBlocks:
-        """The blocks of some dates, in an order in which nearby ones follow each other."""
+    def on(self, dates: Indices, each: Map) -> GapBlocks | None:
+        """Any blocks of some dates, in an order in which nearby ones follow each other."""
+        if not len(dates := dates[self._wanted[dates].any(axis=1)]):
+            return None
         date, targets, same_date = map(np.concatenate, zip(*each(self._on, dates), strict=True))
         sites = np.hstack([same_date, targets])
         if self.sizes.other_dates:
             parts = np.array_split(sites, -(-targets.size // _TARGETS_AT_ONCE))
             sites = np.hstack([same_date, np.vstack(list(each(self._others, parts))), targets])
         order = np.argsort(self._search.position[targets[:, 0]], kind="stable")
-        return GapBlocks(date[order], sites[order])
+        return GapBlocks(date[order], sites[order], self.sizes)
 
     def _on(self, date: int) -> tuple[Indices, Indices, Indices]:
         search, clear = self._search, np.flatnonzero(self._observed[date])

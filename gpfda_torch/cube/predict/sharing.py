@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpfda_torch.cube.predict.blocks import GapBlocks, Sizes
+from gpfda_torch.cube.predict.blocks import Window
 
 _MOST_DIFFERENT = 0.02  # of the readings, and of the wanted cells
 
@@ -41,4 +41,4 @@ class SharedBlocks:
     """
 
     task: SweepTask | None = None  # for which they were found
-    kinds: list[tuple[Sizes, list[GapBlocks]]] = field(default_factory=list)
+    windows: list[Window] = field(default_factory=list)

@@ -1,6 +1,6 @@
 """Working through all the gaps of a cube, a block at a time and in bounded memory."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -13,12 +13,14 @@ from torch.nn.functional import hardshrink, pad
 
 from gpfda_torch.cube.core.indexing import rows_of
 from gpfda_torch.cube.core.precision import Precision
-from gpfda_torch.cube.core.terms import InSpace, Terms
+from gpfda_torch.cube.core.terms import Terms
 from gpfda_torch.cube.predict.blocks import (
     BlockFinder,
     GapBlocks,
     Sizes,
+    Window,
     by_surroundings,
+    in_tiles,
     usual_sizes,
 )
 from gpfda_torch.cube.predict.history import history_weights
@@ -51,9 +53,9 @@ class Predicted(NamedTuple):
 class _Tile(NamedTuple):
     """What nearby blocks share: n sites, in a window of W dates of which D are predicted."""
 
-    sizes: Sizes
     large: bool
-    in_space: InSpace
+    rows: Indices  # (N + 1,): the place of each site among the n, and last that of padding
+    predicted: Indices  # (D,), among all the dates
     in_time: Tensor  # (J, W, W)
     dates: Tensor  # (D,), within the window
     curves: Tensor  # (n, W, R), NaN in the gaps
@@ -86,6 +88,7 @@ class Sweep:
     def __post_init__(self) -> None:
         self._columns = self.curves.view(*self.curves.shape[:2], -1)
         self._site_variances = self.terms.site_variances(self.points)
+        self._in_space = self.terms.in_space
 
     def predict(
         self, wanted: NDArray[np.bool_], shared: SharedBlocks | None = None
@@ -101,38 +104,31 @@ class Sweep:
                 points, times = self.points.cpu().numpy(), self.times.cpu().numpy()
                 task = SweepTask(self.familiar, points, times, observed, wanted)
                 if shared.task is not None and task.is_like(shared.task):
-                    for batch in self._predict_shared(shared, large, each):
-                        yield _only(self._tensor(wanted), *batch)
+                    for window in shared.windows:
+                        for batch in self._predict_window(window, large, each):
+                            yield _only(self._tensor(wanted), *batch)
                     wanted, shared = wanted & ~shared.task.wanted, None
                 else:
-                    shared.task, shared.kinds = task, []
-            sizes = usual_sizes(len(self.times), self.density, self.familiar)
-            for cells, own_sizes in by_surroundings(self.search, observed, wanted, sizes):
-                finder, found = BlockFinder(self.search, observed, cells, own_sizes), []
-                for dates, window in self._windows(np.flatnonzero(cells.any(axis=0))):
-                    blocks = finder.on(dates, each)
-                    found += [] if shared is None else [blocks]
-                    yield from self._predict_blocks(blocks, window, finder.sizes, large, each)
+                    shared.task, shared.windows = task, []
+            for window in self._plan(observed, wanted, each):
                 if shared is not None:
-                    shared.kinds.append((finder.sizes, found))
+                    shared.windows.append(window)
+                yield from self._predict_window(window, large, each)
 
-    def _predict_shared(
-        self, shared: SharedBlocks, large: bool, each: Map
-    ) -> Iterator[tuple[Predicted, Tensor]]:
-        for sizes, found in shared.kinds:
-            date, sites = map(np.concatenate, zip(*found, strict=True))
-            for dates, window in self._windows(np.unique(date)):
-                own = np.isin(date, dates)
-                yield from self._predict_blocks(
-                    GapBlocks(date[own], sites[own]), window, sizes, large, each
-                )
-
-    def _predict_blocks(
-        self, blocks: GapBlocks, window: Indices, sizes: Sizes, large: bool, each: Map
-    ) -> Iterator[tuple[Predicted, Tensor]]:
-        per_tile = min(batch_size(_BLOCKS_PER_TILE, self.curves.device), 4 * _BLOCKS_PER_TILE)
-        for tile in _tiles(blocks, per_tile):
-            yield self._predict_tile(tile, window, sizes, large, each)
+    def _plan(
+        self, observed: NDArray[np.bool_], wanted: NDArray[np.bool_], each: Map
+    ) -> Iterator[Window]:
+        """The blocks, found for one window at a time."""
+        sizes = usual_sizes(len(self.times), self.density, self.familiar)
+        finders = [
+            BlockFinder(self.search, observed, *kind)
+            for kind in by_surroundings(self.search, observed, wanted, sizes)
+        ]
+        if not finders:
+            return
+        for dates, window in self._windows(np.flatnonzero(wanted.any(axis=0))):
+            found = (finder.on(dates, each) for finder in finders)
+            yield Window(window, [blocks for blocks in found if blocks is not None])
 
     def _windows(self, dates: Indices) -> Iterator[tuple[Indices, Indices]]:
         """Groups of `dates`, each with the window of the dates most correlated with it."""
@@ -148,44 +144,60 @@ class Sweep:
             closeness[group] = np.inf
             yield np.intersect1d(dates, group), np.sort(np.argsort(-closeness)[:width])
 
+    def _predict_window(
+        self, window: Window, large: bool, each: Map
+    ) -> Iterator[tuple[Predicted, Tensor]]:
+        in_time = self.terms.in_time(self.times[window.dates])
+        per_tile = min(batch_size(_BLOCKS_PER_TILE, self.curves.device), 4 * _BLOCKS_PER_TILE)
+        for kinds in in_tiles(window.kinds, self.search, per_tile):
+            tile = self._tile(kinds, window.dates, in_time, large, each)
+            for blocks in kinds:
+                yield self._predict_blocks(tile, blocks, each)
+
     def _at_a_site(self, in_time: Tensor) -> Tensor:
         """The covariance between the dates of an average site, from the b_j, (J, n, m)."""
         if self._site_variances is None:
             return in_time.sum(0)
         return in_time[0] + (self._site_variances.mean(1)[:, None, None] * in_time[1:]).sum(0)
 
-    def _predict_tile(
-        self, blocks: GapBlocks, window: Indices, sizes: Sizes, large: bool, each: Map
-    ) -> tuple[Predicted, Tensor]:
+    def _tile(
+        self, kinds: Sequence[GapBlocks], window: Indices, in_time: Tensor, large: bool, each: Map
+    ) -> _Tile:
         used = np.zeros(len(self.curves) + 1, dtype=bool)  # the last stands for padding
-        neighbours = blocks.sites[:, : sizes.neighbours]
-        used[neighbours] = used[-1] = True
-        sites, rows = self._tensor(np.flatnonzero(used[:-1])), (used.cumsum() - 1)[neighbours]
-        curves = rows_of(self._columns, sites)[:, self._tensor(window)]
+        for blocks in kinds:
+            used[blocks.neighbours] = used[-1] = True
+        sites = self._tensor(np.flatnonzero(used[:-1]))
+        curves = self._columns[sites[:, None], self._tensor(window)]
         curves, excess = pad(curves, (0, 0, 0, 0, 0, 1), value=torch.nan), None
         if self.excess is not None:
-            excess = pad(rows_of(self.excess, sites)[:, self._tensor(window)], (0, 0, 0, 1))
-        in_window, date_rows = np.unique(np.searchsorted(window, blocks.date), return_inverse=True)
-        in_time, dates = self.terms.in_time(self.times[window]), self._tensor(in_window)
+            excess = pad(self.excess[sites[:, None], self._tensor(window)], (0, 0, 0, 1))
+        predicted = np.unique(np.concatenate([blocks.date for blocks in kinds]))
+        dates = self._tensor(np.searchsorted(window, predicted))
         histories = self._histories(in_time, curves, excess, dates, each)
-        tile = _Tile(sizes, large, self.terms.in_space, in_time, dates, curves, excess, *histories)
+        return _Tile(
+            large, used.cumsum() - 1, predicted, in_time, dates, curves, excess, *histories
+        )
 
-        entries = batch_size(_ENTRIES_AT_ONCE, curves.device)
+    def _predict_blocks(
+        self, tile: _Tile, blocks: GapBlocks, each: Map
+    ) -> tuple[Predicted, Tensor]:
+        sizes, entries = blocks.sizes, batch_size(_ENTRIES_AT_ONCE, self.curves.device)
         at_once = max(entries // (sizes.neighbours * blocks.sites.shape[1]), _FEWEST_AT_ONCE)
-        batches = (self._tensor(column).split(at_once) for column in (*blocks, date_rows, rows))
-        results = torch.cat(list(each(partial(self._predict_batch, tile), *batches)))
-        targets = blocks.sites[:, -sizes.targets :]
-        real = targets >= 0
-        results = rows_of(results.flatten(0, 1), self._tensor(np.flatnonzero(real))).to(curves)
+        in_tile = np.searchsorted(tile.predicted, blocks.date), tile.rows[blocks.neighbours]
+        batches = (self._tensor(x).split(at_once) for x in (blocks.date, blocks.sites, *in_tile))
+        results = torch.cat(list(each(partial(self._predict_batch, tile, sizes), *batches)))
+        real = blocks.targets >= 0
+        results = rows_of(results.flatten(0, 1), self._tensor(np.flatnonzero(real)))
+        results = results.to(self.curves)
         mean = results[:, :-2].reshape(-1, *self.curves.shape[2:])
-        cells = map(self._tensor, (targets[real], blocks.date.repeat(real.sum(axis=1))))
+        cells = map(self._tensor, (blocks.targets[real], blocks.date.repeat(real.sum(axis=1))))
         return Predicted(next(cells), next(cells), mean, results[:, -2]), results[:, -1]
 
     def _predict_batch(
-        self, tile: _Tile, date: Tensor, sites: Tensor, date_row: Tensor, rows: Tensor
+        self, tile: _Tile, sizes: Sizes, date: Tensor, sites: Tensor, date_row: Tensor, rows: Tensor
     ) -> Tensor:
         """The means, latent variance and roughness, (B, b, R + 2). The rows are the tile's."""
-        m, n_targets, in_window = tile.sizes.same_date, tile.sizes.targets, tile.dates[date_row]
+        m, n_targets, in_window = sizes.same_date, sizes.targets, tile.dates[date_row]
         inputs = places = rows_of(self.points, sites.clamp(min=0))
         if self.covariate is not None:
             inputs = torch.cat([places, self.covariate[sites, date[:, None], None]], dim=-1)
@@ -193,7 +205,7 @@ class Sweep:
         on_date, targets = (rows[:, :m], in_window[:, None]), sites[:, -n_targets:]
         site_dates = rows * len(tile.dates) + date_row[:, None]
         histories, variances = rows_of(tile.histories, site_dates), self._site_variances
-        first = 0 if tile.sizes.observed else m
+        first = 0 if sizes.observed else m
         neighbours = Neighbours(
             values=tile.curves[on_date],
             histories=histories[..., :-1],
@@ -207,7 +219,7 @@ class Sweep:
 
         def attempt(dtype: torch.dtype) -> Tensor:
             data = Neighbours(*(x.to(dtype) for x in neighbours))
-            in_space, in_time = tile.in_space(sources, inputs, dtype), tile.in_time.to(dtype)
+            in_space, in_time = self._in_space(sources, inputs, dtype), tile.in_time.to(dtype)
             mean, variance, innovations = krige(in_space, in_time, in_window, data)
             near = (places - places[:, -n_targets, None]).to(dtype)
             distances = torch.cdist(near[:, -n_targets:], near[:, :m])
@@ -263,9 +275,3 @@ def _only(wanted: Tensor, batch: Predicted, roughness: Tensor) -> tuple[Predicte
 
 def _chunks(rows: Tensor, size: int) -> tuple[Tensor, ...]:
     return rows.split(size) if len(rows) else ()
-
-
-def _tiles(blocks: GapBlocks, size: int) -> Iterator[GapBlocks]:
-    """Blocks at one place share sites from date to date, and so the work on their histories."""
-    count = -(-len(blocks.date) // size)
-    return map(GapBlocks, *(np.array_split(part, count) for part in blocks))

@@ -4,7 +4,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 import gpfda_torch as gf
-from gpfda_torch.eo.validation import choose_hidden
+from gpfda_torch.eo.validation.hiding import choose_hidden
 from gpfda_torch.metrics import score
 from tests.eo.tables import cube_of, laid_out
 

@@ -8,7 +8,7 @@ from scipy.stats import norm
 import gpfda_torch as gf
 from gpfda_torch import metrics
 from gpfda_torch.eo.arrays.transforms import Transform
-from gpfda_torch.eo.validation import _score
+from gpfda_torch.eo.validation.tally import score
 
 QUANTILES = norm.ppf((np.arange(400_000) + 0.5) / 400_000)
 CASES = {
@@ -38,7 +38,7 @@ def test_the_scores_are_those_of_the_log_normal():
     truth = np.exp(mean + std * z)
     tails = norm.cdf(z - std) + norm.cdf(std / np.sqrt(2)) - 1
     crps = truth * (2 * norm.cdf(z) - 1) - 2 * np.exp(mean + std**2 / 2) * tails
-    scores = _score(truth, mean, std, Transform(log=True))
+    scores = score(truth, mean, std, Transform(log=True))
     assert scores["crps"] == pytest.approx(crps.mean(), rel=2e-3)
     assert scores["coverage"] == metrics.coverage(np.log(truth), mean, std)
     assert scores["rmse"] == pytest.approx(metrics.rmse(truth, np.exp(mean)))

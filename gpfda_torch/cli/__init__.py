@@ -142,6 +142,9 @@ def _parser() -> argparse.ArgumentParser:
 
     validate = commands.add_parser("validate", help="hide patches, fill them and score the result")
     _add_input_arguments(validate)
+    validate.add_argument(
+        "--all-dates", action="store_true", help="print the scores of every date, not the worst few"
+    )
 
     demo = commands.add_parser("demo", help="fill real sea temperatures under simulated clouds")
     demo.add_argument(

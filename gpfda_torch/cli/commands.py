@@ -13,7 +13,7 @@ from typing import Any, cast
 import xarray as xr
 
 import gpfda_torch as gf
-from gpfda_torch.cli.printing import print_counts, print_reading, print_scores
+from gpfda_torch.cli.printing import print_counts, print_reading, print_scores, print_validation
 from gpfda_torch.cli.remedies import in_flags
 from gpfda_torch.eo.array_model import ArrayModel
 from gpfda_torch.eo.arrays.markers import checked_missing
@@ -114,7 +114,7 @@ def validate(args: Namespace) -> None:
     """`gpfda validate`."""
     with _scheduler(None), _read(args, expand(args.inputs), _request(args)) as (sources, _):
         print_reading(sources)
-        scores: Any = gf.validate(
+        scores = gf.validate(
             sources.data,
             sources.wanted,
             args.seed or 0,
@@ -125,10 +125,7 @@ def validate(args: Namespace) -> None:
             outliers=args.outliers or "ignore",
             **sources.arrays,
         )
-    for source in sources.each:
-        print(f"Scores on hidden patches of {source.name}:")
-        own = scores[source.name] if sources.each[1:] else scores
-        print_scores(own, source.data.attrs.get("units", ""))
+    print_validation(scores if sources.each[1:] else {sources.each[0].name: scores}, args.all_dates)
 
 
 def demo(args: Namespace) -> None:

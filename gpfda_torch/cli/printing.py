@@ -9,6 +9,7 @@ from gpfda_torch.eo.arrays.dates import find_time
 from gpfda_torch.eo.arrays.kinds import has_flags
 from gpfda_torch.eo.arrays.space import find_space
 from gpfda_torch.eo.files.source import Source, Sources
+from gpfda_torch.eo.validation.scores import Scores, overall_lines
 
 
 def print_reading(sources: Sources) -> None:
@@ -44,7 +45,14 @@ def print_counts(result: xr.Dataset, source: Source) -> None:
 
 
 def print_scores(scores: Mapping[str, float], units: str) -> None:
-    """The scores of a validation."""
-    for name in ("rmse", "mae", "crps"):
-        print(f"  {name:<9} {scores[name]:.4g} {units}".rstrip())
-    print(f"  coverage  {scores['coverage']:.1%} inside the 95% intervals")
+    """The four overall scores."""
+    print(overall_lines(scores, units))
+
+
+def print_validation(scores: Mapping[str, Scores], all_dates: bool) -> None:
+    """The summary of each variable's validation."""
+    summaries = (
+        f"Scores on hidden patches of {name}:\n{own.summary(all_dates)}"
+        for name, own in scores.items()
+    )
+    print(*summaries, sep="\n\n")

@@ -88,9 +88,15 @@ def test_a_name_that_the_terminal_cannot_show_is_no_error(cloudy, monkeypatch):
 
 def test_validate_prints_the_scores(capsys):
     assert main(["validate", "two.nc", "--var", "sst"]) == 0
-    scores = dict(line.split()[:2] for line in capsys.readouterr().out.splitlines()[-4:])
+    printed = capsys.readouterr().out
+    scores = dict(line.split()[:2] for line in printed.splitlines()[1:5])
     assert list(scores) == ["rmse", "mae", "crps", "coverage"]
     assert 0 < float(scores["mae"]) < float(scores["rmse"]) < 1
+    expected = gf.validate(xr.load_dataarray("in.nc"))
+    assert printed == f"Scores on hidden patches of sst:\n{expected.summary()}\n"
+    assert printed.count("2020-06-") == 5
+    assert main(["validate", "in.nc", "--all-dates"]) == 0
+    assert capsys.readouterr().out.count("2020-06-") == len(expected.by_date) == 7
 
 
 def test_demo_on_a_corner_of_its_data(monkeypatch, capsys):

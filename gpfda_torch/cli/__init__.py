@@ -125,6 +125,12 @@ def _bound(text: str) -> float | None:
         raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor 'none'") from None
 
 
+def _count(text: str) -> int:
+    if not re.fullmatch("[0-9]{1,9}", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number of draws, such as 40, or 0")
+    return int(text)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="gpfda", description="Fill the gaps of satellite cubes and stations.")
     parser.add_argument("--version", action="version", version=f"gpfda {gf.__version__}")
@@ -139,6 +145,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--save-model", type=Path, metavar="FILE", help="also save the fitted model")
     add("--model", type=Path, metavar="FILE", help="use a saved model, and fit none")
     add("--scheduler", metavar="ADDRESS", help="fill in tiles on this Dask cluster, into Zarr")
+    _add_product_arguments(fill)
 
     validate = commands.add_parser("validate", help="hide patches, fill them and score the result")
     _add_input_arguments(validate)
@@ -155,6 +162,31 @@ def _parser() -> argparse.ArgumentParser:
         help="where to write, replacing an earlier demo's files (default: %(default)s)",
     )
     return parser
+
+
+def _add_product_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group(
+        "for more than the gaps", "With --model, --smooth and --draws are as saved unless given."
+    ).add_argument
+    add(
+        "--times",
+        action="append",
+        metavar="STEP|DATES|START/END/STEP",
+        help="the output's dates, in place of the input's: a step such as 8D, 6h or MS (months), "
+        "dates such as 2024-06-01,2024-06-15, or a range such as 2024-06-01/2024-09-01/8D or, "
+        "for a forecast, last/+30D/1D; may be repeated",
+    )
+    add(
+        "--smooth",
+        action=argparse.BooleanOptionalAction,
+        help="add the field without measurement noise, at observed cells too, and its std",
+    )
+    add(
+        "--draws",
+        type=_count,
+        metavar="N",
+        help="add N joint draws, whose spread is the uncertainty of a regional mean or a trend",
+    )
 
 
 def _add_input_arguments(command: argparse.ArgumentParser) -> None:

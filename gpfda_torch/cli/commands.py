@@ -3,34 +3,42 @@
 import shlex
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 import xarray as xr
 
 import gpfda_torch as gf
 from gpfda_torch.cli.printing import print_counts, print_reading, print_scores, print_validation
 from gpfda_torch.cli.remedies import in_flags
-from gpfda_torch.eo.array_model import ArrayModel
-from gpfda_torch.eo.arrays.markers import checked_missing
-from gpfda_torch.eo.arrays.readings import Outliers
+from gpfda_torch.cli.settings import (
+    endings_of,
+    filler_of,
+    is_by_name,
+    request_of,
+    transforms_of,
+    with_settings,
+)
+from gpfda_torch.eo.arrays.outputs import Outputs
 from gpfda_torch.eo.arrays.results import suffixes
+from gpfda_torch.eo.arrays.space import find_space
 from gpfda_torch.eo.arrays.transforms import Transform
 from gpfda_torch.eo.files.destinations import check_apart, check_destination, check_not_forgotten
-from gpfda_torch.eo.files.flags.request import Request, by_variable, check_filled
+from gpfda_torch.eo.files.flags.request import Request
 from gpfda_torch.eo.files.formats.kinds import format_module, kind_of_input, kind_of_name
 from gpfda_torch.eo.files.formats.variables import with_result
 from gpfda_torch.eo.files.inputs import open_sources
 from gpfda_torch.eo.files.opening import expand, open_stored
-from gpfda_torch.eo.files.outputs import check_format, output_paths, write_output
+from gpfda_torch.eo.files.outputs import check_format, note_full_disk, output_paths, write_output
+from gpfda_torch.eo.files.products import GAPS, Products, on_chosen_dates
 from gpfda_torch.eo.files.selection import ALL
 from gpfda_torch.eo.files.source import Sources
-from gpfda_torch.eo.files.tables.stations import StationTable, read_stations, write_stations
-from gpfda_torch.eo.fitting import check_options
+from gpfda_torch.eo.files.tables.stations import StationTable, read_stations
+from gpfda_torch.eo.files.tables.writing import check_room, write_stations
+from gpfda_torch.eo.fitting import checked_outputs
 from gpfda_torch.support.extras import require
 
 _CONNECTION_SECONDS = 10
@@ -49,35 +57,40 @@ def fill(args: Namespace) -> None:
         )
     if kind != "CSV":
         format_module(kind)
-    request = _request(args)
-    filler = _filler(args, request)
-    request = _with_settings(request, filler, saved=bool(args.model))
+    request = request_of(args)
+    filler = filler_of(args, request)
+    request = with_settings(request, filler, saved=bool(args.model))
+    products = Products(",".join(args.times) if args.times else None, filler.smooth, filler.draws)
     saved = filler.variables_ if args.model else None
     if saved and saved[1:] and args.var in ([], [ALL]):
         args.var = saved
     # The GeoTIFFs of several variables are named after them, so they are known only once read.
-    early = kind != "GeoTIFF" or not (args.var[1:] or ALL in args.var or _is_by_name(filler))
+    early = kind != "GeoTIFF" or not (args.var[1:] or ALL in args.var or is_by_name(filler))
     if early:
-        outputs = output_paths(args.output, _endings(filler, ["value"]))
+        outputs = output_paths(args.output, endings_of(filler, ["value"]))
         _check_destinations(args, inputs, request, list(outputs.values()), kind == "Zarr")
 
     with (
         _scheduler(args.scheduler),
-        _read(args, inputs, request, bool(args.scheduler)) as (sources, table),
+        _read(args, inputs, request, bool(args.scheduler), products) as (sources, table),
     ):
         first, names = sources.each[0], sources.names
         if not args.model:
-            filler.transform, filler.missing = _transforms(args, sources), sources.missing
+            filler.transform, filler.missing = transforms_of(args, sources), sources.missing
         elif set(saved or names[:1]) != set(names) and (names[1:] or (saved and saved[1:])):
             raise ValueError(
                 f"{args.model} was fitted to {', '.join(saved or ['one variable'])}, not to "
                 f"{', '.join(names)}. Give --var what it was fitted to, or leave out --model."
             )
-        endings = _endings(filler, names)
+        endings = endings_of(filler, names)
         outputs = output_paths(args.output, endings)
         if not early:
             _check_destinations(args, inputs, request, list(outputs.values()), as_store=False)
-        check_format(first, args.output)
+        asked = products.for_data(first.data)
+        _check_result(args, sources, table if kind == "CSV" else None, asked)
+        stored = sources.stored
+        if asked.time is not None:
+            stored = on_chosen_dates(stored, names, asked.time)
         print_reading(sources)
         if first.data.chunks is not None:
             cells = first.data.size * len(names)
@@ -88,12 +101,12 @@ def fill(args: Namespace) -> None:
         if args.save_model:
             cast(gf.Filler, filler).save(args.save_model)
             print(f"Wrote {args.save_model}")
-        result = filler.fill(data, wanted, **sources.arrays)
+        result = filler.fill(data, wanted, **sources.arrays, times=asked.time)
         if table is not None and kind == "CSV":
             write_stations(table, result, args.output)
         else:
             command = shlex.join(["gpfda", *args.words])
-            write_output(with_result(sources.stored, endings, result, command), names[0], outputs)
+            write_output(with_result(stored, endings, result, command), names[0], outputs)
 
         with _computed(result, args.output) as result:
             if args.model:
@@ -112,13 +125,13 @@ def fill(args: Namespace) -> None:
 
 def validate(args: Namespace) -> None:
     """`gpfda validate`."""
-    with _scheduler(None), _read(args, expand(args.inputs), _request(args)) as (sources, _):
+    with _scheduler(None), _read(args, expand(args.inputs), request_of(args)) as (sources, _):
         print_reading(sources)
         scores = gf.validate(
             sources.data,
             sources.wanted,
             args.seed or 0,
-            transform=_transforms(args, sources),
+            transform=transforms_of(args, sources),
             bounds=args.bounds,
             device=args.device,
             missing=sources.missing,
@@ -150,76 +163,24 @@ def demo(args: Namespace) -> None:
     print(f"Wrote {output}\nWrote {picture}")
 
 
-def _request(args: Namespace) -> Request:
-    request = Request.parse(args.keep, args.quality, args.error, args.missing)
-    bounds = [bound for bound in args.bounds or () if bound is not None]
-    return replace(
-        request, bounds=bounds, trust=args.outliers == "trust", covariates=args.covariate
-    )
-
-
-def _transforms(args: Namespace, sources: Sources) -> Any:
-    """What `--transform` asks of each variable."""
-    given = by_variable(args.transform)
-    for name in filter(None, given):
-        check_filled(name, sources.names, "--transform")
-    chosen = {name: given.get(name, given.get(None)) for name in sources.names}
-    return sources.by_name({name: "log" if how == "log" else None for name, how in chosen.items()})
-
-
-def _is_by_name(filler: ArrayModel) -> bool:
-    return any(isinstance(setting, Mapping) for setting in (filler.transform, filler.bounds))
-
-
-def _setting(setting: Any, name: str | None) -> Any:
-    """That of one variable, from a setting that may be a mapping by name."""
-    return setting.get(name) if isinstance(setting, Mapping) else setting
-
-
-def _transform_of(filler: ArrayModel, name: str | None) -> Transform:
-    transform, bounds = (_setting(each, name) for each in (filler.transform, filler.bounds))
-    return check_options(transform, bounds, filler.seed, filler.device)
-
-
-def _endings(filler: ArrayModel, names: Sequence[str]) -> dict[str, Sequence[str]]:
-    """The suffixes that each variable has in the result."""
-    return {name: suffixes(_transform_of(filler, name), filler.outliers) for name in names}
-
-
-def _with_settings(request: Request, filler: ArrayModel, saved: bool) -> Request:
-    """`request` with the bounds of each variable, and with the codes of a `saved` model."""
-    settings: list[Any] = [filler.transform, filler.bounds, filler.missing]
-    for name in [None, *(n for each in settings if isinstance(each, Mapping) for n in each)]:
-        transform = _transform_of(filler, name)
-        request = request.updated(name, bounds=(transform.low, transform.high))
-        if saved:
-            codes = checked_missing(_setting(filler.missing, name))
-            request = request.updated(name, saved_codes=codes, trust=filler.outliers == "trust")
-    return request
-
-
-def _filler(args: Namespace, request: Request) -> ArrayModel:
-    """The model to fit, or a saved one. It is a `Filler` only if it goes to or from a file."""
-    bounds = args.bounds and tuple(args.bounds)
-    if not args.model:
-        kind = gf.Filler if args.save_model else ArrayModel
-        outliers: Outliers = args.outliers or "ignore"
-        # Until the variables are known, so that a transform is checked before anything is read.
-        given: Any = {n: "log" for n, how in by_variable(args.transform).items() if how == "log"}
-        transform = given if any("=" in text for text in args.transform) else given.get(None)
-        return kind(transform, bounds, seed=args.seed or 0, device=args.device, outliers=outliers)
-    if args.transform or bounds or args.seed is not None or args.outliers or request.codes:
+def _check_result(
+    args: Namespace, sources: Sources, table: StationTable | None, asked: Outputs
+) -> None:
+    """Refuse a result that memory, the format or the picture cannot hold. A `table` is for CSV."""
+    first = sources.each[0]
+    if asked.time is not None or asked.smooth or asked.draws:
+        arrays = {source.name * bool(sources.each[1:]): source.data for source in sources.each}
+        checked_outputs(arrays, asked.time, asked.smooth, asked.draws)
+    check_format(first, args.output, asked)
+    if table is not None:
+        check_room(table, asked)
+    note_full_disk(sources.each, args.output, asked)
+    one_date = asked.time is not None and asked.time.size == 1
+    if args.plot and one_date and not find_space(first.data.squeeze()).dims:
         raise ValueError(
-            "A saved model keeps the --transform, --bounds, --seed, --outliers and --missing "
-            "numbers that it was fitted with. Leave them out, or leave out --model."
+            "One date of a single series makes no picture. Give --times more dates, or leave out "
+            "--plot."
         )
-    filler = gf.load(args.model, device=args.device)
-    if not isinstance(filler, gf.Filler):
-        raise ValueError(
-            f"{args.model} holds a {type(filler).__name__}, which does not fill cubes. "
-            "Give --model a file that --save-model wrote."
-        )
-    return filler
 
 
 def _check_destinations(
@@ -246,7 +207,11 @@ def _is_table(inputs: list[Path]) -> bool:
 
 @contextmanager
 def _read(
-    args: Namespace, inputs: list[Path], request: Request, chunked: bool = False
+    args: Namespace,
+    inputs: list[Path],
+    request: Request,
+    chunked: bool = False,
+    products: Products = GAPS,
 ) -> Iterator[tuple[Sources, StationTable | None]]:
     """The input, with its table if it is one."""
     spelling = {"day_first": args.day_first, "decimal": args.decimal, "encoding": args.encoding}
@@ -256,7 +221,7 @@ def _read(
                 "--day-first, --month-first, --decimal and --encoding are for a CSV table. "
                 "Leave them out."
             )
-        with open_sources(inputs, args.var, args.mask, chunked, request) as sources:
+        with open_sources(inputs, args.var, args.mask, chunked, request, products) as sources:
             yield sources, None
         return
     if args.mask not in (None, "all"):

@@ -30,8 +30,8 @@ def print_reading(sources: Sources) -> None:
 
 def print_counts(result: xr.Dataset, source: Source) -> None:
     """What was filled and marked, and what the default mask decided."""
-    name, size = source.data.name, source.data.size
-    filled = int(result[f"{name}_filled"].sum())
+    name = source.data.name
+    size, filled = result[name].size, int(result[f"{name}_filled"].sum())
     print(f"Filled {filled:,} of the {size:,} cells of {name}.")
     if f"{name}_outlier" in result:
         print(f"Marked {int(result[f'{name}_outlier'].sum()):,} as doubtful, in {name}_outlier.")

@@ -3,7 +3,8 @@
 import re
 
 _ARGUMENT = re.compile(
-    r"(?<![^\s(`])(?P<tick>`?)(?P<name>outliers|missing|quality|error|transform|bounds|mask)="
+    r"(?<![^\s(`])(?P<tick>`?)"
+    r"(?P<name>outliers|missing|quality|error|transform|bounds|mask|times|draws)="
     r"""(?P<value>"\w*"|'\w*'|\[[^]]*\]|\([^)]*\)|[-+]?(?:inf|\d+(?:\.\d+)?(?:e[-+]?\d+)?)|None|)"""
     r"(?!\w)(?P=tick)"
 )
@@ -14,6 +15,11 @@ _PHRASES = {
     ),
     "as (data == k).where(data.notnull()) with": "as a variable of 0s and 1s with",
     "covariates=": "--covariate",
+    "smooth=True": "--smooth",
+    # Where tiles would help, the command has chosen them.
+    ", or pass data.chunk() to get them lazily, in tiles": "",
+    "already use. Change it with rename.": "already use. Rename it in the input.",
+    "Give the array another name, with rename.": "Rename one of them in the input.",
 }
 
 

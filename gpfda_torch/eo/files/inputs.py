@@ -20,6 +20,7 @@ from gpfda_torch.eo.files.formats import series
 from gpfda_torch.eo.files.formats.kinds import kind_of_input
 from gpfda_torch.eo.files.formats.variables import choose_variable, read_coordinates, read_variable
 from gpfda_torch.eo.files.opening import in_chunks, open_beside, open_stored
+from gpfda_torch.eo.files.products import GAPS, Products
 from gpfda_torch.eo.files.selection import ALL, check_alike, choose_variables
 from gpfda_torch.eo.files.source import Source, Sources, about_variable, check_some_pass
 from gpfda_torch.eo.memory import needs_chunks
@@ -32,10 +33,11 @@ def open_sources(
     mask: str | None = None,
     chunked: bool = False,
     request: Request = NOTHING,
+    products: Products = GAPS,
 ) -> Iterator[Sources]:
     """Read the variables `names`, in Dask chunks if that is asked for or memory is short.
 
-    `mask` is "all", a variable of the input, or a file.
+    `mask` is "all", a variable of the input, or a file. The `products` count towards the memory.
     """
     if request.words:
         raise ValueError(
@@ -58,10 +60,15 @@ def open_sources(
         names = choose_variables(datasets[paths[0]], names, others)
         request.check_variables(names)
         count = len(names) + len(request.covariates)
-        if chunked or needs_chunks(list(datasets.values()), names[0], count):
+        chunked = chunked or needs_chunks(list(datasets.values()), names[0], count)
+        if chunked:
             datasets = {path: in_chunks(dataset) for path, dataset in datasets.items()}
         stored = series.join(datasets, *names) if of_series else datasets[paths[0]]
         check_alike(stored, names)
+        if products != GAPS and not chunked:  # only now are the dates of a series known
+            outputs = products.for_data(read_coordinates(stored, names[0]))
+            if needs_chunks([stored], names[0], count, [outputs] * len(names)):
+                stored = in_chunks(stored)
         sources, wanted = [], _named_mask(stored, mask)
         named: dict[str, xr.Variable] = {}
         for name in names:

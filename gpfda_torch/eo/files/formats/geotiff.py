@@ -18,7 +18,8 @@ from rasterio.windows import Window
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from gpfda_torch.eo.arrays.dates import date_label, is_time
+from gpfda_torch.eo.arrays.dates import date_label, is_time, main_time
+from gpfda_torch.eo.arrays.outputs import DRAW
 from gpfda_torch.eo.arrays.packing import MARKERS
 from gpfda_torch.eo.arrays.space import find_space
 from gpfda_torch.eo.files.flags.codes import APPLIED
@@ -112,16 +113,21 @@ def write(dataset: xr.Dataset, name: str, paths: Mapping[str, Path]) -> None:
         dataset = dataset.isel({dims[0]: slice(None, None, -1)})  # many tools need north up
         dims, transform, crs = georeference(dataset, name)
     data = read_coordinates(dataset, name).transpose(..., *dims)
-    labels, band_tags = _band_labels(dataset, data)
+    bands = list(zip(*_band_labels(dataset, data), strict=True))
     height, width = data.shape[-2:]
-    profile = {"driver": "GTiff", "count": len(labels), "height": height, "width": width}
+    profile = {"driver": "GTiff", "height": height, "width": width}
     profile |= {"crs": crs, "transform": transform, "compress": "deflate", "bigtiff": "if_safer"}
     with ExitStack() as renames:  # none takes its name until all are written
         for key, path in paths.items():
-            variable = dataset.variables[key].transpose(*data.dims)
+            variable = dataset.variables[key].transpose(..., *data.dims)
+            drawn = variable.ndim > data.ndim
+            labels, band_tags = zip(
+                *(_of_draws(bands, variable.sizes[DRAW]) if drawn else bands), strict=True
+            )
             is_flag = variable.dtype.kind != "f"
             values = variable.values.astype("uint8") if is_flag else variable.values
             storage = {"dtype": values.dtype, "nodata": None if is_flag else np.nan}
+            storage["count"] = len(labels)
             temporary = renames.enter_context(replacing(path))
             with rasterio.open(temporary, "w", interleave="band", **profile, **storage) as raster:
                 raster.write(values.reshape(-1, height, width))
@@ -242,19 +248,31 @@ def _layers(raster: Any, bands: list[int], alone: bool) -> tuple[str, xr.Variabl
 def _band_labels(dataset: xr.Dataset, data: xr.DataArray) -> tuple[list[str], list[dict]]:
     """Each band's description and tags: the input's, with its date or level if they lack that."""
     labels, tags = [], []
+    axes = {dim: data[dim] for dim in data.dims}
+    if (time := main_time(c for c in data.coords.values() if c.ndim == 1)) is not None:
+        axes[time.dims[0]] = time  # which need not be its dimension's own coordinate
     for index in np.ndindex(data.shape[:-2]):
         place = dict(zip(data.dims, index, strict=False))
         band = dataset.isel(place)
         own = str(band["band_description"].values) if "band_description" in band else ""
-        words = [] if date_in(own) else [_label(data[dim], i) for dim, i in place.items()]
+        words = [] if date_in(own) else [_label(axes[dim], i) for dim, i in place.items()]
         labels.append(" ".join(filter(None, [*words, own])))
         tags.append(json.loads(str(band["band_tags"].values)) if "band_tags" in band else {})
     return labels, tags
 
 
+def _of_draws(bands: list[tuple[str, dict]], count: int) -> list[tuple[str, dict]]:
+    """The description and tags of all the `bands` of the first draw, then of the next."""
+    return [
+        (f"{label} {DRAW} {number}".strip(), {**tags, DRAW: number})
+        for number in range(count)
+        for label, tags in bands
+    ]
+
+
 def _label(axis: xr.DataArray, index: int) -> str:
-    if axis.name == "band":
-        return ""
+    if axis.name == "band":  # only chosen steps differ from the bands' own numbers
+        return f"step {axis.values[index]:.15g}" if axis.dtype.kind == "f" else ""
     return date_label(axis[index]) if is_time(axis) else f"{axis.name} {axis.values[index]}"
 
 

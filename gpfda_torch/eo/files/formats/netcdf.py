@@ -58,6 +58,8 @@ def write(dataset: xr.Dataset, path: Path) -> None:
         kept = {key: variable.encoding[key] for key in _KEPT_ENCODING if key in variable.encoding}
         if variable.dtype.kind == "S" or "char_dim_name" in kept:
             kept["dtype"] = "S1"
+        elif variable.dtype.kind == "M":
+            kept["dtype"] = "float64"  # CF 1.8 has no 64-bit integers
         # Otherwise xarray would add a fill value to every float, even to a coordinate.
         variable.encoding = kept if "_FillValue" in variable.attrs else {"_FillValue": None, **kept}
     unlimited = set(dataset.encoding.get("unlimited_dims", ())) & set(dataset.dims)

@@ -9,6 +9,7 @@ import xarray as xr
 
 import gpfda_torch as gf
 from gpfda_torch.eo.arrays.dates import is_time
+from gpfda_torch.eo.arrays.outputs import DRAW
 from gpfda_torch.eo.arrays.packing import unpack
 from gpfda_torch.eo.arrays.space import plays
 from gpfda_torch.eo.files.flags.recognition import is_flag
@@ -23,7 +24,7 @@ _REFERENCES = (
     "formula_terms",
     "ancillary_variables",
 )
-_ADDED = re.compile(r"(.*)_(std|filled|lower|upper|outlier)(_input)*")
+_ADDED = re.compile(r"(.*)_(std|filled|lower|upper|outlier|smooth|draws)(_input)*")
 
 
 def choose_variable(
@@ -65,6 +66,7 @@ def measurements(dataset: xr.Dataset) -> list[str]:
         and key not in serving
         and not str(key).endswith(("_bnds", "_bounds"))
         and not _is_position(variable)
+        and not (re.search("_draws(_input)*$", str(key)) and is_added(dataset, str(key)))
     ]
 
 
@@ -119,6 +121,10 @@ def with_result(
     `endings` gives the suffixes in `result` of each filled variable.
     """
     output = source
+    if DRAW in result.dims:
+        if DRAW in {*source.variables, *source.dims}:
+            output = output.rename({DRAW: _make_way(source, DRAW)})
+        output = output.assign_coords({DRAW: result.variables[DRAW]})
     for name, suffixes in endings.items():
         output = _with_variable(output, name, result[[name + suffix for suffix in suffixes]])
     line = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}: {command} (gpfda {gf.__version__})"
@@ -134,10 +140,7 @@ def _with_variable(source: xr.Dataset, name: str, result: xr.Dataset) -> xr.Data
     ancillary = named_by(source.variables[name], ["ancillary_variables"])
     for key in map(str, result.data_vars):
         if key != name and key in source.variables:
-            kept = f"{key}_input"
-            while kept in source.variables:
-                kept += "_input"
-            warnings.warn(f"The input's own {key} is kept as {kept}.", stacklevel=2)
+            kept = _make_way(source, key)
             output = output.rename_vars({key: kept})
             ancillary = [kept if other == key else other for other in ancillary]
         variable = result.variables[key].copy(deep=False)
@@ -145,9 +148,23 @@ def _with_variable(source: xr.Dataset, name: str, result: xr.Dataset) -> xr.Data
         if variable.dtype.kind == "f":
             variable.encoding = {**variable.encoding, "_FillValue": variable.dtype.type("nan")}
         output[key] = variable
-    ancillary += [str(key) for key in result.data_vars if key != name]
+    # An ancillary variable may have no dimension that its parent lacks, so the draws are none.
+    added = [str(key) for key in result.data_vars if key not in (name, f"{name}_draws")]
+    of_smooth = [key for key in added if key.startswith(f"{name}_smooth_")]
+    ancillary += [key for key in added if key not in of_smooth]
     output.variables[name].attrs["ancillary_variables"] = " ".join(ancillary)
+    if of_smooth:
+        output.variables[f"{name}_smooth"].attrs["ancillary_variables"] = " ".join(of_smooth)
     return output
+
+
+def _make_way(source: xr.Dataset, name: str) -> str:
+    """The new name of what the input calls `name`, which the result needs."""
+    kept = f"{name}_input"
+    while kept in source.variables or kept in source.dims:
+        kept += "_input"
+    warnings.warn(f"The input's own {name} is kept as {kept}.", stacklevel=3)
+    return kept
 
 
 def _is_numeric(variable: xr.DataArray) -> bool:

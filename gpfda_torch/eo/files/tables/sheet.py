@@ -11,7 +11,9 @@ from gpfda_torch.eo.files.tables.column import Column, plain
 from gpfda_torch.eo.files.tables.numbers import is_missing, is_number
 from gpfda_torch.eo.files.tables.text import read_rows, split_lines
 
-ADDED = ("std", "filled", "lower", "upper", "outlier")  # the endings of a fill's columns
+# The endings of a fill's columns, but for those of its draws.
+_OF_GAPS = ("std", "filled", "lower", "upper", "outlier")
+ADDED = (*_OF_GAPS, "smooth", "smooth_std", "smooth_lower", "smooth_upper")
 
 # The names of each role, the best first, in lower case and without spaces, punctuation or units.
 _NAMES = {
@@ -146,7 +148,7 @@ class Sheet:
     def candidates(self, taken: set[int | None]) -> list[list[int]]:
         """The columns that could hold values: first those with numbers, then ever less likely."""
         free, flags = self._free(taken), self.flags(taken)
-        added = tuple(f"{name}_{end}" for name in free.values() for end in ADDED)
+        added = tuple(f"{name}_{end}" for name in free.values() for end in (*ADDED, "draw_"))
         others = [i for i, name in free.items() if not name.startswith(added)]
         named = [i for i in others if _key(free[i].removesuffix("_input")) not in _NOT_VALUES]
         numeric = [i for i in named if _holds_numbers(self.column(i))]

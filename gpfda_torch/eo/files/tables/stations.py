@@ -1,4 +1,4 @@
-"""A long CSV of station readings as a (time, site) array, and the filled array as a CSV."""
+"""A long CSV of station readings as a (time, site) array."""
 
 import os
 import unicodedata
@@ -23,10 +23,15 @@ from gpfda_torch.eo.files.tables.covariates import read_covariate
 from gpfda_torch.eo.files.tables.dates import read_dates
 from gpfda_torch.eo.files.tables.flags import per_cell, read_errors, read_flags, read_quality
 from gpfda_torch.eo.files.tables.numbers import as_floats, read_degrees, read_numbers
-from gpfda_torch.eo.files.tables.sheet import ADDED, Sheet
-from gpfda_torch.eo.files.tables.text import read_text, write_rows
+from gpfda_torch.eo.files.tables.sheet import Sheet
+from gpfda_torch.eo.files.tables.text import read_text
 
-_MAX_ADDED_ROWS = 10_000_000
+MAX_ADDED_ROWS = 10_000_000
+_CF_ATTRIBUTES = {
+    "time": {"standard_name": "time"},
+    "lon": {"standard_name": "longitude", "units": "degrees_east"},
+    "lat": {"standard_name": "latitude", "units": "degrees_north"},
+}
 
 
 @dataclass(frozen=True)
@@ -36,11 +41,11 @@ class StationTable:
     sources: Sources
     skipped: list[int]  # lines below the header that hold units, totals or notes
 
-    _header: list[str]
-    _cells: NDArray[np.object_]  # (rows, columns) of text
-    _columns: dict[str, int]  # of "time", and any "site" and two axes
-    _values: dict[str, int]  # the column of each variable
-    _places: tuple[NDArray[np.intp], NDArray[np.intp]]  # each row's time and site in `data`
+    header: list[str]
+    cells: NDArray[np.object_]  # (rows, columns) of text
+    columns: dict[str, int]  # of "time", and any "site" and two axes
+    values: dict[str, int]  # the column of each variable
+    places: tuple[NDArray[np.intp], NDArray[np.intp]]  # each row's time and site in `data`
 
     @property
     def data(self) -> xr.DataArray:
@@ -160,7 +165,7 @@ def read_stations(
             cells[:, columns[role]] = text
     for index, text in readings.items():
         cells[:, index] = text
-    header = _make_room(header, {index: role for role, index in columns.items()})
+    header = make_room(header, {index: role for role, index in columns.items()})
     places = time_of, site_of
     return StationTable(together, sheet.skipped, header, cells, columns, variables, places)
 
@@ -199,53 +204,18 @@ def _read_values(
     return source, readings
 
 
-def write_stations(table: StationTable, result: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    """Write the rows of `table` with their gaps filled from `result`, then the absent rows.
-
-    The file is comma-separated UTF-8, with decimal points and ISO dates. It gains the columns
-    `<value>_std` and `<value>_filled`, and those of `_lower`, `_upper` and `_outlier` that the
-    result has, for each variable.
-    """
-    result = result.sel({dim: table.data[dim] for dim in table.data.dims})
-    cells, places = _with_absent_rows(table)
-    added: dict[str, NDArray[np.str_]] = {}
-    for name, index in table._values.items():
-        added |= _fill_column(cells[:, index], name, result.transpose(*table.data.dims), places)
-    header = _make_room([*table._header, *added], dict(enumerate(added, len(table._header))))
-    rows = np.column_stack([cells, *added.values()])
-    used = [bool(title) or any(map(str.strip, rows[:, i])) for i, title in enumerate(header)]
-    write_rows(Path(path), np.vstack([header, rows])[:, used].tolist())
-
-
-def _fill_column(
-    values: NDArray[np.object_], name: str, result: xr.Dataset, places: tuple[NDArray, ...]
-) -> dict[str, NDArray[np.str_]]:
-    """Write the fills of `name` into its `values`, and return the columns that go with them."""
-
-    def of_rows(suffix: str) -> NDArray:
-        array = result[name + suffix].values
-        return array.reshape(len(array), -1)[places]
-
-    empty = values == ""
-    # A row can be empty where a second one for that site and time is not, and a reading that
-    # was doubted can be replaced.
-    gaps = empty | of_rows("_filled").astype(bool)
-    values[gaps] = _spell(of_rows("")[gaps])
-    marks = {"filled": gaps & (values != "")}
-    if f"{name}_outlier" in result:
-        marks["outlier"] = of_rows("_outlier").astype(bool) & ~empty
-    return {
-        f"{name}_{end}": marks[end].astype(str) if end in marks else _spell(of_rows(f"_{end}"))
-        for end in ADDED
-        if f"{name}_{end}" in result
-    }
-
-
 def _as_stored(arrays: Sequence[xr.DataArray]) -> xr.Dataset:
     """The variables as a NetCDF file would hold them."""
     positions = " ".join(str(name) for name in arrays[0].coords if name not in arrays[0].dims)
     listed = {"coordinates": positions} if positions else {}
-    return xr.Dataset({data.name: data.assign_attrs(listed) for data in arrays}).reset_coords()
+    stored = xr.Dataset({data.name: data.assign_attrs(listed) for data in arrays})
+    described = {
+        name: stored[name].variable.copy() for name in _CF_ATTRIBUTES if name in stored.coords
+    }
+    for name, variable in described.items():
+        if name != "time" or variable.dtype.kind == "M":
+            variable.attrs = _CF_ATTRIBUTES[name]
+    return stored.assign_coords(described).reset_coords()
 
 
 def _check_one_series(sheet: Sheet, sites: int, times: int) -> None:
@@ -322,7 +292,7 @@ def _position_of_sites(
 
 
 def _check_size(times: int, sites: int, rows: int) -> None:
-    if times * sites - rows > _MAX_ADDED_ROWS:
+    if times * sites - rows > MAX_ADDED_ROWS:
         raise ValueError(
             f"The {rows:,} rows have {times:,} different times at {sites:,} sites, so the output "
             f"would have {times * sites:,} rows. Round the times to a step that the sites share."
@@ -353,7 +323,7 @@ def _tabulate(
     return table
 
 
-def _make_room(header: list[str], reserved: dict[int, str]) -> list[str]:
+def make_room(header: list[str], reserved: dict[int, str]) -> list[str]:
     """Give some columns their `reserved` names, and rename any other that has one of them."""
     header = [reserved.get(index, name) for index, name in enumerate(header)]
     names = set(reserved.values())
@@ -363,24 +333,3 @@ def _make_room(header: list[str], reserved: dict[int, str]) -> list[str]:
                 name += "_input"
             header[index] = name
     return header
-
-
-def _with_absent_rows(table: StationTable) -> tuple[NDArray[np.object_], tuple[NDArray, ...]]:
-    """The table's cells and places, followed by a row for each site and time that has none."""
-    time_of, site_of = table._places
-    absent = np.ones(table.data.shape, dtype=bool).reshape(len(table.data), -1)
-    absent[time_of, site_of] = False
-    times, sites = np.nonzero(absent)
-    cells = np.full((len(times), len(table._header)), "", dtype=object)
-    for role, index in table._columns.items():
-        of_rows, wanted = (time_of, times) if role == "time" else (site_of, sites)
-        text = table._cells[:, index]
-        spelling = np.empty(of_rows.max() + 1, dtype=object)
-        spelling[of_rows[text != ""]] = text[text != ""]
-        cells[:, index] = spelling[wanted]
-    places = np.concatenate([time_of, times]), np.concatenate([site_of, sites])
-    return np.vstack([table._cells, cells]), places
-
-
-def _spell(numbers: NDArray[np.floating]) -> NDArray[np.str_]:
-    return np.where(np.isnan(numbers), "", numbers.astype(str))

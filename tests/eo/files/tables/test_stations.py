@@ -12,7 +12,8 @@ import pytest
 import xarray as xr
 
 import gpfda_torch as gf
-from gpfda_torch.eo.files.tables.stations import read_stations, write_stations
+from gpfda_torch.eo.files.tables.stations import read_stations
+from gpfda_torch.eo.files.tables.writing import write_stations
 
 HEADER = "site,lon,lat,time,rain\n"
 ROWS = """\

@@ -65,7 +65,7 @@ def assumed(page, cloudy, request):
     names |= {"x": x, "y": y, "x_new": x[:3] + 0.1, "t": t, "t_new": t_new}
     names |= dict.fromkeys(["train_x", "knots", "site_knots"], torch.as_tensor(x))
     match page:
-        case "README" | "filling" | "plots" | "validation":
+        case "README" | "answers" | "filling" | "plots" | "validation":
             # A constant cube takes no time to fit, and the fits have tests of their own.
             cloudy = 0 * cloudy + 1
             cloudy.to_netcdf("cloudy.nc")

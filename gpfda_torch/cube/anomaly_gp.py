@@ -12,6 +12,7 @@ from linear_operator import to_dense
 from numpy.typing import NDArray
 from scipy.special import ndtri
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gpfda_torch.cube.baseline.anomalies import Anomalies, Baseline, is_series
 from gpfda_torch.cube.baseline.components import TimeShapes
@@ -29,6 +30,7 @@ from gpfda_torch.support.geometry import extent, quick_tree
 from gpfda_torch.support.neighbours import NeighbourSearch
 
 MIN_HISTORY = 3  # observations, for a site's leading score to be worth using
+_SCORE_STEP = 0.5  # by which adjacent sites differ in likeness, in typical steps
 _NOISE_FLOOR = 1e-8
 _POOLED_SITES = 16  # whose residuals give the variability of a place
 _POOLED_PRIOR = 8  # pseudo-observations of average size, which shrink that estimate
@@ -38,6 +40,7 @@ _CHANCE_DISAGREEMENT = 0.5  # variance of the log of a mean of five normal squar
 # looser one, rounding would make the calibration depend on the data's units.
 _TOLERANCE, _CHECK_TOLERANCE = 1e-6, 1e-4
 _LEAST_NUGGET = 1e-4
+_MOST_NUGGET = 0.98  # of the latent variance in a gap
 _NO_SIGNAL = 1e-6  # of the noise's variance
 _TRUST = 500  # with this many held-out values, half of the largest correction is applied
 
@@ -85,7 +88,7 @@ class AnomalyGP:
         progress: bool | None,
     ) -> "AnomalyGP":
         """Learn the covariance, then check its intervals on values that are hidden from it."""
-        points, times, curves, excess = anomalies = self._usable(anomalies)
+        points, times, curves, excess = anomalies = self.usable(anomalies)
         self._take_averages(anomalies)
         if is_series(curves.isfinite()):
             self._keep_only_noise()
@@ -115,10 +118,16 @@ class AnomalyGP:
         gp.baseline = baseline
         if anomalies is not None:
             gp.kernel = self.kernel.on_dates(*_tables(baseline.times, baseline.components))
-            gp._take_averages(self._usable(anomalies))
+            gp._take_averages(self.usable(anomalies))
             if self.is_only_noise and is_series(anomalies.curves.isfinite()):
                 gp.likelihood = copy.deepcopy(self.likelihood)
                 gp._keep_only_noise()
+        return gp
+
+    def with_dates(self, baseline: Baseline) -> "AnomalyGP":
+        """The same covariance on a `baseline` that has further dates."""
+        gp = self.on_dates(baseline)
+        gp.kernel = self.kernel.on_dates(*_tables(baseline.times, baseline.components))
         return gp
 
     @property
@@ -128,8 +137,14 @@ class AnomalyGP:
 
     @property
     def noise_std(self) -> float:
-        """The std of a measurement's error, in the data's units."""
-        return self.baseline.scale * float(self.likelihood.noise.detach().sqrt())
+        """The std of a measurement's error on a typical date, in the data's units."""
+        nugget = self.nugget[self.baseline.counts > 0].median().nan_to_num()
+        return self.baseline.scale * float((self.likelihood.noise.detach() + nugget).sqrt())
+
+    @property
+    def nugget(self) -> Tensor:
+        """The part of the kernel's variance on each date, (T,), that counts as noise."""
+        return self.kernel.nugget(self.baseline.times, _SCORE_STEP * self.by_likeness)
 
     @property
     def n_neighbours(self) -> int:
@@ -150,47 +165,55 @@ class AnomalyGP:
         columns: Tensor | None = None,
         tolerance: float = _TOLERANCE,
         shared: SharedBlocks | None = None,
+        smooth: bool = False,
     ) -> Iterator[Predicted]:
         """Batches of predicted measurements at the `wanted` cells, (N, T), in the data's units.
 
-        Any `columns`, (N, T, R), are predicted there too, as if they had the same gaps.
+        Any `columns`, (N, T, R), are predicted there too, as if they had the same gaps. To `smooth`
+        is to predict the field without its noise, which readings are `wanted` for.
         """
         if not wanted.any():
             return
-        baseline, search = self.baseline, self._search(anomalies.points)
-        points, times, curves, _ = anomalies
-        local = unseen_places(points, times, curves, baseline.components.periods)
-        batches = self._predict(self._usable(anomalies), search, wanted, tolerance, columns, shared)
-        for sites, dates, mean, variance, others in batches:
+        baseline, (points, times, curves, _) = self.baseline, anomalies
+        local = unseen_places(points, times, curves, baseline.components.periods, baseline.added)
+        if self.is_only_noise:  # the trend has taken in the readings, which must not count twice
+            anomalies = anomalies._replace(curves=torch.full_like(curves, torch.nan))
+        search = self._search(points)
+        batches = self._predict(
+            self.usable(anomalies), search, wanted, tolerance, columns, shared, smooth
+        )
+        for sites, dates, mean, variance, others, noise in batches:
             unseen = baseline.unseen_variance[dates]
             if local is not None:
                 unseen = unseen.maximum(local[sites, dates] * baseline.total_variance)
-            variance = self.inflation**2 * variance + unseen
+            if baseline.added is not None:
+                unseen = unseen + baseline.added[dates].nan_to_num()
+            total = self.inflation**2 * variance + unseen * (not smooth)
+            noise = (
+                None
+                if noise is None
+                else noise * self.inflation**2 * variance / total.clamp(min=1e-300)
+            )
             mean = baseline.trend[dates] + baseline.scale * mean
-            yield Predicted(sites, dates, mean, baseline.scale**2 * variance, others)
+            yield Predicted(sites, dates, mean, baseline.scale**2 * total, others, noise)
 
-    def _predict(
+    def sweep(
         self,
         anomalies: Anomalies,
-        search: NeighbourSearch,
-        wanted: NDArray[np.bool_],
-        tolerance: float,
-        columns: Tensor | None = None,
-        shared: SharedBlocks | None = None,
-    ) -> Iterator[Predicted]:
+        tables: Tensor,
+        search: NeighbourSearch | None = None,
+        smooth: bool = False,
+    ) -> Sweep:
+        """The predictor of `tables`, (N, T, R), that have the gaps of the `usable` anomalies."""
         points, times, curves, excess = anomalies
-        tables = curves[..., None]
-        if columns is not None:
-            tables = torch.cat([tables, columns], dim=-1).masked_fill_(tables.isnan(), torch.nan)
-        site_scale = self._site_scale(search.points, curves, np.flatnonzero(wanted.any(axis=1)))
         covariate = curves.new_zeros(()).expand_as(curves)
         if self.by_likeness:
             covariate = self.baseline.factors.leading_score_without_each_date(curves)
             covariate *= self.score_scale
-        sweep = Sweep(
+        return Sweep(
             terms=self.kernel,
             noise=self.likelihood.noise[0],
-            search=search,
+            search=search or self._search(points),
             points=times.new_tensor(points),
             times=times,
             curves=tables,
@@ -200,20 +223,39 @@ class AnomalyGP:
             busy=self.baseline.counts.cpu().numpy() > 0,
             familiar=self.by_likeness,
             excess=excess,
+            signal=self.kernel.signal(_SCORE_STEP * self.by_likeness) if smooth else None,
         )
-        exact = None
+
+    def _predict(
+        self,
+        anomalies: Anomalies,
+        search: NeighbourSearch,
+        wanted: NDArray[np.bool_],
+        tolerance: float,
+        columns: Tensor | None = None,
+        shared: SharedBlocks | None = None,
+        smooth: bool = False,
+    ) -> Iterator[Predicted]:
+        _, times, curves, excess = anomalies
+        tables = curves[..., None]
+        if columns is not None:
+            tables = torch.cat([tables, columns], dim=-1).masked_fill_(tables.isnan(), torch.nan)
+        site_scale = self._site_scale(search.points, curves, np.flatnonzero(wanted.any(axis=1)))
+        sweep, exact = self.sweep(anomalies, tables, search, smooth), None
         if self.solves_exactly and few_sites(curves.isfinite().cpu().numpy()):
-            data = (
-                torch.nn.functional.pad(sweep.points, (0, 1)),
-                times,
-                curves,
-                sweep.offset_variance,
-            )
-            exact = network_mean(self.kernel, sweep.noise, *data, wanted, tolerance, excess)
-        for (sites, dates, means, variance, _), roughness in sweep.predict(wanted, shared):
+            data = pad(sweep.points, (0, 1)), times, curves, sweep.offset_variance, wanted
+            exact = network_mean(self.kernel, sweep.noise, *data, tolerance, excess, sweep.signal)
+        noise, nugget = sweep.noise * (not smooth), self.nugget * (not smooth)
+        for (sites, dates, means, latent, *_), roughness in sweep.predict(wanted, shared):
             mean = means[:, 0] if exact is None else exact[sites, dates]
-            variance = (variance + sweep.noise) * roughness * site_scale[sites]
-            yield Predicted(sites, dates, mean, variance, None if columns is None else means[:, 1:])
+            variance, others = latent + noise, None if columns is None else means[:, 1:]
+            # Close neighbours can explain some of the nugget, which is then no longer all there.
+            share = (noise + nugget[dates].minimum(_MOST_NUGGET * latent)) / variance.clamp(
+                min=1e-300
+            )
+            yield Predicted(
+                sites, dates, mean, variance * roughness * site_scale[sites], others, share
+            )
 
     @torch.no_grad()
     def _keep_only_noise(self) -> None:
@@ -225,7 +267,7 @@ class AnomalyGP:
             for log_variance in quantities[name]:
                 log_variance.copy_((_NO_SIGNAL * noise).log())
 
-    def _usable(self, anomalies: Anomalies) -> Anomalies:
+    def usable(self, anomalies: Anomalies) -> Anomalies:
         """Sites are compared by likeness only if they have a history."""
         if not self.by_likeness:
             return anomalies
@@ -243,11 +285,13 @@ class AnomalyGP:
         if self.by_likeness and seen.size > 1:
             many = seen[:: 1 + len(seen) // 30_000]
             self.mean_square = max(float(self._squares(curves[many]).nanmean()), 1e-100)
-            # As a coordinate, the score is scaled so that adjacent sites differ by half a step.
+            # As a coordinate, the score is scaled so that adjacent sites differ by a set step.
             some = seen[:: 1 + len(seen) // 4000]
             pairs = seen[quick_tree(points[seen]).query(points[some], k=2)[1]]
             first, second = (self.baseline.factors.leading_score(curves[s]) for s in pairs.T)
-            self.score_scale = 0.5 / max(float((first - second).square().mean().sqrt()), 1e-3)
+            self.score_scale = _SCORE_STEP / max(
+                float((first - second).square().mean().sqrt()), 1e-3
+            )
 
     def _squares(self, curves: Tensor) -> Tensor:
         factors = self.baseline.factors

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpfda_torch.inference.modules import as_inputs
+from gpfda_torch.support.memory import capacity
 
 
 def check_cube(sites: Tensor, times: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -77,6 +78,17 @@ def fixed_noise(likelihood: Likelihood, places: Tensor, cells: Any) -> Tensor:
         return places.new_zeros(())
     noise, own = likelihood.noise_covar.noise.flatten().to(places.device), places[cells]
     return noise[own].where(own >= 0, torch.nan)
+
+
+def check_room_for_draws(count: int, values: Tensor) -> None:
+    """Refuse more draws of a table like `values` than its device can hold."""
+    size = count * values.numel() * values.element_size()
+    if size > (available := capacity(values.device)) / 2:
+        raise MemoryError(
+            f"{count:,} draws of {values.numel():,} cells would hold {size / 1e9:,.1f} GB, and "
+            f"{values.device} has {available / 1e9:,.1f} GB for them and the work. Take fewer at a "
+            "time, and keep only what you compute from them."
+        )
 
 
 def checked_wanted(wanted: Any, values: Tensor) -> NDArray[np.bool_]:

@@ -4,20 +4,21 @@ import copy
 import zlib
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import zip_longest
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpfda_torch.cube.anomaly_gp import MIN_HISTORY, AnomalyGP
+from gpfda_torch.cube.anomaly_gp import AnomalyGP
+from gpfda_torch.cube.baseline.added_dates import with_dates
 from gpfda_torch.cube.baseline.anomalies import Baseline, find_baseline
 from gpfda_torch.cube.baseline.components import candidate_components, resolved_periods
 from gpfda_torch.cube.core.covariate import Covariate
 from gpfda_torch.cube.core.frame import Frame
 from gpfda_torch.cube.core.tables import as_curves
 from gpfda_torch.cube.covariates.fitted import Covariates
+from gpfda_torch.cube.posterior import Posterior
 from gpfda_torch.cube.predict.network import is_network
 from gpfda_torch.cube.predict.sharing import SharedBlocks
 from gpfda_torch.cube.report import describe
@@ -28,7 +29,6 @@ from gpfda_torch.cube.screen.suspects import Screen, Suspects, known_excess, sus
 from gpfda_torch.cube.screen.weights import weigh
 from gpfda_torch.cube.training import Training
 from gpfda_torch.support.geometry import quick_tree
-from gpfda_torch.support.progress import progress_bar
 
 _NO_HINTS = Hints()
 _HALO_LIMITS = 16, 64
@@ -63,6 +63,7 @@ class CubeModel:
         self.shared_blocks: SharedBlocks | None = None
         # A model that is not reusable spares its one fill a second screening.
         self._fitted_data: tuple[int, Screened] | None = None
+        self._cycles: Sequence[float] = ()  # with which any dates were added
 
     @torch.inference_mode(False)
     def fit(
@@ -199,72 +200,106 @@ class CubeModel:
         them, the sites may be any tile, even one without data. If any date is new, `on_dates` is
         called first. The model is not changed.
         """
+        mean, std, _ = self._given(sites, times, values, excess, covariates).predict(
+            wanted.T, "Filling", self.shared_blocks
+        )
+        return mean.T.cpu().numpy(), self._with_errors(std).T.cpu().numpy()
+
+    @torch.no_grad()
+    def smooth(
+        self,
+        sites: NDArray,
+        times: NDArray,
+        values: NDArray,
+        wanted: NDArray[np.bool_],
+        excess: NDArray | None = None,
+        covariates: Sequence[Covariate] = (),
+    ) -> tuple[NDArray, NDArray, NDArray]:
+        """`apply`, and last the std without the noise. At `wanted` readings both stds are that."""
+        given, gaps = self._given(sites, times, values, excess, covariates), np.isnan(values).T
+        tables = given.predict(wanted.T & gaps, "Filling", self.shared_blocks, smooth=True)
+        given.smooth_readings(wanted.T & ~gaps, tables)
+        self._with_errors(tables.std)
+        mean, std, smooth_std = (table.T.cpu().numpy() for table in tables)
+        return mean, std, smooth_std
+
+    @torch.no_grad()
+    def drawn_errors(
+        self,
+        sites: NDArray,
+        times: NDArray,
+        values: NDArray,
+        wanted: NDArray[np.bool_],
+        excess: NDArray | None,
+        covariates: Sequence[Covariate],
+        count: int,
+        seed: int,
+    ) -> NDArray[np.float32]:
+        """Joint draws, (count, T, N), of the errors of `apply` over its std, and NaN elsewhere."""
+        given = self._given(sites, times, values, excess, covariates)
+        return given.drawn_errors(wanted.T, self.error_variance_, count, seed).cpu().numpy()
+
+    @torch.no_grad()
+    def with_dates(self, times: NDArray, cycles: Sequence[float]) -> tuple["CubeModel", int]:
+        """A copy that knows these `times` too, and how many are of a season that was never seen."""
+        steps = self._tensor(self.frame_.steps(np.unique(times)))
+        if not self.gps_ or not len(new := self._baseline.unknown(steps)):
+            return self, 0
+        model, lengths = copy.copy(self), [cycle / self.frame_.time_step for cycle in cycles]
+        model._cycles = cycles
+        baseline, old, unseen = with_dates(self._baseline, new, lengths)
+        model.gps_ = [gp.with_dates(baseline) for gp in self.gps_]
+        model.covariates_ = self.covariates_.with_dates(old, len(baseline.times))
+        return model, int((unseen > 0.5).sum())
+
+    def without_cokriging(self) -> "CubeModel":
+        """A copy that needs no covariates but those that are coordinates of likeness."""
+        model = copy.copy(self)
+        coordinates = self.covariates_.coordinates
+        encodings = tuple(own for own in self.covariates_.encodings if own.name in coordinates)
+        model.covariates_ = Covariates(encodings, coordinates)
+        return model
+
+    def _given(
+        self,
+        sites: NDArray,
+        times: NDArray,
+        values: NDArray,
+        excess: NDArray | None,
+        covariates: Sequence[Covariate],
+    ) -> Posterior:
         if not self.gps_:
             self._require_constant(values)
-        tables = (
-            as_curves(values, self.device),
-            None if excess is None else as_curves(excess, self.device),
-        )
-        mean, std = self._krige(
-            sites, times, *tables, covariates, wanted.T, "Filling", self.shared_blocks
-        )
-        if self.error_variance_:
-            std.square_().add_(self.error_variance_).sqrt_()
-        return mean.T.cpu().numpy(), std.T.cpu().numpy()
+        noise = None if excess is None else as_curves(excess, self.device)
+        return self._posterior(sites, times, as_curves(values, self.device), noise, covariates)
 
-    def _krige(
+    def _posterior(
         self,
         sites: NDArray,
         times: NDArray,
         curves: Tensor,
         excess: Tensor | None,
         given: Sequence[Covariate],
-        wanted: NDArray[np.bool_],
-        task: str,
-        shared: SharedBlocks | None = None,
-    ) -> tuple[Tensor, Tensor]:
-        """`apply` for (N, T) tables, without the known errors of the measurements."""
-        mean, std = (self._tensor(np.where(wanted.T, v, np.nan)).T for v in (self.constant_, 0.0))
-        if self.gps_ and wanted.any():
-            gps, covariates = self._for_dates(sites, times, curves, given)
-            surroundings = self._surroundings(sites, times)
-            anomalies = gps[0].baseline.anomalies(
-                covariates.points(given, surroundings), curves, excess
-            )
-            counts = (~curves.isnan()).sum(1, keepdim=True).cpu().numpy()
-            alike = (counts >= MIN_HISTORY) & gps[0].by_likeness
-            with progress_bar(int(wanted.sum()), task, self.progress) as bar:
-                for gp, correction in zip_longest(gps, covariates.corrections):
-                    # A one-off fit may have no GP for sites without a history.
-                    own = wanted & (alike == gp.by_likeness) if len(gps) > 1 else wanted
-                    for batch in covariates.predict(
-                        gp,
-                        correction,
-                        given,
-                        surroundings,
-                        anomalies,
-                        own,
-                        shared if gp is gps[0] else None,
-                    ):
-                        mean[batch.sites, batch.dates] = batch.mean
-                        std[batch.sites, batch.dates] = batch.variance.sqrt()
-                        bar.update(len(batch.mean))
-        # A covariate can explain a part of what the variable alone takes for noise.
-        shares = [own.variance_shares[0] for own in self.covariates_.corrections if own]
-        return mean, std.clamp_(min=self.noise_std_ * min(shares, default=1) ** 0.5)
+    ) -> Posterior:
+        gps, covariates = (
+            self._for_dates(sites, times, curves, given) if self.gps_ else ([], Covariates())
+        )
+        data = self._surroundings(sites, times), curves, excess, given
+        return Posterior(gps, covariates, *data, self.constant_, self.noise_std_, self.progress)
+
+    def _with_errors(self, std: Tensor) -> Tensor:
+        return std.square_().add_(self.error_variance_).sqrt_() if self.error_variance_ else std
 
     @torch.no_grad()
     def _weigh(
         self, sites: NDArray, times: NDArray, values: NDArray, hints: Hints, suspects: Suspects
     ) -> tuple[Screen, Screened]:
         def krige(curves: Tensor, excess: Tensor | None, wanted: Tensor) -> tuple[Tensor, Tensor]:
-            cells = wanted.cpu().numpy()
-            return plain._krige(sites, times, curves, excess, hints.covariates, cells, "Screening")
+            given = plain._posterior(sites, times, curves, excess, hints.covariates)
+            return given.predict(wanted.cpu().numpy(), "Screening")[:2]
 
         # A reading is not vouched for by other bands, which the same cloud would have spoiled.
-        plain = copy.copy(self)
-        plain.covariates_ = replace(self.covariates_, corrections=())
-
+        plain = self.without_cokriging()
         return weigh(as_curves(values, self.device), hints, suspects, krige if self.gps_ else None)
 
     @torch.no_grad()
@@ -326,7 +361,11 @@ class CubeModel:
         dates = self._find(times)
         if dates is None or (self.gps_[0].is_only_noise and curves.isfinite().any()):
             hints = Hints(trust=True, covariates=tuple(given))
-            model = self.on_dates(sites, times, curves.T.cpu().numpy(), hints)
+            own, added = np.ones(len(times), dtype=bool), self._baseline.added
+            if dates is not None and added is not None:
+                own = added[dates].isnan().cpu().numpy()
+            model = self.on_dates(sites, times[own], curves.T.cpu().numpy()[own], hints)
+            model = model.with_dates(times, self._cycles)[0]
             return model.gps_, model.covariates_
         baseline = self._baseline.select(dates)
         return [gp.on_dates(baseline) for gp in self.gps_], self.covariates_.select(dates)

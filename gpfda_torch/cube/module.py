@@ -1,19 +1,16 @@
 """The cube engine as a GPyTorch module, for a training loop of one's own."""
 
-import warnings
-from dataclasses import replace
-
 import gpytorch
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
 from gpytorch.means import Mean
-from linear_operator.utils.warnings import NumericalWarning
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from gpfda_torch.cube.conditioned import Conditioned
 from gpfda_torch.cube.core.split import SplitKernel, index_columns
 from gpfda_torch.cube.fit.likelihood import Patches, patch_log_density
 from gpfda_torch.cube.fit.sampling import CELLS_PER_PATCH, sample_patches
@@ -21,17 +18,17 @@ from gpfda_torch.cube.inputs import (
     check_cube,
     check_indices,
     check_likelihood,
+    check_room_for_draws,
     checked_wanted,
     fixed_noise,
 )
 from gpfda_torch.cube.predict.blocks import search_among
-from gpfda_torch.cube.predict.network import few_sites, is_network, network_mean
-from gpfda_torch.cube.predict.sweep import Sweep
+from gpfda_torch.cube.predict.network import is_network
 from gpfda_torch.cube.variables import CollocatedSearch, sites_by_place
 from gpfda_torch.inference.likelihood.priors import log_penalties
 from gpfda_torch.inference.methods.vecchia.metric import kernel_metric
 from gpfda_torch.inference.modules import check_parts, checked_batch
-from gpfda_torch.operators.linalg.conjugate_gradients import default_tolerance
+from gpfda_torch.support.checks import checked_count
 from gpfda_torch.support.geometry import spacing
 from gpfda_torch.support.memory import batch_size
 from gpfda_torch.support.neighbours import NeighbourSearch
@@ -157,9 +154,10 @@ class CubeGP(gpytorch.Module):
 
         Nearby cells of a date share a hundred or so neighbours, and each neighbour's other dates
         enter as one summary. The variance is exact for that predictor, so it is never below that
-        of the exact posterior. With up to 500 observed sites, the mean is conditioned on every
-        reading (of up to 512 dates) by conjugate gradients, and the variance errs on the wide side.
-        If they do not converge, a warning says so, and the mean too is from the neighbours.
+        of the exact posterior. The means of adjacent groups of cells are then blended. With up to
+        500 observed sites, the mean is conditioned on every reading (of up to 512 dates) by
+        conjugate gradients, and the variance errs on the wide side. If they do not converge, a
+        warning says so, and the mean too is from the neighbours.
 
         Args:
             wanted: A boolean mask that broadcasts to ``(T, N)``. By default, the gaps. It may
@@ -168,16 +166,61 @@ class CubeGP(gpytorch.Module):
                 noise, and any fixed noise that was given for the cell.
         """
         cells = checked_wanted(wanted, self.values).T
-        mean, variance = torch.full_like(self.values, torch.nan).expand(2, -1, -1).clone()
         if not cells.any():
-            return mean, variance
+            return torch.full_like(self.values, torch.nan), torch.full_like(self.values, torch.nan)
         # The setting is global, so it is made here, before any threads that evaluate kernels.
         with gpytorch.settings.lazily_evaluate_kernels(False):
-            prior = self._prior_mean(cells | ~self.values.T.isnan().cpu().numpy())
-            self._krige((self.values - prior).T.contiguous(), cells, mean.T, variance.T)
-        if noisy:
-            variance += self._learned_noise() + self._fixed_noise(...).nan_to_num()
-        return mean + prior, variance
+            mean, variance = self._predict(self._conditioned(), cells)
+        return mean, variance + self._new_noise() if noisy else variance
+
+    @torch.no_grad()
+    def sample(
+        self,
+        n_samples: int,
+        wanted: Tensor | None = None,
+        noisy: bool = False,
+        seed: int | None = None,
+    ) -> Tensor:
+        r"""Joint posterior draws, ``(n_samples, T, N)``, and NaN where they are not wanted.
+
+        By Matheron's rule a draw is the mean of :meth:`predict`, plus the error that the same
+        predictor makes on a draw from the prior. With up to 500 observed sites and 512 dates, the
+        draws are those of the exact posterior. Beyond 2,048 sites, each site of the prior draw is
+        conditioned on 120 others, and time and memory are linear in the cells.
+
+        Args:
+            n_samples: How many draws.
+            wanted: As in :meth:`predict`.
+            noisy: Whether to draw new measurements, with the noise that :meth:`predict` adds.
+            seed: By default one is taken from torch's global generator, so that each call gives
+                other draws, and ``torch.manual_seed`` repeats them.
+
+        Raises:
+            MemoryError: The draws would not fit on the device.
+        """
+        checked_count("n_samples", n_samples)
+        cells = checked_wanted(wanted, self.values).T
+        seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
+        checked_count("seed", seed, least=0)
+        check_room_for_draws(n_samples, self.values)
+        draws = self.values.new_full((n_samples, *self.values.shape), torch.nan)
+        if not cells.any():
+            return draws
+        with gpytorch.settings.lazily_evaluate_kernels(False):
+            given = self._conditioned()
+            mean, variance = self._predict(given, cells)
+            noise = self._new_noise().expand_as(mean).T * noisy
+            for some, errors in given.drawn_errors(cells, variance.T, noise, n_samples, seed):
+                draws[some] = mean + errors.permute(2, 1, 0)
+        return draws
+
+    def _predict(self, given: Conditioned, cells: NDArray[np.bool_]) -> tuple[Tensor, Tensor]:
+        prior = self._prior_mean(cells | ~self.values.T.isnan().cpu().numpy())
+        mean, variance = given.predict((self.values - prior).T.contiguous(), cells)
+        return prior + mean.T.to(prior), variance.T.to(prior).contiguous()
+
+    def _new_noise(self) -> Tensor:
+        return self._learned_noise() + self._fixed_noise(...).nan_to_num()
 
     def _log_density(self, batch: Tensor) -> Tensor:
         sites, dates, cells = (
@@ -194,39 +237,12 @@ class CubeGP(gpytorch.Module):
         in_time = terms.in_time(self.times[dates])
         return patch_log_density(terms.in_space, in_time, noise, patches, residuals.dtype).sum()
 
-    def _krige(
-        self, curves: Tensor, wanted: NDArray[np.bool_], mean: Tensor, variance: Tensor
-    ) -> None:
-        """Write the predictions for the zero-mean `curves`. All the arguments are (N, T)."""
-        dtype, observed = curves.dtype, ~curves.isnan().cpu().numpy()
-        if curves.device.type != "mps":  # which has no float64
-            curves = curves.double()
-        noise = (self._learned_noise() + self._fixed_noise(...)).to(curves).expand_as(curves.T).T
-        least = noise[~curves.isnan()].min()
-        excess = (noise - least).where(~curves.isnan(), 0)
-        terms = SplitKernel(self.covar_module, self.sites.size(1))
-        seen, busy = (np.count_nonzero(observed, axis=axis) > 0 for axis in (1, 0))
-        sweep = Sweep(
-            terms=terms,
-            noise=least,
-            search=self._search(),
-            points=self.sites,
-            times=self.times,
-            curves=curves,
-            covariate=None,
-            offset_variance=curves.new_zeros(len(self.times)),
-            density=float(observed[seen].mean()),
-            busy=busy,
-            familiar=False,
-            excess=excess if excess.any() else None,
-        )
-        has_history = seen[:, None] & (len(self.times) > 1)
-        for familiar, own in ((True, wanted & has_history), (False, wanted & ~has_history)):
-            for batch, _ in replace(sweep, familiar=familiar).predict(own):
-                mean[batch.sites, batch.dates] = batch.mean.to(dtype)
-                variance[batch.sites, batch.dates] = batch.variance.to(dtype)
-        if few_sites(observed) and (exact := _exact_mean(sweep, wanted)) is not None:
-            mean.copy_(exact.where(~mean.isnan(), torch.nan))
+    def _conditioned(self) -> Conditioned:
+        # MPS has no float64.
+        dtype = self.values.dtype if self.values.device.type == "mps" else torch.float64
+        noise = (self._learned_noise() + self._fixed_noise(...)).to(dtype).expand_as(self.values).T
+        terms, observed = SplitKernel(self.covar_module, self.sites.size(1)), ~self.values.T.isnan()
+        return Conditioned(terms, self._search(), self.sites, self.times, observed, noise)
 
     def _places(self, sites: Tensor) -> Tensor:
         """The sites with zero for the index of their variable."""
@@ -275,26 +291,6 @@ class CubeGP(gpytorch.Module):
 
     def _fixed_noise(self, cells: object) -> Tensor:
         return fixed_noise(self.likelihood, self._reading, cells).to(self.values)
-
-
-def _exact_mean(sweep: Sweep, wanted: NDArray[np.bool_]) -> Tensor | None:
-    """The mean, (N, T), given every reading, or None with a warning if it cannot be found."""
-    data = sweep.points, sweep.times, sweep.curves, sweep.offset_variance, wanted
-    tolerance = default_tolerance(sweep.curves.dtype)
-    try:
-        with warnings.catch_warnings():
-            # An unfinished iterate can be anywhere, and the blocks' variance would not cover it.
-            warnings.filterwarnings("error", "Conjugate gradients stopped", NumericalWarning)
-            return network_mean(sweep.terms, sweep.noise, *data, tolerance, sweep.excess)
-    except (NumericalWarning, torch.linalg.LinAlgError):
-        warnings.warn(
-            f"With a noise variance of {float(sweep.noise):.1e}, the covariance is too nearly "
-            "singular to condition on every reading, so the means are from neighbours, like the "
-            "variances. Use more noise, a rougher kernel or float64.",
-            NumericalWarning,
-            stacklevel=1,
-        )
-        return None
 
 
 def _draw_blocks(sites: Tensor, times: Tensor, values: Tensor, joint: bool) -> dict[str, Tensor]:

@@ -5,18 +5,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
-import numpy as np
 import torch
 import xarray as xr
 
 from gpfda_torch.cube.predict.sharing import SharedBlocks
-from gpfda_torch.eo.arrays.codes import spell_codes
+from gpfda_torch.eo.arrays.chosen_dates import Times
 from gpfda_torch.eo.arrays.covariates import Covariates
-from gpfda_torch.eo.arrays.cube import Cube
-from gpfda_torch.eo.arrays.directions import warn_of_line
 from gpfda_torch.eo.arrays.layers import Error, Quality, class_names
 from gpfda_torch.eo.arrays.level_model import LevelModel
-from gpfda_torch.eo.arrays.levels import Level, about, join_levels, spell
+from gpfda_torch.eo.arrays.levels import Level
 from gpfda_torch.eo.arrays.markers import Missing
 from gpfda_torch.eo.arrays.masks import Mask
 from gpfda_torch.eo.arrays.peers import Siblings, with_peers
@@ -26,10 +23,9 @@ from gpfda_torch.eo.arrays.results import (
     join_results,
     result_name,
     suffixes,
-    to_dataset,
 )
 from gpfda_torch.eo.arrays.roles import naming
-from gpfda_torch.eo.arrays.transforms import Bounds, Transform, TransformName
+from gpfda_torch.eo.arrays.transforms import Bounds, TransformName
 from gpfda_torch.eo.arrays.variables import (
     ByName,
     Data,
@@ -38,11 +34,16 @@ from gpfda_torch.eo.arrays.variables import (
     arrays_to_fill,
     split_variables,
 )
-from gpfda_torch.eo.dask import chunked
-from gpfda_torch.eo.fitting import first_look, nothing_observed, options_by_name, survey, surveys
+from gpfda_torch.eo.draws import add_draws
+from gpfda_torch.eo.fitting import (
+    checked_outputs,
+    first_look,
+    options_by_name,
+    surveys,
+)
 from gpfda_torch.eo.memory import require_room
+from gpfda_torch.eo.variable_fill import Setting, fill_variable, has_new_dates
 from gpfda_torch.eo.variable_model import VariableModel
-from gpfda_torch.support.reports import report_line
 from gpfda_torch.support.tensors import checked_device
 
 
@@ -68,10 +69,13 @@ class ArrayModel:
         progress: bool | None = None,
         missing: ByName[Missing] = None,
         outliers: Outliers = "ignore",
+        smooth: bool = False,
+        draws: int = 0,
     ) -> None:
         self.transform, self.bounds = transform, bounds
         self.seed, self.device, self.progress = seed, device, progress
         self.missing, self.outliers = missing, outliers
+        self.smooth, self.draws = smooth, draws
 
     def fit(
         self,
@@ -91,7 +95,9 @@ class ArrayModel:
         options = options_by_name(arrays, self.transform, self.bounds, seed, device, outliers)
         variables = split_variables(arrays, mask, self.missing, quality, error, covariates)
         for variable in variables:
-            self._check_names(data, variable, options[variable.name])
+            _check_names(
+                data, variable, suffixes(options[variable.name], outliers, self.smooth, self.draws)
+            )
         classes = {variable.name: class_names(variable.quality) for variable in variables}
         models: dict[str, list[LevelModel]] = {name: [] for name in arrays}
         siblings = Siblings()
@@ -113,6 +119,9 @@ class ArrayModel:
         quality: ByName[Quality] = None,
         error: ByName[Error] = None,
         covariates: Covariates = None,
+        times: Times = None,
+        smooth: bool | None = None,
+        draws: int | None = None,
     ) -> xr.Dataset:
         """The result of `gpfda_torch.fill`, for data that are like the fitted ones."""
         checked_device(self.device or "cpu")
@@ -120,10 +129,15 @@ class ArrayModel:
         arrays = self._fitted_arrays(data, quality, error)
         variables = split_variables(arrays, mask, self.missing, quality, error, covariates)
         self._check_covariates(variables[0].covariate_units)
+        smooth = self.smooth if smooth is None else smooth
+        draws = self.draws if draws is None else draws
+        outputs = checked_outputs(arrays, times, smooth, draws)
         fitted, models = dict(zip(arrays, self._variables.values(), strict=True)), {}
         for variable in variables:
             own = fitted[variable.name]
-            self._check_names(data, variable, own.models[0].transform)
+            _check_names(
+                data, variable, suffixes(own.models[0].transform, self.outliers, smooth, draws)
+            )
             with naming(variable.name):
                 own.check_alike(variable.levels[0])
                 models[variable.name] = own.models_for(variable.levels)
@@ -135,17 +149,31 @@ class ArrayModel:
                 blocks = SharedBlocks()
                 models = {name: [m.sharing(blocks) for m in own] for name, own in models.items()}
 
-        results, reports = {}, {}
+        setting = Setting(self.seed, self.device, self.progress, self.outliers, self._reusable)
+        filled = []
         for variable in variables:
             name = variable.name
             informed = replace(variable, levels=[level for level in levels if level.name == name])
-            results[name], notes = self._fill_variable(informed, models[name])
-            reports[name] = fitted[name].summary() + notes
+            filled.append(fill_variable(informed, models[name], outputs[name], setting))
+        if draws:
+            add_draws(filled, self.seed)
+
+        results = {own.variable.name: own.to_dataset() for own in filled}
+        reports = {
+            own.variable.name: fitted[own.variable.name].summary() + own.notes for own in filled
+        }
         if not isinstance(data, xr.Dataset):
             return results[""].assign_attrs(gpfda_model=reports[""])
-        passed = ", ".join(str(name) for name in data.data_vars if str(name) not in results)
-        report = _sections(reports) + f"\n\nPassed through unchanged: {passed}" * bool(passed)
-        return join_results(data, results).assign_attrs(gpfda_model=report)
+        replaced = {own.time.dims[0] for own in outputs.values() if own.time is not None}
+        result, report = join_results(data, results, replaced), _sections(reports)
+        others = [str(name) for name in data.data_vars if str(name) not in results]
+        for words, kept in (
+            ("Passed through unchanged", True),
+            ("Left out, with the old dates", False),
+        ):
+            if names := [name for name in others if (name in map(str, result.data_vars)) == kept]:
+                report += f"\n\n{words}: {', '.join(names)}"
+        return result.assign_attrs(gpfda_model=report)
 
     def summary(self) -> str:
         """A few lines for each variable and level on what was fitted, and what is approximate."""
@@ -171,12 +199,6 @@ class ArrayModel:
             )
         return {name: offered[name] for name in names}
 
-    def _check_names(self, data: Data, variable: Variable, transform: Transform) -> None:
-        endings = suffixes(transform, self.outliers)
-        result_name(variable.data, endings)
-        if isinstance(data, xr.Dataset):
-            check_names(data, variable.name, endings)
-
     def _check_covariates(self, given: dict[str, str | None]) -> None:
         """Refuse other covariates than the fitted ones. Both are known by name, with units."""
         if given.keys() != self._covariate_units.keys():
@@ -194,85 +216,10 @@ class ArrayModel:
     def _as_peer(self, fitted: LevelModel, level: Level) -> LevelModel:
         """`fitted` with all the codes of `level`, which the other variables must not read."""
         model = fitted.with_settings(self.outliers, self.device, False)
-        if not (self._reusable and (_has_new_dates(model, level) or not level.is_lazy)):
+        if not (self._reusable and (has_new_dates(model, level) or not level.is_lazy)):
             return model
         look = first_look(level, model.transform, self.seed, self.outliers, model.codes)
         return replace(model, codes=model.codes | look.codes)
-
-    def _fill_variable(
-        self, variable: Variable, fitted: Sequence[LevelModel]
-    ) -> tuple[xr.Dataset, str]:
-        """Its result, and further lines for the report."""
-        data, levels, options = variable.data, list(variable.levels), fitted[0].transform
-        if not any(model.circle for model in fitted):
-            warn_of_line(data.attrs, options.is_identity, variable.name)
-        report, models = _note_repeats(levels[0]), []
-        for k, level in enumerate(levels):
-            model, codes = self._ready(fitted[k], level)
-            if codes and codes != fitted[k].codes:
-                report += _note_of_data(level, f"gap codes {spell_codes(codes)}")
-            levels[k] = level.without(model.codes | codes)
-            models.append(model)
-        fill = self._fill_in_tiles if levels[0].is_lazy else self._fill_in_memory
-        with naming(variable.name):
-            arrays, notes = fill(levels, models)
-        joined = {
-            suffix: join_levels([array.pop(suffix) for array in arrays], levels[0], data)
-            for suffix in suffixes(options, self.outliers)
-        }
-        markers = tuple(dict.fromkeys(marker for level in levels for marker in level.markers))
-        return to_dataset(joined, data, options, markers), report + notes
-
-    def _fill_in_memory(
-        self, levels: Sequence[Level], models: Sequence[LevelModel]
-    ) -> tuple[list[dict[str, Any]], str]:
-        """The arrays of each level, and further lines for the report."""
-        arrays, notes = [], ""
-        for level, model in zip(levels, models, strict=True):
-            filled = model.fill(Cube.from_level(level))
-            arrays.append(filled.arrays)
-            _warn_of(level, filled.warning)
-            if self._reusable and filled.summary.strip() not in model.summary():
-                notes += _note_of_data(level, " ".join(filled.summary.split()))
-        return arrays, notes
-
-    def _fill_in_tiles(
-        self, levels: Sequence[Level], models: Sequence[LevelModel]
-    ) -> tuple[list[dict[str, Any]], str]:
-        """The same, as lazy arrays."""
-        halo = max((model.halo_ for fitted in models for model in fitted.models), default=0)
-        cuts, arrays = chunked.plan_tiles(levels[0], halo), []
-        for level, model in zip(levels, models, strict=True):
-            arrays.append(chunked.fill_in_tiles(level, model, cuts))
-            _warn_of(level, model.warning)
-        return arrays, report_line("tiled", chunked.describe_tiles(cuts, halo))
-
-    def _ready(self, fitted: LevelModel, level: Level) -> tuple[LevelModel, dict[float, int]]:
-        """`fitted` for the dates of `level`, and the undeclared codes that were seen in it."""
-        progress, codes = False if level.is_lazy else self.progress, {}
-        model = fitted.with_settings(self.outliers, self.device, progress)
-        new_dates = _has_new_dates(model, level)
-        if new_dates or (self._reusable and not level.is_lazy):
-            read = level if new_dates else replace(level, covariates={})
-            found = survey(read, model.transform, self.seed, self.outliers, model.codes)
-            if self._reusable:  # or the fit has warned of these very data
-                found.warn()
-            codes = found.codes
-            model = replace(
-                model, circle=model.circle and model.circle.written_as(found.cube.values)
-            )
-            model = model.on_dates(found.cube) if new_dates else model
-        if not model.models and not (level.labels or level.name):
-            raise nothing_observed()
-        if not model.models:
-            parts = [f"level {spell(level.labels)}"] * bool(level.labels)
-            parts += [f"variable {level.name!r}"] * bool(level.name)
-            warnings.warn(
-                f"The {' of the '.join(parts)} has no observations, or had none in the fit, so "
-                "its gaps stay NaN.",
-                stacklevel=5,
-            )
-        return model, codes
 
 
 def fitted_state(
@@ -291,35 +238,11 @@ def fitted_state(
     }
 
 
+def _check_names(data: Data, variable: Variable, endings: Sequence[str]) -> None:
+    result_name(variable.data, endings)
+    if isinstance(data, xr.Dataset):
+        check_names(data, variable.name, endings)
+
+
 def _sections(reports: dict[str, str]) -> str:
     return "\n\n".join(f"{name}: " * bool(name) + report for name, report in reports.items())
-
-
-def _has_new_dates(model: LevelModel, level: Level) -> bool:
-    # Two images without a date need not be of one day.
-    return bool(model.models) and not (level.dated and model.knows(level.times))
-
-
-def _warn_of(level: Level, warning: str) -> None:
-    if warning:
-        warnings.warn(level.about(warning), stacklevel=6)
-
-
-def _note_of_data(level: Level, text: str) -> str:
-    """The report's line on data that are not the fitted ones."""
-    return report_line("these data", about(level.labels, text))
-
-
-def _note_repeats(level: Level) -> str:
-    """Warn of repeated times, which may be a fault of the axis, and give the report's line."""
-    count = len(level.times) - len(np.unique(level.times))
-    if not count:
-        return ""
-    words = f"{count} of the {len(level.times)} images repeat a time"
-    warnings.warn(
-        f"{level.name}{': ' * bool(level.name)}"
-        f"{words}, so the readings of each time are averaged to fill its gaps. If they are of "
-        f"different times or levels, correct the times along {level.data.dims[0]!r}.",
-        stacklevel=4,
-    )
-    return report_line("averaged", words)

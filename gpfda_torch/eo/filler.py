@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from gpfda_torch.cube.record import from_record, to_record
 from gpfda_torch.eo.array_model import ArrayModel, fitted_state
+from gpfda_torch.eo.arrays.chosen_dates import Times
 from gpfda_torch.eo.arrays.covariates import Covariates
 from gpfda_torch.eo.arrays.directions import Circle
 from gpfda_torch.eo.arrays.layers import Error, Quality
@@ -43,6 +44,8 @@ class Filler(ArrayModel, Saveable, BaseEstimator):
         outliers: What becomes of doubtful readings. `"ignore"` keeps them in the result, but gives
             them little or no weight. `"flag"` also marks them, and `"replace"` also fills them.
             `"trust"` believes every reading.
+        smooth: Whether results hold the field without measurement noise too.
+        draws: How many joint draws they hold.
 
     Attributes:
         levels_: The labels of each level, such as `[{"depth": "0"}, {"depth": "5"}]`, or `[{}]`.
@@ -70,8 +73,13 @@ class Filler(ArrayModel, Saveable, BaseEstimator):
         quality: ByName[Quality] = None,
         error: ByName[Error] = None,
         covariates: Covariates = None,
+        times: Times = None,
+        smooth: bool | None = None,
+        draws: int | None = None,
     ) -> xr.Dataset:
         """Fill the gaps of `data`. The arguments and the result are as in `gpfda_torch.fill`.
+
+        `smooth` and `draws` replace the constructor's for this call.
 
         Raises:
             ValueError: If `data` has other units than the fitted data, another kind of
@@ -79,7 +87,16 @@ class Filler(ArrayModel, Saveable, BaseEstimator):
                 covariate.
         """
         check_is_fitted(self)
-        return super().fill(data, mask, quality=quality, error=error, covariates=covariates)
+        return super().fill(
+            data,
+            mask,
+            quality=quality,
+            error=error,
+            covariates=covariates,
+            times=times,
+            smooth=smooth,
+            draws=draws,
+        )
 
     def summary(self) -> str:
         """A few lines for each variable and level on what was fitted, and what is approximate."""

@@ -4,13 +4,15 @@ import torch
 import xarray as xr
 
 from gpfda_torch.eo.array_model import ArrayModel
+from gpfda_torch.eo.arrays.chosen_dates import Times
 from gpfda_torch.eo.arrays.covariates import Covariates
 from gpfda_torch.eo.arrays.layers import Error, Quality
 from gpfda_torch.eo.arrays.markers import Missing
 from gpfda_torch.eo.arrays.masks import Mask
 from gpfda_torch.eo.arrays.readings import Outliers
 from gpfda_torch.eo.arrays.transforms import Bounds, TransformName
-from gpfda_torch.eo.arrays.variables import ByName, Data
+from gpfda_torch.eo.arrays.variables import ByName, Data, arrays_to_fill
+from gpfda_torch.eo.fitting import checked_outputs
 
 
 def fill(
@@ -27,6 +29,9 @@ def fill(
     quality: ByName[Quality] = None,
     error: ByName[Error] = None,
     covariates: Covariates = None,
+    times: Times = None,
+    smooth: bool = False,
+    draws: int = 0,
 ) -> xr.Dataset:
     """Fill the gaps of a cube, an image or a set of stations, with their uncertainty.
 
@@ -60,6 +65,12 @@ def fill(
         covariates: A `Dataset`, a `DataArray` or a list of them, on some or all of the data's
             dimensions. They may have gaps, and are classes if they hold text or booleans or have
             `flag_values`. They inform the fill where they help, and are not returned.
+        times: The result's dates, in place of the data's: a sequence, or a pandas frequency such
+            as `"8D"`, counted from the first date to the last. All readings inform the result.
+            Dates may lie beyond the data's, where the intervals widen to the climate's.
+        smooth: Whether to add the field without measurement noise, at observed cells too.
+        draws: How many joint draws to add. The spread over them of any statistic, such as a
+            regional mean or a trend, is its uncertainty.
 
     Returns:
         For an array named `sst` (`value` if unnamed), three variables of its shape: `sst`, with
@@ -68,11 +79,14 @@ def fill(
         The attribute `gpfda_model` describes the fitted model. With a transform or bounds, a fill
         is the predictive median, and `sst_lower` and `sst_upper` hold its 95% interval.
         With `outliers="flag"` or `"replace"`, `sst_outlier` is true where a reading was doubted.
+        `smooth` adds `sst_smooth` and `sst_smooth_std`, and with a transform or bounds
+        `sst_smooth_lower` and `sst_smooth_upper`. `draws` adds `sst_draws`, with a leading
+        dimension `draw`: measurements in the gaps, and the readings elsewhere.
         A `Dataset` gives the same for each of its variables, and keeps its attributes.
 
     Raises:
         ValueError: If the data or the mask cannot be used, with the cause and the remedy.
-        MemoryError: If data that are not chunked are too large for this machine.
+        MemoryError: If data that are not chunked, or their draws, are too large for this machine.
 
     Example:
         >>> import numpy as np
@@ -91,6 +105,9 @@ def fill(
         progress=progress,
         missing=missing,
         outliers=outliers,
+        smooth=smooth,
+        draws=draws,
     )
+    checked_outputs(arrays_to_fill(data, quality, error), times, smooth, draws)  # before the fit
     model.fit(data, mask, quality=quality, error=error, covariates=covariates)
-    return model.fill(data, mask, quality=quality, error=error, covariates=covariates)
+    return model.fill(data, mask, quality=quality, error=error, covariates=covariates, times=times)

@@ -7,17 +7,20 @@ from functools import partial
 import torch
 import xarray as xr
 
+from gpfda_torch.eo.arrays.chosen_dates import Times
 from gpfda_torch.eo.arrays.level_model import LevelModel
-from gpfda_torch.eo.arrays.levels import Level
+from gpfda_torch.eo.arrays.levels import Level, split_levels
 from gpfda_torch.eo.arrays.markers import Missing, checked_missing
+from gpfda_torch.eo.arrays.outputs import Outputs
 from gpfda_torch.eo.arrays.peers import with_peers
 from gpfda_torch.eo.arrays.readings import Outliers, check_outliers
+from gpfda_torch.eo.arrays.results import require_floats
 from gpfda_torch.eo.arrays.roles import naming
 from gpfda_torch.eo.arrays.survey import Survey
 from gpfda_torch.eo.arrays.transforms import Bounds, Transform, TransformName
 from gpfda_torch.eo.arrays.variables import ByName, by_name
 from gpfda_torch.eo.dask.sampling import sample
-from gpfda_torch.eo.memory import require_room
+from gpfda_torch.eo.memory import require_room, require_room_for
 from gpfda_torch.support.checks import checked_count
 from gpfda_torch.support.tensors import checked_device
 
@@ -54,6 +57,23 @@ def options_by_name(
         with naming(name):
             options[name] = Transform.from_options(transforms[name], limits[name])
     return options
+
+
+def checked_outputs(
+    arrays: Mapping[str, xr.DataArray], times: Times, smooth: bool, draws: int
+) -> dict[str, Outputs]:
+    """What is asked of each of the `arrays`, if that can be given and fits in memory."""
+    outputs, levels = {}, []
+    for name, array in arrays.items():
+        with naming(name):
+            own = [replace(level, name=name) for level in split_levels(array)]
+            outputs[name] = Outputs.of(own[0], times, smooth, draws)
+            if times is not None and not own[0].is_lazy:
+                require_floats(array.values, own[0].markers, "leave out times=")
+        levels += own
+    if times is not None or smooth or draws:
+        require_room_for(levels, outputs)
+    return outputs
 
 
 def survey(

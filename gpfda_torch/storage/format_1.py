@@ -22,7 +22,7 @@ def fillers_to_records(contents: Contents) -> None:
     """Give each fitted `Filler` one plain record of what it learned."""
     convert = _Converter(contents)
     for state in contents.states("Filler"):
-        state.update(missing=None, outliers="ignore")
+        state.update(missing=None, outliers="ignore", smooth=False, draws=0)
         if "_models" in state or "levels_" in state:
             levels = zip(state.pop("levels_"), state.pop("_models"), strict=True)
             variable = _mapping(

@@ -102,12 +102,6 @@ class NeighbourSearch:
         sites, rows = np.unique(_filled(blocks), return_inverse=True)
         return self._nearest(self.points[sites], rows.reshape(blocks.shape), pool, count, taken)
 
-    def loosely_around(self, blocks: Indices, pool: Indices, count: int, taken: Indices) -> Indices:
-        """`count` points of `pool` near each block's centre, a few steps apart and not `taken`."""
-        thinned = next(self._thinnings(pool), pool)
-        near = _around_centres(self._tree(thinned), self.points[_filled(blocks)], 3 * count)
-        return _first_distinct(thinned[near], count, taken)
-
     def coarse_to_fine(self) -> Indices:
         """All points, in an order in which any first few spread evenly, as in a maximin order."""
         survived = np.zeros(len(self.points), dtype=np.intp)

@@ -57,7 +57,7 @@ def correlations(sites1, sites2, roots, dtype):
     return dtype, len(roots) * sites1[..., 0].numel() * sites2.size(1) * (2 * sites1.size(2) + 8)
 
 
-def covariances(in_space, in_time, date, data):
+def covariances(in_space, in_time, date, data, signal):
     products = 2 * len(in_space) * data.weights.numel() * sum(data.weights.shape[1:])
     return in_space.dtype, products + 6 * in_space.numel()
 

@@ -362,7 +362,7 @@ def test_workers_start_no_teams_after_the_user_sets_a_count():
 @pytest.mark.parametrize("familiar", [False, True])
 def test_sweep_reports_the_true_variance_of_its_approximate_predictor(monkeypatch, familiar):
     """The predictor is linear, so its weights can be read off and its error found densely."""
-    monkeypatch.setattr(blocks, "_FAMILIAR", blocks.Sizes(5, 2, 3, True))
+    monkeypatch.setattr(blocks, "_FAMILIAR", blocks.Sizes(5, 0, 3, True))
     monkeypatch.setattr(blocks, "_UNFAMILIAR", blocks.Sizes(5, 4, 3, False))
     monkeypatch.setattr(sweep_module, "_WINDOW_LIMITS", (4, 4))
     monkeypatch.setattr(sweep_module, "_BLOCKS_PER_TILE", 2)

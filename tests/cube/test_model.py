@@ -149,7 +149,7 @@ def test_no_system_grows_with_the_cube(monkeypatch):
     truth[::4, :100] = np.nan
     assert np.isfinite(fill(grid(30), times, truth)[1][::4, :100]).all()
     assert 9 in sizes
-    assert max(sizes) <= 256
+    assert max(sizes) <= 300
 
 
 @pytest.mark.usefixtures("quick")

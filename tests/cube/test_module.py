@@ -26,7 +26,7 @@ from torch.distributions import MultivariateNormal
 from torch.nn.parallel import DistributedDataParallel
 
 import gpfda_torch as gf
-from gpfda_torch.cube import anomaly_gp, module
+from gpfda_torch.cube import anomaly_gp, conditioned, module
 from gpfda_torch.cube.core.split import SplitKernel
 from gpfda_torch.cube.fit import patches
 from gpfda_torch.cube.predict import blocks, network, sweep
@@ -152,7 +152,7 @@ def test_unfinished_iterations_leave_the_means_of_the_blocks(monkeypatch):
     monkeypatch.setattr(network, "_MAX_STEPS", 1)
     with pytest.warns(NumericalWarning, match="from neighbours"):
         ours = model.predict()
-    monkeypatch.setattr(module, "few_sites", lambda observed: False)
+    monkeypatch.setattr(conditioned, "few_sites", lambda observed: False)
     torch.testing.assert_close(ours, model.predict(), equal_nan=True)
 
 
@@ -169,7 +169,7 @@ def test_priors_count_once_for_all_the_readings():
 @pytest.mark.parametrize("n_dates", [1, 2])
 def test_blocks_equal_dense_when_histories_lose_nothing(monkeypatch, kernel, n_dates):
     """At gaps, at sites that were never seen, and at readings."""
-    monkeypatch.setattr(module, "few_sites", lambda observed: False)
+    monkeypatch.setattr(conditioned, "few_sites", lambda observed: False)
     monkeypatch.setattr(blocks, "_OBSERVED", blocks._OBSERVED._replace(other_dates=30))
     model = build(kernel, 30, n_dates)
     ours = model.predict(torch.ones(30, dtype=bool))
@@ -191,7 +191,7 @@ def test_few_sites_get_the_exact_mean_and_a_cautious_variance(kernel):
 @pytest.mark.parametrize("layout", ["table", "flat", "readings"])
 @pytest.mark.parametrize("exact", [True, False])
 def test_fixed_noise_equals_dense(monkeypatch, layout, exact):
-    monkeypatch.setattr(module, "few_sites", lambda observed: exact)
+    monkeypatch.setattr(conditioned, "few_sites", lambda observed: exact)
     seen, fixed = gappy(2, 20).isfinite(), normal(2, 20, seed=5).square() + 0.01
     given = {"table": fixed, "flat": fixed.flatten(), "readings": fixed[seen]}[layout]
     model = build(
@@ -210,8 +210,8 @@ def test_fixed_noise_equals_dense(monkeypatch, layout, exact):
 
 def test_the_variance_is_that_of_the_approximate_predictor(monkeypatch):
     """The predictor is linear, so its weights can be read off and its error found densely."""
-    monkeypatch.setattr(module, "few_sites", lambda observed: False)
-    monkeypatch.setattr(blocks, "_FAMILIAR", blocks.Sizes(4, 1, 3, True))
+    monkeypatch.setattr(conditioned, "few_sites", lambda observed: False)
+    monkeypatch.setattr(blocks, "_FAMILIAR", blocks.Sizes(4, 0, 3, True))
     monkeypatch.setattr(blocks, "_OBSERVED", blocks.Sizes(5, 0, 2, False, 4, True))
     fixed = (normal(4, 10, seed=5).square() + 0.01).flatten()
     model = build("varying", 10, 4, FixedNoiseGaussianLikelihood(fixed), ZeroMean())
@@ -258,7 +258,7 @@ def test_the_default_covariance_is_a_sum_of_public_kernels():
 
 def test_fill_and_the_module_share_the_likelihood_and_the_predictor():
     assert module.patch_log_density is patches.patch_log_density
-    assert module.Sweep is anomaly_gp.Sweep is sweep.Sweep
+    assert conditioned.Sweep is anomaly_gp.Sweep is sweep.Sweep
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

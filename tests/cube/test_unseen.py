@@ -66,7 +66,7 @@ def test_the_series_posterior_equals_dense():
     prior, one = torch.cat([spectrum.new_tensor([5.0]), spectrum]), times.new_ones(())
     columns = torch.column_stack([shapes, values])[seen]
     ours = series._posterior(series._Candidate(0, drift, prior, one), columns, times, shapes)
-    covariance = (shapes * prior) @ shapes.T + drift._smooth(times[:, None] - times)
+    covariance = (shapes * prior) @ shapes.T + drift.smooth(times[:, None] - times)
     noise = 0.3 * torch.eye(int(seen.sum())).double()
     weights = torch.linalg.solve(covariance[seen][:, seen] + noise, covariance[seen]).T
     torch.testing.assert_close(ours.mean, weights @ values[seen])

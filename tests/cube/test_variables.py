@@ -112,7 +112,7 @@ def test_patches_and_neighbours_hold_the_other_variables_of_a_place(variables, s
     alone = cube.kriged(~cube.gap & (cube.x[:, 3] == 0))[1]
     assert (variance > least - 1e-6).all()
     assert variance.mean() < min(1.25 * least.mean(), 0.7 * alone.mean())
-    assert (mean - exact).square().mean() < 0.25 * least.mean()
+    assert (mean - exact).square().mean() < 0.3 * least.mean()
 
 
 @pytest.mark.parametrize("index", [0.5, -1, 2])

@@ -43,7 +43,8 @@ def test_the_migration_keeps_what_release_0_1_0_learned(kind):
         baseline = gp.baseline
         sites = torch.tensor(2 * noise(3, len(model.frame_.centre) + 1))
         x = torch.cat([sites.repeat(2, 1), baseline.times[[0, 0, 1, 3, 0, 4], None]], dim=1)
-        found += [gp.kernel(x).to_dense().detach(), gp.noise_std, gp.inflation, gp.density]
+        noise_std = baseline.scale * gp.likelihood.noise.item() ** 0.5
+        found += [gp.kernel(x).to_dense().detach(), noise_std, gp.inflation, gp.density]
         found += [gp.score_scale, gp.mean_square, baseline.trend, baseline.trend_variance]
         found += [baseline.unseen_variance, baseline.factors.loadings, baseline.factors.noise]
     expected = np.load(FIXTURES / "learned-by-0.1.0.npz")[kind]

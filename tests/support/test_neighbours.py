@@ -42,15 +42,6 @@ def test_scattered_targets_each_get_their_nearest_point():
     assert sorted(chosen) == [0, 8099]
 
 
-def test_loose_neighbours_surround_a_block():
-    points = np.indices((40, 40)).reshape(2, -1).T.astype(float)
-    block = np.flatnonzero(np.abs(points - 19.5).max(axis=1) < 3)[None]
-    offsets = points[NeighbourSearch(points).loosely_around(block, np.arange(1600), 8, block)[0]]
-    reach = np.abs(offsets - 19.5).max(axis=1)
-    assert ((reach > 3) & (reach < 6)).all()
-    assert len(np.unique(offsets > 19.5, axis=0)) >= 3
-
-
 def test_cells_of_many_wide_axes_do_not_overflow():
     columns = np.zeros((9, 4), dtype=np.intp)
     columns[0, 1], columns[:, 2], columns[:, 3] = 1, 2**16 - 1, 2**16 - 1

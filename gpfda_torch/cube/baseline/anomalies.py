@@ -46,6 +46,9 @@ class Baseline:
     scale: float
     components: TimeShapes
     factors: FactorModel  # of the curves
+    # For each date that was added after the fit, and NaN for the others: the variance, (T,), that
+    # comes of not knowing its learned shapes.
+    added: Tensor | None = None
 
     def anomalies(
         self, points: NDArray[np.float64], values: Tensor, excess: Tensor | None = None
@@ -62,8 +65,14 @@ class Baseline:
 
     def find(self, times: Tensor) -> Tensor | None:
         """The index of each of the `times`, or None unless all are known."""
-        index = torch.searchsorted(self.times, times - _SAME_TIME).clamp(max=len(self.times) - 1)
-        return index if ((self.times[index] - times).abs() <= _SAME_TIME).all() else None
+        return None if len(self.unknown(times)) else self._next(times)
+
+    def unknown(self, times: Tensor) -> Tensor:
+        """Those of the `times` that are not among its dates."""
+        return times[~((self.times[self._next(times)] - times).abs() <= _SAME_TIME)]
+
+    def _next(self, times: Tensor) -> Tensor:
+        return torch.searchsorted(self.times, times - _SAME_TIME).clamp(max=len(self.times) - 1)
 
     def select(self, dates: Tensor) -> "Baseline":
         """The baseline of some of the dates, given by index."""
@@ -81,6 +90,7 @@ class Baseline:
                 date_variance=components.date_variance[dates],
             ),
             factors=FactorModel(factors.mean[dates], factors.loadings[dates], factors.noise[dates]),
+            added=None if self.added is None else self.added[dates],
         )
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpfda_torch.cube.baseline.factors import FactorModel, fit_factors, root_mean_square
+from gpfda_torch.cube.baseline.seasons import SPANNED
 from gpfda_torch.fields.tabulated import Tabulated
 from gpfda_torch.support.geometry import quick_tree
 from gpfda_torch.support.neighbours import compact_blocks
@@ -57,7 +58,7 @@ def candidate_components(
     a few large weather systems, whose chance patterns would pass for components and then be
     extrapolated under clouds. Small-scale variation repeats thousands of times in one cube.
     """
-    known = torch.cat([torch.ones_like(times)[:, None], *(_waves(times, p) for p in periods)], 1)
+    known = known_shapes(times, periods)
     if len(times) == 1:
         return [TimeShapes(known, periods, torch.ones_like(times))]
     seen = np.flatnonzero(~curves.isnan().all(1).cpu().numpy())
@@ -95,10 +96,15 @@ def resolved_periods(times: Tensor, cycles: Sequence[float]) -> tuple[float, ...
     for cycle in cycles:
         for period in (cycle / harmonic for harmonic in range(1, _HARMONICS + 1)):
             # Dates that meet a cycle at one or two phases only, as daily images do, cannot see it.
-            spanned = len(times) > 2 * len(periods) + 4 and times[-1] - times[0] > 0.9 * cycle
+            spanned = len(times) > 2 * len(periods) + 4 and times[-1] - times[0] > SPANNED * cycle
             if spanned and torch.linalg.eigvalsh(_waves(times, period).mT.cov())[0] > 0.2:
                 periods.append(float(period))
     return tuple(periods)
+
+
+def known_shapes(times: Tensor, periods: Sequence[float]) -> Tensor:
+    """The level and the harmonics, (T, 1 + 2 P)."""
+    return torch.cat([torch.ones_like(times)[:, None], *(_waves(times, p) for p in periods)], 1)
 
 
 def _waves(times: Tensor, period: float) -> Tensor:

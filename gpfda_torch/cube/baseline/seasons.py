@@ -16,6 +16,7 @@ _MOST_BINS = 36  # of a cycle or a record
 _SCANT = 0.05  # of the usual number of readings, under which a bin is nearly empty
 _RANGE = 1 / 8  # of a cycle, or of twice the seen record: how long a season resembles itself
 _CHANCE = 0.01  # under which a run of empty dates is no accident
+SPANNED = 0.9  # of a cycle, which a record must last to show it
 _REGION = 16  # sites, any of which can show a season to the others
 _CELLS_AT_ONCE = 2**20
 _MISSED = 5  # dates with readings that a run of empty bins should have held, not to be chance
@@ -29,8 +30,9 @@ def cycles_of(periods: Sequence[float]) -> list[float]:
 def unseen_in_phase(times: Tensor, counts: Tensor, periods: Sequence[float]) -> Tensor:
     """The share of a seasonal process's variance, (n, T), that the readings leave unknown.
 
-    Each row of `counts`, (n, T), holds the readings of one region. The share is zero at a phase
-    that was seen in any cycle, or within a step of one, and tends to one away from them.
+    Each row of `counts`, (n, T), holds the readings of one region, or NaN on dates that are not
+    the data's. The share is zero at a phase that was seen in any cycle, or within a step of one,
+    and tends to one away from them.
     """
     share = times.new_zeros(counts.shape)
     for cycle in cycles_of(periods):
@@ -45,9 +47,16 @@ def unseen_in_phase(times: Tensor, counts: Tensor, periods: Sequence[float]) -> 
 
 
 def unseen_places(
-    points: NDArray, times: Tensor, curves: Tensor, periods: Sequence[float]
+    points: NDArray,
+    times: Tensor,
+    curves: Tensor,
+    periods: Sequence[float],
+    added: Tensor | None = None,
 ) -> Tensor | None:
-    """That share, (N, T), around each site of the `curves`, or None if it is nowhere notable."""
+    """That share, (N, T), around each site of the `curves`, or None if it is nowhere notable.
+
+    `added`, (T,), is NaN on the data's own dates, if there are others.
+    """
     observed = curves.isfinite()
     sources = np.flatnonzero(observed.any(1).cpu().numpy())
     if not periods or len(sources) < 2:
@@ -57,7 +66,10 @@ def unseen_places(
     share, at_once = torch.zeros_like(curves, dtype=torch.float32), 1 + _CELLS_AT_ONCE // len(times)
     regions = torch.as_tensor(near, device=curves.device).split(at_once)
     for region, out in zip(regions, share.split(at_once), strict=True):
-        some = unseen_in_phase(times, observed[region].sum(1, dtype=torch.uint8), periods)
+        counts = observed[region].sum(1, dtype=torch.uint8)
+        if added is not None:
+            counts = counts.to(times).where(added.isnan(), torch.nan)
+        some = unseen_in_phase(times, counts, periods)
         out.copy_(some * (some.amax(1, keepdim=True) > NOTABLE))
     return share if share.any() else None
 
@@ -84,9 +96,18 @@ def new_season_variance(times: Tensor, counts: Tensor, periods: Sequence[float])
     However many years there are, they show only a few independent seasons: one every two ranges.
     A new one is predicted from so small a sample by Student's t, whose 95% interval this matches.
     """
-    unseen = unseen_in_phase(times, counts[None] > 0, periods)[0]
-    n_seasons = max(1 + float((unseen == 0).double().mean()) / (2 * _RANGE), 3)
+    unseen = unseen_in_phase(times, counts[None].clamp(max=1), periods)[0]
+    n_seasons = max(1 + float((unseen[~counts.isnan()] == 0).double().mean()) / (2 * _RANGE), 3)
     return unseen * (1 + 1 / n_seasons) * student_factor(n_seasons - 1)
+
+
+def unseen_beyond(times: Tensor, first: float, last: float, cycles: Sequence[float]) -> Tensor:
+    """That share, (T,), outside a record from `first` to `last` that is shorter than a cycle."""
+    distance, share = (first - times).maximum(times - last), torch.zeros_like(times)
+    for cycle in cycles:
+        if last - first < SPANNED * cycle:
+            share = share.maximum(_unexplained(distance / (_RANGE * cycle)))
+    return share
 
 
 def student_factor(freedom: float) -> float:
@@ -97,8 +118,8 @@ def student_factor(freedom: float) -> float:
 def _seen(bins: Tensor, size: int, counts: Tensor) -> Tensor:
     """Which of `size` bins, (n, size), hold more than a few readings, given each date's bin."""
     counts = counts.double()
-    totals = counts.new_zeros(len(counts), size).index_add_(1, bins, counts)
-    dates = counts.new_zeros(size).index_add_(0, bins, counts.new_ones(len(bins)))
+    totals = counts.new_zeros(len(counts), size).index_add_(1, bins, counts.nan_to_num())
+    dates = counts.new_zeros(size).index_add_(0, bins, (~counts[0].isnan()).to(counts))
     rates = totals / dates.clamp(min=1)
     return rates > _SCANT * rates.sum(1, True) / (rates > 0).sum(1, True).clamp(min=1)
 

@@ -7,7 +7,7 @@ match. The drift is conditioned on nearby dates only, which keeps the cost linea
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -50,9 +50,9 @@ class _Drift(NamedTuple):
         """
         index = first[:, None] + torch.arange(min(_N_NEAREST, len(columns)), device=at.device)
         real, near = index < end[:, None], self.times[index]
-        system = self._smooth(near[:, :, None] - near[:, None]) * (real[..., None] & real[:, None])
+        system = self.smooth(near[:, :, None] - near[:, None]) * (real[..., None] & real[:, None])
         system.diagonal(dim1=1, dim2=2).add_(self.white + self.errors[index])
-        cross = (self._smooth(near - at[:, None]) * real)[..., None]
+        cross = (self.smooth(near - at[:, None]) * real)[..., None]
         weights = torch.cholesky_solve(cross, torch.linalg.cholesky(system)).mT
         variance = (1 - self.white - weights @ cross).clamp(min=0)
         return torch.cat([weights @ columns[index], variance], dim=2)[:, 0]
@@ -67,7 +67,7 @@ class _Drift(NamedTuple):
         variance = given[:, -1] + self.white + self.errors[rows]
         return (columns[rows] - given[:, :-1]) / variance.sqrt()[:, None], variance
 
-    def _smooth(self, lags: Tensor) -> Tensor:
+    def smooth(self, lags: Tensor) -> Tensor:
         r = lags.abs() * (math.sqrt(3) / self.length)
         return (1 - self.white) * (1 + r) * (-r).exp()
 
@@ -79,30 +79,71 @@ class _Candidate(NamedTuple):
     scale: Tensor  # the variance that is the unit of the others
 
 
-def fit_series(times: Tensor, values: Tensor, errors: Tensor, periods: Sequence[float]) -> Series:
+def fit_series(
+    times: Tensor,
+    values: Tensor,
+    errors: Tensor,
+    periods: Sequence[float],
+    span: float | None = None,
+) -> Series:
     """The posterior given `values`, (T,), of about unit size, with known variances of `errors`.
 
     An error is infinite on a date without data. The hyperparameters lie on a grid, and the most
-    likely ones are averaged, so that doubt about them enters the variance.
+    likely ones are averaged, so that doubt about them enters the variance. The drift's range is at
+    most the `span`, by default that of the `times`.
     """
+    shapes, columns, best = _likeliest(times, values, errors, periods, span)
+    weights = times.new_tensor([-candidate.deviance / 2 for candidate in best]).softmax(0)
+    posteriors = (_posterior(candidate, columns, times, shapes) for candidate in best)
+    means, variances, whites = map(torch.stack, zip(*posteriors, strict=True))
+    means, white = means[..., 0], weights @ whites
+    mean = weights @ means
+    variance = weights @ (variances + (means - mean).square())
+    # The variances are themselves estimates.
+    widening = student_factor(max(len(columns) - _N_ESTIMATED, _N_ESTIMATED))
+    return Series(mean, widening * variance, widening * white)
+
+
+def simulated_errors(
+    times: Tensor,
+    values: Tensor,
+    errors: Tensor,
+    periods: Sequence[float],
+    with_white: bool,
+    simulate: Callable[[Callable[[Tensor, Tensor], Tensor]], Tensor],
+) -> Tensor:
+    """Joint draws, (T, R), of the error of `fit_series`, with unit variance on each date.
+
+    `simulate` gives new draws, (T, R), from a covariance between two sets of dates' indices. The
+    error is of the series `with_white` part, or without.
+    """
+    shapes, columns, (best, *_) = _likeliest(times, values, errors, periods, None)
+    seen, drift, seasons = errors.isfinite(), best.drift, shapes[:, 1:] * best.prior[1:].sqrt()
+    truth = simulate(
+        lambda i, j: seasons[i] @ seasons[j].mT + drift.smooth(times[i, None] - times[j])
+    )
+    white = simulate(lambda i, j: (i[:, None] == j).to(times))
+    readings = truth[seen] + (drift.white + drift.errors[:, None]).sqrt() * white[seen]
+    found = _posterior(best, torch.cat([columns[:, :-1], readings], dim=1), times, shapes)
+    share = drift.white * with_white
+    variance = (found.variance / best.scale + share).clamp(min=1e-300)
+    return (truth + share**0.5 * white - found.mean) / variance.sqrt()[:, None]
+
+
+def _likeliest(
+    times: Tensor, values: Tensor, errors: Tensor, periods: Sequence[float], span: float | None
+) -> tuple[Tensor, Tensor, list[_Candidate]]:
+    """The level and harmonics, the same and the values on the dates with data, and the models."""
     seen = errors.isfinite()
     shapes, spectrum = _harmonics(times, periods)
     columns = torch.cat([shapes, values[:, None]], dim=1)[seen]
-    span = max(float(times[-1] - times[0]), 2.0)
+    span = max(float(times[-1] - times[0]) if span is None else span, 2.0)
     lengths = [span ** (rank / (_N_RANGES - 1)) for rank in range(_N_RANGES)]
     candidates = [
         _weigh(_Drift(times[seen], errors[seen], *setting), columns, spectrum)
         for setting in itertools.product(lengths, _WHITE_SHARES)
     ]
-    best = sorted(candidates, key=lambda candidate: candidate.deviance)[:_N_AVERAGED]
-    weights = times.new_tensor([-candidate.deviance / 2 for candidate in best]).softmax(0)
-    posteriors = (_posterior(candidate, columns, times, shapes) for candidate in best)
-    means, variances, whites = map(torch.stack, zip(*posteriors, strict=True))
-    mean, white = weights @ means, weights @ whites
-    variance = weights @ (variances + (means - mean).square())
-    # The variances are themselves estimates.
-    widening = student_factor(max(len(columns) - _N_ESTIMATED, _N_ESTIMATED))
-    return Series(mean, widening * variance, widening * white)
+    return shapes, columns, sorted(candidates, key=lambda own: own.deviance)[:_N_AVERAGED]
 
 
 def _harmonics(times: Tensor, periods: Sequence[float]) -> tuple[Tensor, Tensor]:
@@ -128,6 +169,7 @@ def _weigh(drift: _Drift, columns: Tensor, spectrum: Tensor) -> _Candidate:
         drift = drift._replace(errors=errors / scale)
         whitened, variance = drift.whiten(columns, rows)
         coefficients, root = _regress(whitened, priors)
+        coefficients = coefficients[..., 0]
         misfit = (whitened[:, -1] - coefficients @ whitened[:, :-1].mT).square().sum(1)
         scales = ((misfit + (coefficients.square() / priors).sum(1)) / freedom).clamp(min=1e-12)
         volume = 2 * root.diagonal(dim1=1, dim2=2).log().sum(1) + priors.log().sum(1)
@@ -137,15 +179,15 @@ def _weigh(drift: _Drift, columns: Tensor, spectrum: Tensor) -> _Candidate:
 
 
 def _regress(whitened: Tensor, priors: Tensor) -> tuple[Tensor, Tensor]:
-    """The last column's coefficients on the others, and the Cholesky factor of their precision."""
-    gram = whitened.mT @ whitened
-    precision = gram[:-1, :-1] + (1 / priors + 1e-12 * gram.diagonal()[:-1]).diag_embed()
+    """The later columns' coefficients on the first F, and the factor of their precision."""
+    gram, size = whitened.mT[: priors.size(-1)] @ whitened, priors.size(-1)
+    precision = gram[:, :size] + (1 / priors + 1e-12 * gram.diagonal()).diag_embed()
     root = torch.linalg.cholesky(precision)
-    return torch.cholesky_solve(gram[:-1, -1:], root)[..., 0], root
+    return torch.cholesky_solve(gram[:, size:], root), root
 
 
 def _posterior(candidate: _Candidate, columns: Tensor, times: Tensor, shapes: Tensor) -> Series:
-    """Universal kriging at all the `times`."""
+    """Universal kriging at all the `times`, with a mean, (T, R), for each column of values."""
     _, drift, prior, scale = candidate
     size = len(columns)
     whitened, _ = drift.whiten(columns, torch.arange(size, device=times.device))
@@ -154,7 +196,7 @@ def _posterior(candidate: _Candidate, columns: Tensor, times: Tensor, shapes: Te
     first = first.clamp(0, max(size - _N_NEAREST, 0))
     batches = zip(times.split(_DATES_AT_ONCE), first.split(_DATES_AT_ONCE), strict=True)
     given = torch.cat([drift.krige(columns, at, some, some + _N_NEAREST) for at, some in batches])
-    left = shapes - given[:, :-2]
+    left = shapes - given[:, : len(prior)]
     doubt = torch.linalg.solve_triangular(root, left.mT, upper=False).square().sum(0)
-    mean = given[:, -2] + left @ coefficients
+    mean = given[:, len(prior) : -1] + left @ coefficients
     return Series(mean, scale * (given[:, -1] + doubt), scale * drift.white)

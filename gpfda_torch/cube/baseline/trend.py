@@ -55,9 +55,13 @@ def smooth_trend(
 
 
 def bridging_trend(
-    times: Tensor, estimates: Tensor, errors: Tensor, periods: Sequence[float]
+    times: Tensor,
+    estimates: Tensor,
+    errors: Tensor,
+    periods: Sequence[float],
+    span: float | None = None,
 ) -> tuple[Tensor, Tensor]:
     """As `smooth_trend`, for a series with long gaps, of which nearby dates say little."""
-    mean, variance, white = fit_series(times, estimates, errors, periods)
+    mean, variance, white = fit_series(times, estimates, errors, periods, span)
     gain = white / (white + errors)
     return torch.lerp(mean, estimates, gain), (1 - gain) * (white + (1 - gain) * variance)

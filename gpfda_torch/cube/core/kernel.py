@@ -15,6 +15,8 @@ from gpfda_torch.fields.tabulated import Tabulated
 from gpfda_torch.kernels import CPACEKernel, VaryingScaleKernel, WhiteKernel
 from gpfda_torch.kernels.mixtures import N_RANGES, scaled, spatial_ranges, temporal_residuals
 
+_UNRESOLVED = 0.35  # the correlation at one step, under which a term is mostly taken for noise
+
 
 class DatePairs(NamedTuple):
     """What the b_j need of n dates by m dates, and no parameter changes."""
@@ -112,6 +114,46 @@ class CubeKernel(Kernel):
         residual = residual + white.exp() * (dates.lag == 0)
         scores = (dates.eigenfunctions * self.eigenvalues[:, None]) @ dates.other_eigenfunctions.mT
         return scores + (self._date_scale.power[..., None] * dates.log_std).exp() * residual
+
+    @torch.no_grad()
+    def nugget(self, times: Tensor, score_step: float) -> Tensor:
+        """The variance, (T,), of the part that counts as noise: what `signal` leaves out."""
+        of_shapes, of_residuals = self._noise_shares(score_step)
+        residuals = sum(term.outputscale * share for term, share in of_residuals)
+        scale = self._date_scale.date_variance(times)[:, 0] ** self._date_scale.power
+        shapes = self.cpace.eigenfunctions(times).square() @ (of_shapes @ self.eigenvalues)
+        return shapes + residuals @ scale
+
+    @torch.no_grad()
+    def signal(self, score_step: float) -> "CubeKernel":
+        """A copy without the terms whose ranges are well under a step, in both space and time.
+
+        No data can tell those from noise, so a fit leaves some of the noise in them. Adjacent sites
+        differ by `score_step` in their last column.
+        """
+        kernel = copy.deepcopy(self)
+        of_shapes, of_residuals = kernel._noise_shares(score_step)
+        parts = [(term.raw_outputscale, share) for term, share in of_residuals]
+        quantities = kernel.named_quantities()
+        parts += [(own, of_shapes[0]) for own in quantities["log_white_eigenvalues"]]
+        parts += [(own, of_shapes[1:]) for own in quantities["log_eigenvalues"]]
+        for log_variance, share in parts:
+            log_variance += (1 - share).clamp(min=1e-12).log()
+        return kernel
+
+    def _noise_shares(self, score_step: float) -> tuple[Tensor, list[tuple[Any, Tensor]]]:
+        """The share at each range, (J,), of the shapes' variance, and of each residual term's."""
+        axes = torch.eye(self.roots.size(1), dtype=self.roots.dtype, device=self.roots.device)
+        steps = torch.cat([axes[:-1], -axes[:-1]]) + score_step * axes[-1]
+        squares = self.in_space(0 * steps[:1], steps, steps.dtype).square().mean((1, 2))
+        in_space = (-torch.nn.functional.pad(squares, (1, 0)) / _UNRESOLVED**2).exp()
+        terms = list(cast(Any, self.residual_in_time.base_kernel).kernels)
+        if len(self._date_scale.date_variance.grid) == 1:  # an image has no time to tell by
+            return in_space, [(term, in_space) for term in terms]
+        first, second = (1 / term.base_kernel.lengthscale[:, 0, 0] for term in terms[1:])
+        in_time = 0 * first, (-2 * first).exp(), (-second.square()).exp()
+        shares = (in_space * (-square / _UNRESOLVED**2).exp() for square in in_time)
+        return 0 * in_space, list(zip(terms, shares, strict=True))
 
     @torch.no_grad()
     def on_dates(self, eigenfunctions: Tabulated, date_variance: Tabulated) -> "CubeKernel":

@@ -31,6 +31,16 @@ class _Term(NamedTuple):
     in_time: tuple[Factor, ...] = ()
 
 
+class _OfSites(Kernel):
+    def __init__(self, factors: tuple[Factor, ...]) -> None:
+        super().__init__()
+        self._factors = factors
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        values = _evaluate(self._factors, *_padded(x1, None if x1 is x2 else x2, 0, 1))
+        return values.diagonal(dim1=-2, dim2=-1) if diag else values
+
+
 class SplitKernel:
     """The `Terms` of a `kernel` on `n_site_columns` and then time. They follow its parameters.
 
@@ -57,6 +67,10 @@ class SplitKernel:
     def site_variances(self, sites: Tensor) -> Tensor:
         alone = sites[:, None]
         return self._in_space(alone, alone, sites.dtype)[..., 0, 0]
+
+    def site_kernels(self) -> list[Kernel]:
+        """Each a_j, j > 0, as a kernel of the site columns."""
+        return [_OfSites(term.in_space) for term in self._terms]
 
     def _in_space(self, sites1: Tensor, sites2: Tensor, dtype: torch.dtype) -> Tensor:
         x1, x2 = _padded(sites1, None if sites2 is sites1 else sites2, 0, 1)

@@ -137,6 +137,14 @@ class Covariates:
             return self
         return replace(self, date_means=self.date_means[:, dates.cpu().numpy()])
 
+    def with_dates(self, old: Tensor, count: int) -> "Covariates":
+        """For `count` dates, among which the present ones have the places `old`."""
+        if self.date_means is None:
+            return self
+        means = np.zeros((len(self.date_means), count))
+        means[:, old.cpu().numpy()] = self.date_means
+        return replace(self, date_means=means)
+
     @torch.no_grad()
     def fit_correction(
         self,
@@ -195,9 +203,7 @@ class Covariates:
             # The covariates say nothing of what no reading has shown, such as an empty date's mean.
             kept = (gp.baseline.unseen_variance + gp.baseline.trend_variance)[batch.dates]
             variance = variance.maximum(kept.minimum(batch.variance / scale**2))
-            yield Predicted(
-                batch.sites, batch.dates, batch.mean + scale * change, scale**2 * variance
-            )
+            yield batch._replace(mean=batch.mean + scale * change, variance=scale**2 * variance)
 
     def describe(
         self, given: Sequence[Covariate], on_empty_dates: Sequence[str], left_out: dict[str, str]

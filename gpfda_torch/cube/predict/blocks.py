@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
+from gpfda_torch.cube.predict.guests import adjacent_sites, choose_guests
 from gpfda_torch.cube.predict.workers import Map
 from gpfda_torch.support.neighbours import Indices, NeighbourSearch
 
@@ -20,11 +21,12 @@ class Sizes(NamedTuple):
     """How many sites of each kind a block has. A neighbour always brings its history."""
 
     same_date: int  # observed on the block's date
-    other_dates: int  # near the block, and there for their histories alone
+    other_dates: int  # near the block, and there for their histories alone, if not `familiar`
     targets: int
     familiar: bool  # whether every target has a history, and so serves as a neighbour too
     nearest: int = 0  # of `same_date`, that are kept for the very nearest sites
     observed: bool = False  # whether the targets are readings, and so among `same_date`
+    guests: int = 0  # of the `targets`, the last, which belong to adjacent blocks
 
     @property
     def neighbours(self) -> int:
@@ -32,9 +34,10 @@ class Sizes(NamedTuple):
         return self.same_date + self.other_dates + self.familiar * self.targets
 
 
-_IMAGE = Sizes(512, 0, _MAX_BLOCK_SIZE, False)
-_FAMILIAR = Sizes(64, 8, 48, True, nearest=16)
-_UNFAMILIAR = Sizes(64, 56, 48, False)  # the nearest sites ever seen, be they targets or not
+_IMAGE = Sizes(512, 0, 304, False, guests=48)
+_FAMILIAR = Sizes(64, 0, 60, True, nearest=16, guests=12)
+# The other dates are of the nearest sites ever seen, be they targets or not.
+_UNFAMILIAR = Sizes(64, 68, 60, False, guests=12)
 _ISOLATED = Sizes(24, 0, 4, True, nearest=21)
 _OBSERVED = Sizes(80, 0, 32, False, nearest=64, observed=True)
 _SURROUNDINGS, _CLEAR = 32, 0.7  # a gap is isolated if this share of so many sites is observed
@@ -138,12 +141,17 @@ class BlockFinder:
         self._seen = np.flatnonzero(self._observed.any(axis=0))
         n_seen, most_wanted = max(len(self._seen), 1), int(self._wanted.sum(axis=1).max())
         # Where targets outnumber the observed sites around them, more can share their neighbours.
-        targets = np.clip(sizes.targets * most_wanted // n_seen, sizes.targets, _MAX_BLOCK_SIZE)
+        usual = sizes.targets - sizes.guests
+        own = min(int(np.clip(usual * most_wanted // n_seen, usual, _MAX_BLOCK_SIZE)), most_wanted)
+        guests = round(sizes.guests * (own / usual) ** 0.5) if own < most_wanted else 0
         self.sizes = sizes._replace(
             same_date=min(sizes.same_date, n_seen),
             other_dates=min(sizes.other_dates, n_seen),
-            targets=min(int(targets), most_wanted),
+            targets=own + guests,
+            guests=guests,
         )
+        if guests:
+            self._adjacent = adjacent_sites(search.points, np.flatnonzero(wanted.any(axis=1)))
 
     def on(self, dates: Indices, each: Map) -> GapBlocks | None:
         """Any blocks of some dates, in an order in which nearby ones follow each other."""
@@ -159,12 +167,14 @@ class BlockFinder:
 
     def _on(self, date: int) -> tuple[Indices, Indices, Indices]:
         search, clear = self._search, np.flatnonzero(self._observed[date])
-        targets = search.blocks(np.flatnonzero(self._wanted[date]), self.sizes.targets)
-        same_date = search.at_all_scales(targets, clear, self.sizes.same_date, self.sizes.nearest)
+        sizes = self.sizes
+        targets = search.blocks(np.flatnonzero(self._wanted[date]), sizes.targets - sizes.guests)
+        same_date = search.at_all_scales(targets, clear, sizes.same_date, sizes.nearest)
+        if sizes.guests:
+            guests = choose_guests(search, self._adjacent, targets, sizes.guests)
+            targets = np.hstack([targets, guests])
         return np.full(len(targets), date), targets, same_date
 
     def _others(self, sites: Indices) -> Indices:
         same_date, targets = np.hsplit(sites, [self.sizes.same_date])
-        if self.sizes.familiar:
-            return self._search.loosely_around(targets, self._seen, self.sizes.other_dates, sites)
         return self._search.nearest(targets, self._seen, self.sizes.other_dates, same_date)

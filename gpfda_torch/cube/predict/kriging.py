@@ -39,7 +39,7 @@ class Neighbours(NamedTuple):
 
 
 def krige(
-    in_space: Tensor, in_time: Tensor, date: Tensor, data: Neighbours
+    in_space: Tensor, in_time: Tensor, date: Tensor, data: Neighbours, signal: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The targets' means, (B, b, R), and latent variances, (B, b), and the values' innovations.
 
@@ -52,6 +52,7 @@ def krige(
         in_time: The covariances b_j of the window's dates, (J, W, W).
         date: Each block's date within the window, (B,).
         data: What is known of the neighbours.
+        signal: The part of `in_time` that is to be predicted, if not all of it.
     """
     values, weights, is_target, offset = (
         data.values,
@@ -68,16 +69,19 @@ def krige(
     upper, lower = (rows.split(widths, dim=2) for rows in joint.split(widths[:2], dim=1))
 
     on_date = in_time[:, date, date, None]
-    prior = on_date[0] + (on_date[1:] * data.target_variances).sum(0) + offset[:, None]
+    of_targets = on_date if signal is None else signal[:, date, date, None]
+    prior = of_targets[0] + (of_targets[1:] * data.target_variances).sum(0) + offset[:, None]
     mixed = _mix(on_date[1:, ..., None], in_space[:, :, :m])
     lower[0].zero_()  # below the diagonal
     torch.add(mixed[..., :m], offset[:, None, None], out=lower[1])
     # The white term and the noise join a site only to itself.
     own = torch.where(values[..., 0].isnan(), _UNSEEN, on_date[0] + data.value_noise)
     _diagonal(lower[1]).add_(own)
+    if signal is not None:
+        mixed = _mix(of_targets[1:, ..., None], in_space[:, :, :m, -n_targets:])
     torch.add(mixed[..., -n_targets:], offset[:, None, None], out=lower[2])
     if not first:
-        lower[2].addcmul_(is_target[:, :m], on_date[0, ..., None])
+        lower[2].addcmul_(is_target[:, :m], of_targets[0, ..., None])
     lower[3].copy_(values.nan_to_num())
 
     if n_histories:
@@ -88,6 +92,9 @@ def krige(
         with_date = (in_time[:, date].transpose(0, 1) @ weights.mT).transpose(0, 1)
         mixed = _mix(with_date[1:, ..., None], in_space)
         _diagonal(upper[1].copy_(mixed[..., :m])).add_(with_date[0, :, :m])
+        if signal is not None:
+            with_date = (signal[:, date].transpose(0, 1) @ weights.mT).transpose(0, 1)
+            mixed = _mix(with_date[1:, ..., None], in_space[..., -n_targets:])
         with_targets = upper[2].copy_(mixed[..., -n_targets:])
         with_targets[:, first:].addcmul_(is_target, with_date[0, :, first:, None])
         upper[3].copy_(data.histories)

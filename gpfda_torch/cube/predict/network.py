@@ -51,16 +51,19 @@ def network_mean(
     wanted: NDArray[np.bool_],
     tolerance: float,
     excess: Tensor | None = None,
+    signal: Terms | None = None,
 ) -> Tensor:
     """The mean, (N, T), of the zero-mean `curves` given their finite values.
 
     It is exact, to the relative `tolerance`, for up to 512 dates. A longer record is solved in
     overlapping windows, and only those with `wanted` cells. `offset_variance`, (T,), is that of an
     error in each date's mean, and `excess`, (N, T), each reading's noise variance beyond `noise`.
+    As in a `Sweep`, the mean is of any `signal` alone, and the curves may have R columns.
     """
     mean = torch.zeros_like(curves)
+    curves, means = (x.view(*x.shape[:2], -1).permute(2, 0, 1) for x in (curves, mean))
     for core, window in _windows(len(times)):
-        seen = curves[:, window].isfinite().any(1)
+        seen = curves[0, :, window].isfinite().any(1)
         if not (wanted[:, core].any() and seen.any()):
             continue
         in_time = terms.in_time(times[window]).to(curves)
@@ -68,10 +71,15 @@ def network_mean(
         seen = seen.nonzero()[:, 0]
         among = _in_space(terms, sites, seen, seen).to(curves)
         each_noise = noise if excess is None else noise + excess[seen, window]
-        weights = _solve(among, in_time, each_noise, curves[seen, window], tolerance)
-        smoothed = weights @ in_time[..., core.start - window.start : core.stop - window.start]
+        weights = _solve(among, in_time, each_noise, curves[:, seen, window], tolerance)
+        if signal is not None:
+            in_time[:-1] = signal.in_time(times[window])
+        smoothed = (
+            weights[:, None] @ in_time[..., core.start - window.start : core.stop - window.start]
+        )
         for rows in torch.arange(len(sites), device=sites.device).split(_SITES_AT_ONCE):
-            mean[rows, core] = (_in_space(terms, sites, rows, seen).to(curves) @ smoothed).sum(0)
+            between = _in_space(terms, sites, rows, seen).to(curves)
+            means[:, rows, core] = torch.einsum("jab,rjbt->rat", between, smoothed)
     return mean
 
 
@@ -93,16 +101,19 @@ def _in_space(terms: Terms, sites: Tensor, rows: Tensor, columns: Tensor) -> Ten
 def _solve(
     in_space: Tensor, in_time: Tensor, noise: Tensor, curves: Tensor, tolerance: float
 ) -> Tensor:
-    """(Σ_j A_j ⊗ B_j + diag(noise))⁻¹ y over the finite cells, as (n, W) with zeros elsewhere."""
-    observed = curves.isfinite()
-    typical = noise.expand_as(curves)[observed].median()
+    """(Σ_j A_j ⊗ B_j + diag(noise))⁻¹ y over the finite cells, as (R, n, W), and else zero."""
+    observed = curves[0].isfinite()
+    typical, shape = noise.expand_as(observed)[observed].median(), (len(curves), -1, 1)
+
+    def covariance(x: Tensor) -> Tensor:
+        return torch.einsum("jab,rjbt->rat", in_space, x[:, None] @ in_time) + noise * x
 
     def over_cells(product: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-        return lambda column: (product(column.view(curves.shape)) * observed).reshape(-1, 1)
+        return lambda column: (product(column.view(curves.shape)) * observed).reshape(shape)
 
     return conjugate_gradients(
-        over_cells(lambda x: (in_space @ (x @ in_time)).sum(0) + noise * x),
-        curves.nan_to_num().reshape(-1, 1),
+        over_cells(covariance),
+        curves.nan_to_num().reshape(shape),
         over_cells(_rough_inverse(in_space, in_time, typical)),
         tolerance,
         _MAX_STEPS,
@@ -126,7 +137,7 @@ def _rough_inverse(in_space: Tensor, in_time: Tensor, noise: Tensor) -> Callable
     inverses = torch.cholesky_inverse(torch.linalg.cholesky(covariances))
 
     def multiply(x: Tensor) -> Tensor:
-        groups = zip(inverses, (x @ basis).split(sizes, dim=1), strict=True)
-        return torch.cat([inverse @ group for inverse, group in groups], dim=1) @ basis.mT
+        groups = zip(inverses, (x @ basis).split(sizes, dim=-1), strict=True)
+        return torch.cat([inverse @ group for inverse, group in groups], dim=-1) @ basis.mT
 
     return multiply

@@ -25,6 +25,7 @@ from gpfda_torch.cube.predict.blocks import (
 )
 from gpfda_torch.cube.predict.history import history_weights
 from gpfda_torch.cube.predict.kriging import Neighbours, krige, local_roughness
+from gpfda_torch.cube.predict.seams import without_seams
 from gpfda_torch.cube.predict.sharing import SharedBlocks, SweepTask
 from gpfda_torch.cube.predict.workers import Map, workers
 from gpfda_torch.support.memory import batch_size
@@ -48,6 +49,7 @@ class Predicted(NamedTuple):
     mean: Tensor  # (n,), or (n, R) for curves with R columns
     variance: Tensor
     columns: Tensor | None = None  # (n, R): other tables, predicted with the same weights
+    noise_share: Tensor | None = None  # (n,): of the variance, if that is a measurement's
 
 
 class _Tile(NamedTuple):
@@ -57,6 +59,7 @@ class _Tile(NamedTuple):
     rows: Indices  # (N + 1,): the place of each site among the n, and last that of padding
     predicted: Indices  # (D,), among all the dates
     in_time: Tensor  # (J, W, W)
+    signal: Tensor | None  # likewise
     dates: Tensor  # (D,), within the window
     curves: Tensor  # (n, W, R), NaN in the gaps
     excess: Tensor | None  # (n, W)
@@ -69,6 +72,7 @@ class Sweep:
     """Local kriging of the zero-mean `curves`, (N, T), which are NaN in the gaps.
 
     Curves of shape (N, T, R) are R data sets with the same gaps, which share all the work.
+    They may be narrower than the `noise`, whose dtype is the widest that the algebra uses.
     """
 
     terms: Terms
@@ -84,6 +88,7 @@ class Sweep:
     busy: NDArray[np.bool_]  # (T,): the dates with data
     familiar: bool  # whether every target has a history
     excess: Tensor | None = None  # (N, T): each reading's noise variance beyond `noise`
+    signal: Terms | None = None  # a part of the b_j of `terms`, to predict in place of the whole
 
     def __post_init__(self) -> None:
         self._columns = self.curves.view(*self.curves.shape[:2], -1)
@@ -131,7 +136,7 @@ class Sweep:
             yield Window(window, [blocks for blocks in found if blocks is not None])
 
     def _windows(self, dates: Indices) -> Iterator[tuple[Indices, Indices]]:
-        """Groups of `dates`, each with the window of the dates most correlated with it."""
+        """Groups of `dates`, each with a window: itself, and the busy dates most like it."""
         width = int(np.clip(_OBSERVATIONS_PER_HISTORY / self.density, *_WINDOW_LIMITS))
         if len(self.times) <= width:
             yield dates, np.arange(len(self.times))
@@ -140,19 +145,26 @@ class Sweep:
             group = np.arange(first, min(first + width // 3, len(self.times)))
             covariance = self._at_a_site(self.terms.in_time(self.times[group], self.times))
             closeness = covariance.amax(0).cpu().numpy()
-            closeness[~self.busy] = -np.inf
             closeness[group] = np.inf
-            yield np.intersect1d(dates, group), np.sort(np.argsort(-closeness)[:width])
+            busy, own = np.flatnonzero(self.busy), np.intersect1d(dates, group)
+            yield own, np.union1d(own, busy[np.argsort(-closeness[busy])[:width]])
 
     def _predict_window(
         self, window: Window, large: bool, each: Map
     ) -> Iterator[tuple[Predicted, Tensor]]:
         in_time = self.terms.in_time(self.times[window.dates])
         per_tile = min(batch_size(_BLOCKS_PER_TILE, self.curves.device), 4 * _BLOCKS_PER_TILE)
+        found = []
         for kinds in in_tiles(window.kinds, self.search, per_tile):
             tile = self._tile(kinds, window.dates, in_time, large, each)
-            for blocks in kinds:
-                yield self._predict_blocks(tile, blocks, each)
+            found += [(blocks, self._predict_blocks(tile, blocks, each)) for blocks in kinds]
+        for blocks, results in without_seams(found, self._tensor(self.search.points), each):
+            own = blocks.targets[:, : results.size(1)]
+            real = own >= 0
+            results = rows_of(results.flatten(0, 1), self._tensor(np.flatnonzero(real)))
+            mean = results[:, :-2].reshape(-1, *self.curves.shape[2:])
+            sites, dates = map(self._tensor, (own[real], blocks.date.repeat(real.sum(axis=1))))
+            yield Predicted(sites, dates, mean, results[:, -2]), results[:, -1].exp()
 
     def _at_a_site(self, in_time: Tensor) -> Tensor:
         """The covariance between the dates of an average site, from the b_j, (J, n, m)."""
@@ -173,30 +185,24 @@ class Sweep:
             excess = pad(self.excess[sites[:, None], self._tensor(window)], (0, 0, 0, 1))
         predicted = np.unique(np.concatenate([blocks.date for blocks in kinds]))
         dates = self._tensor(np.searchsorted(window, predicted))
+        signal = None if self.signal is None else self.signal.in_time(self.times[window])
         histories = self._histories(in_time, curves, excess, dates, each)
         return _Tile(
-            large, used.cumsum() - 1, predicted, in_time, dates, curves, excess, *histories
+            large, used.cumsum() - 1, predicted, in_time, signal, dates, curves, excess, *histories
         )
 
-    def _predict_blocks(
-        self, tile: _Tile, blocks: GapBlocks, each: Map
-    ) -> tuple[Predicted, Tensor]:
+    def _predict_blocks(self, tile: _Tile, blocks: GapBlocks, each: Map) -> Tensor:
         sizes, entries = blocks.sizes, batch_size(_ENTRIES_AT_ONCE, self.curves.device)
         at_once = max(entries // (sizes.neighbours * blocks.sites.shape[1]), _FEWEST_AT_ONCE)
         in_tile = np.searchsorted(tile.predicted, blocks.date), tile.rows[blocks.neighbours]
         batches = (self._tensor(x).split(at_once) for x in (blocks.date, blocks.sites, *in_tile))
         results = torch.cat(list(each(partial(self._predict_batch, tile, sizes), *batches)))
-        real = blocks.targets >= 0
-        results = rows_of(results.flatten(0, 1), self._tensor(np.flatnonzero(real)))
-        results = results.to(self.curves)
-        mean = results[:, :-2].reshape(-1, *self.curves.shape[2:])
-        cells = map(self._tensor, (blocks.targets[real], blocks.date.repeat(real.sum(axis=1))))
-        return Predicted(next(cells), next(cells), mean, results[:, -2]), results[:, -1]
+        return results.to(self.curves)
 
     def _predict_batch(
         self, tile: _Tile, sizes: Sizes, date: Tensor, sites: Tensor, date_row: Tensor, rows: Tensor
     ) -> Tensor:
-        """The means, latent variance and roughness, (B, b, R + 2). The rows are the tile's."""
+        """The means, latent variance and log roughness, (B, b, R + 2). The rows are the tile's."""
         m, n_targets, in_window = sizes.same_date, sizes.targets, tile.dates[date_row]
         inputs = places = rows_of(self.points, sites.clamp(min=0))
         if self.covariate is not None:
@@ -220,20 +226,21 @@ class Sweep:
         def attempt(dtype: torch.dtype) -> Tensor:
             data = Neighbours(*(x.to(dtype) for x in neighbours))
             in_space, in_time = self._in_space(sources, inputs, dtype), tile.in_time.to(dtype)
-            mean, variance, innovations = krige(in_space, in_time, in_window, data)
+            signal = None if tile.signal is None else tile.signal.to(dtype)
+            mean, variance, innovations = krige(in_space, in_time, in_window, data, signal)
             near = (places - places[:, -n_targets, None]).to(dtype)
             distances = torch.cdist(near[:, -n_targets:], near[:, :m])
             distances += torch.where(data.values[:, None, :, 0].isnan(), torch.inf, 0).to(dtype)
             roughness = local_roughness(innovations, distances)
-            return torch.cat([mean, variance[..., None], roughness[..., None]], dim=-1)
+            return torch.cat([mean, variance[..., None], roughness.log_()[..., None]], dim=-1)
 
-        return Precision(self.curves.dtype, tile.large).run(attempt)
+        return Precision(self.noise.dtype, tile.large).run(attempt)
 
     def _histories(
         self, in_time: Tensor, curves: Tensor, excess: Tensor | None, dates: Tensor, each: Map
     ) -> tuple[Tensor, Tensor]:
         """The `weights` and `histories` of a `_Tile`."""
-        covariance = self._at_a_site(in_time).to(curves)
+        covariance = self._at_a_site(in_time).to(self.noise)
         covariance.diagonal().add_(self.noise)
         (n_sites, width, n_columns), observed = curves.shape, ~curves[..., 0].isnan()
         # Any weights give a valid predictor with an exact variance, so float32 loses nothing.
@@ -250,8 +257,8 @@ class Sweep:
             weights.index_copy_(0, rows, some)
             some = some.to(curves)
             values = some @ curves[rows].nan_to_num_()
-            noise = curves.new_zeros(width) + self.noise if extra is None else extra + self.noise
-            variance = some.square() @ noise[..., None]
+            noise = self.noise.expand(width) if extra is None else extra + self.noise
+            variance = some.square() @ noise[..., None].to(some)
             histories.index_copy_(0, rows, torch.cat([values, variance], dim=-1))
 
         entries = batch_size(_WEIGHTS_AT_ONCE, curves.device)

@@ -1,7 +1,8 @@
 """One level of an array as the table of dates by sites that the model takes, and back."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,8 @@ from numpy.typing import NDArray
 from gpfda_torch.eo.arrays.covariates import Predictor
 from gpfda_torch.eo.arrays.levels import Level
 from gpfda_torch.eo.arrays.markers import read_values
+
+_SIDES: tuple[Literal["left", "right"], ...] = "left", "right"
 
 
 @dataclass(frozen=True)
@@ -81,10 +84,36 @@ class Cube:
         return bool(np.isnan(self.values).all())
 
     def to_array(self, table: NDArray, elsewhere: float | bool = np.nan) -> NDArray:
-        """A (T, N) table as (T, *space), with `elsewhere` at the sites left out."""
-        array = np.full(self._shape, elsewhere, dtype=table.dtype)
-        array.reshape(len(self.times), -1)[self._cells] = table
+        """A (..., T, N) table as (..., T, *space), with `elsewhere` at the sites left out."""
+        array = np.full((*table.shape[:-2], *self._shape), elsewhere, dtype=table.dtype)
+        array.reshape(*table.shape[:-1], -1)[..., self._cells[0], self._cells[1]] = table
         return array
+
+    def on_times(self, times: NDArray, *tables: NDArray) -> tuple["Cube", list[NDArray]]:
+        """The same sites on other `times`, in their order, and some (T, N) `tables` with them.
+
+        A new time has only gaps, and one that is repeated has each site's first reading.
+        """
+        first, end = (np.searchsorted(self.times, times, side)[:, None] for side in _SIDES)
+        rows, sites = first.clip(max=len(self.times) - 1), np.arange(len(self.sites))
+        for lag in range(1, int((end - first).max())):
+            rows = np.where(
+                np.isnan(self.values[rows, sites]) & (first + lag < end), first + lag, rows
+            )
+
+        def moved(table: NDArray) -> NDArray:
+            return np.where(first < end, table[rows, sites], table.dtype != bool and np.nan)
+
+        cube = replace(
+            self,
+            values=moved(self.values),
+            times=times,
+            layers={name: moved(layer) for name, layer in self.layers.items()},
+            covariates={},
+            _shape=(len(times), *self._shape[1:]),
+            _cells=(np.arange(len(times))[:, None], self._cells[1]),
+        )
+        return cube, list(map(moved, tables))
 
 
 def ever_observed(values: NDArray, covariates: Mapping[Predictor, NDArray]) -> NDArray[np.bool_]:

@@ -109,6 +109,22 @@ def in_units_of(target: xr.Variable, source: xr.Variable, values: NDArray) -> ND
     return values.astype(np.float64) * new_per_day / per_day + shift
 
 
+def calendar_of(time: xr.DataArray) -> str | None:
+    """The calendar of a coordinate of dates, and None for durations or bare numbers."""
+    calendar = _calendar(getattr(time.values[0], "calendar", time.attrs.get("calendar")))[0]
+    if time.dtype.kind in "iuf":
+        return None if _origin(time, calendar) is None else calendar
+    return None if time.dtype.kind == "m" or isinstance(time.values[0], timedelta) else calendar
+
+
+def days_in_units(time: xr.DataArray, days: NDArray) -> NDArray[np.float64]:
+    """The inverse of `read_times`, for a coordinate of numbers with units of time."""
+    calendar, year = _calendar(time.attrs.get("calendar"))
+    if (per_day := _units_per_day(time, year)) is None:
+        raise ValueError("that has no unit of time. Pass numbers, or give the data real dates.")
+    return np.round((days - (_origin(time, calendar) or 0.0)) * 86400, 3) * per_day / 86400
+
+
 def date_label(time: xr.DataArray) -> str:
     """One time in words: its date if that can be decoded, else its number."""
     with suppress(ValueError, OverflowError), warnings.catch_warnings(action="ignore"):

@@ -2,30 +2,34 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from gpfda_torch.cube.draws.normals import child_seed
 from gpfda_torch.cube.model import CubeModel
 from gpfda_torch.cube.predict.sharing import SharedBlocks
 from gpfda_torch.cube.screen.hints import Screened
 from gpfda_torch.eo.arrays.codes import spell_codes
+from gpfda_torch.eo.arrays.component import Component, Estimates
 from gpfda_torch.eo.arrays.cube import Cube
 from gpfda_torch.eo.arrays.directions import Circle
 from gpfda_torch.eo.arrays.kinds import advice_on_skew
 from gpfda_torch.eo.arrays.layers import check_error
+from gpfda_torch.eo.arrays.numbers import filled_tables, smooth_tables
+from gpfda_torch.eo.arrays.outputs import Outputs
 from gpfda_torch.eo.arrays.readings import Outliers, Readings, readings_of, scaled_error
 from gpfda_torch.eo.arrays.results import FLAG_MEANINGS, suffixes
 from gpfda_torch.eo.arrays.survey import Survey
 from gpfda_torch.eo.arrays.transforms import Transform
 from gpfda_torch.support.reports import report_line
 
-_CELLS_AT_ONCE = 2**15
+# What `eo.draws` makes draws of: errors over their std, and the mean and std on the model's scale.
+DRAW_PARTS = "_errors", "_centre", "_spread"
 
 
 class Prediction(NamedTuple):
@@ -57,6 +61,8 @@ class LevelModel:
     circle: Circle | None = None
     codes: dict[float, int] = field(default_factory=dict)  # undeclared, with their counts
     advice: str = ""
+    outputs: Outputs = field(default_factory=Outputs)
+    seed: int = 0  # of the draws
 
     @classmethod
     def fit(
@@ -118,49 +124,57 @@ class LevelModel:
         )
         return replace(self, models=models)
 
-    def predict(self, cube: Cube, gaps: NDArray[np.bool_], tile: bool = False) -> Prediction:
+    def asked_for(
+        self, outputs: Outputs, cycles: Sequence[float], seed: int
+    ) -> tuple["LevelModel", int]:
+        """A copy that gives these `outputs`, and how many of their dates are in unseen seasons."""
+        extended = [(model, 0) for model in self.models]
+        if outputs.times is not None:
+            extended = [model.with_dates(outputs.times, cycles) for model in self.models]
+        models = tuple(model for model, _ in extended)
+        unseen = max((count for _, count in extended), default=0)
+        return replace(self, models=models, outputs=outputs, seed=seed), unseen
+
+    def predict(self, cube: Cube, gaps: NDArray[np.bool_]) -> Prediction:
         """Screen the readings, and predict the `gaps` from them."""
-        doubted = np.zeros(gaps.shape, dtype=bool)
-        nothing = np.broadcast_to(np.nan, gaps.shape)
-        if not self.models or not gaps.size or (tile and not (gaps.any() or self.flags_outliers)):
-            return Prediction(nothing, nothing, doubted, doubted)
-        parts = list(zip(self.models, self._readings(cube, tile), strict=True))
-        screens = [_screen(model, cube, readings) for model, readings in parts]
-        bad = np.logical_or.reduce([screened.doubted for screened in screens])
-        doubted = parts[0][1].merged.of_readings(bad)
+        components, doubted, *words = self._screened(cube)
         if self.outliers == "replace":
             gaps = gaps | (doubted & cube.wanted)
-            screens = [s._replace(values=np.where(bad, np.nan, s.values)) for s in screens]
-        worst = max(screens, key=lambda screened: screened.doubted.sum())
-        if not gaps.any():
-            return Prediction(nothing, nothing, gaps, doubted, worst.summary, worst.warning)
-
-        found = []
-        for (model, (merged, hints)), (values, excess, *_) in zip(parts, screens, strict=True):
-            krige = partial(model.apply, cube.sites, merged.times, values, excess=excess)
-            if hints.covariates:
-                krige = partial(krige, covariates=hints.covariates)
-            found.append(merged.predict(krige, gaps, values, model.noise_std_, excess))
-        mean, std = self.circle.direction(*zip(*found, strict=True)) if self.circle else found[0]
-        return Prediction(mean, std, gaps, doubted, worst.summary, worst.warning)
+        mean, std, *_ = self._estimates(components, cube, gaps, smooth=False)
+        return Prediction(mean, std, gaps, doubted, *words)
 
     def fill(self, cube: Cube, tile: bool = False) -> Filled:
         """`tile` says that `cube` is only a part of the data."""
         self.transform.check(cube.values)
         if "error" in cube.layers:
             check_error(cube.layers["error"], cube.values)
-        gaps = np.isnan(cube.values) & cube.wanted
-        mean, std, cells, doubted, *words = self.predict(cube, gaps, tile)
-        values = np.where(cells, np.nan, cube.values) if self.outliers == "replace" else cube.values
+        is_idle = tile and not (self.reads_all or (np.isnan(cube.values) & cube.wanted).any())
+        components, doubted, *words = self._screened(cube, tile, is_idle)
+        if self.outputs.times is not None:
+            cube, (doubted,) = cube.on_times(self.outputs.times, doubted)
+        gaps, values = np.isnan(cube.values) & cube.wanted & bool(components), cube.values
+        if self.outliers == "replace":
+            gaps |= doubted & cube.wanted
+            values = np.where(gaps, np.nan, values)
+        mean, std, smooth, smooth_std = self._estimates(components, cube, gaps, self.outputs.smooth)
+
         noise = np.broadcast_to(self._noise_std, values.shape)
         if (error := scaled_error(cube, self.transform)) is not None:
             noise = np.hypot(noise, np.nan_to_num(error))
-        tables = self._tables(values, mean, std, noise)
-        del mean, std
-        arrays = {suffix: cube.to_array(tables.pop(suffix)) for suffix in list(tables)}
-        arrays["_filled"] = cube.to_array(cells, elsewhere=False)
+        tables = filled_tables(self.transform, values, mean, std, noise) | {"_filled": gaps}
         if self.flags_outliers:
-            arrays["_outlier"] = cube.to_array(doubted, elsewhere=False)
+            tables["_outlier"] = doubted
+        if smooth is not None and smooth_std is not None:
+            tables |= smooth_tables(self.transform, values.dtype, smooth, smooth_std)
+        if self.outputs.draws:
+            errors = self._errors(components, cube, gaps, mean)
+            tables |= dict(zip(DRAW_PARTS, (errors, mean, std), strict=True))
+            del errors
+        del mean, std, smooth, smooth_std
+        arrays = {
+            suffix: cube.to_array(tables.pop(suffix), False if suffix in FLAG_MEANINGS else np.nan)
+            for suffix in list(tables)
+        }
         return Filled(arrays, *words)
 
     def summary(self) -> str:
@@ -181,6 +195,11 @@ class LevelModel:
         return "_outlier" in suffixes(self.transform, self.outliers)
 
     @property
+    def reads_all(self) -> bool:
+        """Whether readings matter even where there is no gap near them."""
+        return self.flags_outliers or self.outputs.smooth or self.outputs.times is not None
+
+    @property
     def warning(self) -> str:
         """What the screening had to say of the fitted data."""
         return max((model.warning_ for model in self.models), key=len, default="")
@@ -193,32 +212,54 @@ class LevelModel:
     def _readings(self, cube: Cube, tile: bool = False) -> list[Readings]:
         return readings_of(cube, self.transform, self.circle, self.outliers == "trust", tile)
 
-    def _tables(self, values: NDArray, *others: NDArray) -> dict[str, NDArray]:
-        """`_in_units` for whole (T, N) tables, whose temporaries would take gigabytes at once."""
-        names = [suffix for suffix in suffixes(self.transform) if suffix not in FLAG_MEANINGS]
-        tables = {suffix: np.empty(values.size, values.dtype) for suffix in names}
-        flat = [table.reshape(-1) for table in (values, *others)]
-        for start in range(0, values.size, _CELLS_AT_ONCE):
-            cells = slice(start, start + _CELLS_AT_ONCE)
-            for suffix, part in self._in_units(*(table[cells] for table in flat)).items():
-                tables[suffix][cells] = part
-        return {suffix: table.reshape(values.shape) for suffix, table in tables.items()}
+    def _screened(
+        self, cube: Cube, tile: bool = False, is_idle: bool = False
+    ) -> tuple[list[Component], NDArray[np.bool_], str, str]:
+        """The components, the doubted readings, (T, N), and the screening's summary and warning."""
+        if not self.models or not cube.values.size or is_idle:
+            return [], np.zeros(cube.values.shape, dtype=bool), "", ""
+        parts = list(zip(self.models, self._readings(cube, tile), strict=True))
+        screens = [_screen(model, cube, readings) for model, readings in parts]
+        bad = np.logical_or.reduce([screened.doubted for screened in screens])
+        if self.outliers == "replace":
+            screens = [s._replace(values=np.where(bad, np.nan, s.values)) for s in screens]
+        components = [
+            Component(model, cube.sites, merged, screened, hints.covariates)
+            for (model, (merged, hints)), screened in zip(parts, screens, strict=True)
+        ]
+        worst = max(screens, key=lambda screened: screened.doubted.sum())
+        return components, components[0].merged.of_readings(bad), worst.summary, worst.warning
 
-    def _in_units(
-        self, values: NDArray, mean: NDArray, std: NDArray, noise: NDArray
-    ) -> dict[str, NDArray]:
-        """The numbers of the result, from the observed `values` and what `predict` gave."""
-        transform, missing = self.transform, np.isnan(values)
-        mean = np.where(missing, mean, transform.forward(values)).astype(np.float64, copy=False)
-        std = np.where(missing, std, noise)
-        values = np.where(missing, transform.inverse(mean).astype(values.dtype), values)
-        numbers = {"": values, "_std": transform.std(mean, std)}
-        if not transform.is_identity:
-            lower, upper = transform.interval(mean, std)
-            # Rounding must not leave an observation outside an interval of no width.
-            inside = values.clip(transform.low, transform.high)
-            numbers |= {"_lower": np.minimum(lower, inside), "_upper": np.maximum(upper, inside)}
-        return numbers
+    def _estimates(
+        self, components: list[Component], cube: Cube, gaps: NDArray[np.bool_], smooth: bool
+    ) -> Estimates:
+        if not components or not (smooth or gaps.any()):
+            return Estimates(*[np.broadcast_to(np.nan, gaps.shape)] * (4 if smooth else 2))
+        found = [
+            own.predict(cube.times, gaps, cube.wanted if smooth else None) for own in components
+        ]
+        if self.circle is None:
+            return found[0]
+        tables: list[Any] = list(zip(*found, strict=True))
+        of_field = self.circle.direction(*tables[2:]) if smooth else ()
+        return Estimates(*self.circle.direction(*tables[:2]), *of_field)
+
+    def _errors(
+        self, components: list[Component], cube: Cube, gaps: NDArray[np.bool_], mean: NDArray
+    ) -> NDArray:
+        """Joint draws, (R, T, N), of the error at the `gaps` over its std."""
+        count = self.outputs.draws
+        if not gaps.any():
+            return np.broadcast_to(np.float32(np.nan), (count, *gaps.shape))
+        errors = [
+            own.errors(cube.times, gaps, count, child_seed(self.seed, k))
+            for k, own in enumerate(components)
+        ]
+        if self.circle is None:
+            return errors[0]
+        # An angle errs as its vector does along the circle.
+        cosine, sine = (part.astype(np.float32) for part in self.circle.components(mean))
+        return cosine * errors[1] - sine * errors[0]
 
 
 def _screen(model: CubeModel, cube: Cube, readings: Readings) -> Screened:

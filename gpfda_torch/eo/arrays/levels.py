@@ -116,15 +116,20 @@ def split_levels(
     return levels
 
 
-def join_levels(arrays: Sequence[Any], level: Level, source: xr.DataArray) -> xr.Variable:
-    """One (T, *space) array for each level of `source`, such as `level`, laid out as `source`."""
+def join_levels(
+    arrays: Sequence[Any], level: Level, source: xr.DataArray, leading: Sequence[str] = ()
+) -> xr.Variable:
+    """One (*leading, T, *space) array for each `level` of `source`, laid out as `source`."""
     dims: list[Hashable] = [dim for dim in source.squeeze().dims if dim not in level.data.dims]
-    arrays = [array if array.ndim == level.data.ndim else array[0] for array in arrays]
+    before = (slice(None),) * len(leading)
+    if level.data.ndim == len(level.space.dims):
+        arrays = [array[*before, 0] for array in arrays]
     for size in (source.sizes[dim] for dim in reversed(dims)):
         arrays = [np.stack(arrays[i : i + size]) for i in range(0, len(arrays), size)]
     single = [dim for dim, size in source.sizes.items() if size == 1]
     joined = arrays[0][(None,) * len(single) + (...,)]
-    return xr.Variable((*single, *dims, *level.data.dims), joined).transpose(*source.dims)
+    variable = xr.Variable((*single, *dims, *leading, *level.data.dims), joined)
+    return variable.transpose(*leading, *source.dims)
 
 
 def label(coordinate: xr.DataArray) -> str:

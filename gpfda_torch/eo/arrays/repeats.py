@@ -1,7 +1,5 @@
 """Images that share a time, which the model takes as one."""
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,18 +10,19 @@ class Repeats:
     Attributes:
         times: The U distinct times.
         means: (U, N), NaN where no image of that time has a reading.
+        any: Whether any time is repeated.
     """
 
     def __init__(self, times: NDArray[np.float64], values: NDArray[np.floating]) -> None:
         self.times, self._firsts, self._rows = np.unique(
             times, return_index=True, return_inverse=True
         )
-        self._values, self._any = values, len(self.times) < len(times)
+        self._values, self.any = values, len(self.times) < len(times)
         self.means = self.average(values)
 
     def average(self, table: NDArray) -> NDArray:
         """The mean of a (T, N) table over each cell's readings, (U, N)."""
-        if not self._any:
+        if not self.any:
             return table
         known = ~np.isnan(self._values) & ~np.isnan(table)
         counts, common = self._total(known), self.common(table)
@@ -32,7 +31,7 @@ class Repeats:
 
     def common(self, table: NDArray) -> NDArray:
         """The entry of a (T, N) table that a cell's readings share, or NaN if they differ."""
-        if not self._any:
+        if not self.any:
             return table
         table = np.where(np.isnan(self._values), np.nan, table)
         least, greatest = (end.reduceat(table, self._firsts) for end in (np.fmin, np.fmax))
@@ -40,7 +39,7 @@ class Repeats:
 
     def error_of_means(self, error: NDArray) -> NDArray:
         """The std of `means`, from that of each reading."""
-        if not self._any:
+        if not self.any:
             return error
         return np.sqrt(self.average(error**2) / self._total(~np.isnan(self._values)).clip(min=1))
 
@@ -48,30 +47,18 @@ class Repeats:
         """The (U, N) `flags` of the cells, as (T, N) flags of their readings."""
         return flags[self._rows] & ~np.isnan(self._values)
 
-    def predict(
-        self,
-        krige: Callable[[NDArray[np.bool_]], tuple[NDArray, NDArray]],
-        gaps: NDArray[np.bool_],
-        means: NDArray,
-        noise_std: float,
-        excess: NDArray | None = None,
-    ) -> tuple[NDArray, NDArray]:
-        """A measurement's mean and std at the `gaps`, (T, N). `krige` does the same for (U, N).
+    def std_of_repeat(
+        self, seen: NDArray[np.bool_], noise_std: float, excess: NDArray | None
+    ) -> NDArray:
+        """How far one more reading lies from the mean of the k in each `seen` cell, (U, N).
 
-        A gap with k readings in other images takes their entry in the screened `means`, and the
-        variance σ² (1 + 1/k) plus their `excess`.
+        Its variance is σ² (1 + 1/k), plus their `excess`.
         """
-        if not self._any:
-            return krige(gaps)
-        seen = ~np.isnan(means)
         counts = self._total(~np.isnan(self._values)) * seen
-        mean, std = krige((self._total(gaps) > 0) & ~seen)
         # The model sees only the means, so it cannot know how far the repeats disagree.
         squares = np.nansum((self._values - self.means[self._rows])[seen[self._rows]] ** 2)
         variance = max(noise_std**2, squares / max((counts - seen).sum(), 1))
-        beside = variance * (1 + 1 / counts.clip(min=1)) + (0 if excess is None else excess)
-        mean, std = np.where(seen, means, mean), np.where(seen, np.sqrt(beside), std)
-        return np.where(gaps, mean[self._rows], np.nan), np.where(gaps, std[self._rows], np.nan)
+        return np.sqrt(variance * (1 + 1 / counts.clip(min=1)) + (0 if excess is None else excess))
 
     def _total(self, table: NDArray) -> NDArray[np.float64]:
         return np.add.reduceat(table, self._firsts, dtype=np.float64)

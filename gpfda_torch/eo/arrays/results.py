@@ -1,6 +1,6 @@
 """The filled arrays as a dataset that follows the CF conventions."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import xarray as xr
 
 from gpfda_torch.eo.arrays.kinds import FLAGS
 from gpfda_torch.eo.arrays.markers import Markers, read_values
+from gpfda_torch.eo.arrays.outputs import DRAW
 from gpfda_torch.eo.arrays.packing import MARKERS, SCALING
 from gpfda_torch.eo.arrays.readings import Outliers
 from gpfda_torch.eo.arrays.transforms import Transform
@@ -20,20 +21,36 @@ _LONG_NAMES = {
     "_lower": "lower limit of the 95% interval of {}",
     "_upper": "upper limit of the 95% interval of {}",
     "_outlier": "whether the reading of {} was doubted",
+    "_smooth": "{} without measurement noise",
+    "_smooth_std": "standard deviation of {} without measurement noise",
+    "_smooth_lower": "lower limit of the 95% interval of {} without measurement noise",
+    "_smooth_upper": "upper limit of the 95% interval of {} without measurement noise",
+    "_draws": "joint draws of {}",
 }
 FLAG_MEANINGS = {"_filled": "not_filled filled", "_outlier": "not_outlier outlier"}
-_MODIFIERS = {"_std": "standard_error"} | dict.fromkeys(FLAG_MEANINGS, "status_flag")
+_MODIFIERS = dict.fromkeys(("_std", "_smooth_std"), " standard_error")
+_MODIFIERS |= dict.fromkeys(FLAG_MEANINGS, " status_flag") | {"_smooth": "", "_draws": ""}
+_DRAW_ATTRIBUTES = {"standard_name": "realization", "long_name": "number of the draw", "units": "1"}
 
 
-def suffixes(transform: Transform, outliers: Outliers = "ignore") -> tuple[str, ...]:
+def suffixes(
+    transform: Transform, outliers: Outliers = "ignore", smooth: bool = False, draws: int = 0
+) -> tuple[str, ...]:
     """What follows the data's name in the name of each variable of the result."""
     interval = () if transform.is_identity else ("_lower", "_upper")
-    return ("", "_std", "_filled", *interval, *("_outlier",) * (outliers in ("flag", "replace")))
+    flags = ("_outlier",) * (outliers in ("flag", "replace"))
+    field = tuple(f"_smooth{suffix}" for suffix in ("", "_std", *interval)) * bool(smooth)
+    return ("", "_std", "_filled", *interval, *flags, *field, *("_draws",) * bool(draws))
 
 
-def result_name(data: xr.DataArray, endings: Iterable[str]) -> str:
+def result_name(data: xr.DataArray, endings: Collection[str]) -> str:
     """The name of the filled variable, which must leave room for the others."""
     name = "value" if data.name is None else str(data.name)
+    if "_draws" in endings and DRAW in {*data.coords, *data.dims, name}:
+        raise ValueError(
+            f"The draws need the name {DRAW!r} for their dimension, which the data already use. "
+            "Change it with rename."
+        )
     if taken := {name + suffix for suffix in endings} & {*data.coords, *data.dims}:
         raise ValueError(
             f"The result needs the name {taken.pop()!r}, which a coordinate already has. "
@@ -54,12 +71,18 @@ def to_dataset(
     named = {name: xr.Variable(values.dims, values.data, attrs)}
     for suffix in list(variables)[1:]:
         described = _ancillary_attributes(suffix, name, data.attrs)
-        named[name + suffix] = xr.Variable(values.dims, variables[suffix].data, described)
+        named[name + suffix] = xr.Variable(
+            variables[suffix].dims, variables[suffix].data, described
+        )
     listed = [*str(attrs.get("ancillary_variables", "")).split(), *list(named)[1:]]
     named[name].attrs["ancillary_variables"] = " ".join(dict.fromkeys(listed))
     for variable in named.values():
         variable.encoding = _select(data.encoding, *_SAFE_ENCODING)
-    return xr.Dataset(named, _coordinates(data, values))
+    result = xr.Dataset(named, _coordinates(data, values))
+    if "_draws" in variables:
+        numbers = np.arange(result.sizes[DRAW], dtype=np.int32)
+        result.coords[DRAW] = DRAW, numbers, _DRAW_ATTRIBUTES
+    return result
 
 
 def check_names(dataset: xr.Dataset, name: str, endings: Iterable[str]) -> None:
@@ -71,18 +94,26 @@ def check_names(dataset: xr.Dataset, name: str, endings: Iterable[str]) -> None:
         )
 
 
-def join_results(dataset: xr.Dataset, results: Mapping[str, xr.Dataset]) -> xr.Dataset:
-    """`dataset` with the `results` in place of the variables that they are named after."""
+def join_results(
+    dataset: xr.Dataset, results: Mapping[str, xr.Dataset], replaced: Iterable[Hashable] = ()
+) -> xr.Dataset:
+    """`dataset` with the `results` in place of the variables that they are named after.
+
+    Nothing else is kept along the `replaced` dimensions, which have new dates.
+    """
+    kept = dataset.drop_dims(list(replaced))
     variables: dict[Hashable, xr.Variable] = {}
     for name in dataset.data_vars:
-        if (result := results.get(str(name))) is None:
-            variables[name] = dataset.variables[name].copy()
-        else:
+        if (result := results.get(str(name))) is not None:
             variables |= {key: result.variables[key] for key in result.data_vars}
-    joined = xr.Dataset(variables, dataset.coords.copy(deep=True), dict(dataset.attrs))
+        elif name in kept:
+            variables[name] = kept.variables[name].copy()
+    joined = xr.Dataset(variables, kept.coords.copy(deep=True), dict(dataset.attrs))
     for result in results.values():  # lazy coordinates have been given the chunks of the tiles
-        lazy = {key: c.variable for key, c in result.coords.items() if dataset[key].chunks}
-        joined = joined.assign_coords(lazy)
+        coords = result.coords.items()
+        joined = joined.assign_coords(
+            {key: own.variable for key, own in coords if key not in kept or kept[key].chunks}
+        )
     return joined
 
 
@@ -91,6 +122,15 @@ def needs_stored_type(stored: np.ndarray, markers: Markers) -> bool:
     if stored.dtype.kind == "f" or stored.dtype.itemsize < 8:
         return stored.dtype.itemsize > 8
     return bool((np.abs(read_values(stored, markers)) >= 2**53).any())
+
+
+def require_floats(stored: np.ndarray, markers: Markers, otherwise: str) -> None:
+    """Refuse values that need their stored type, where that cannot be kept."""
+    if needs_stored_type(stored, markers):
+        raise ValueError(
+            f"The data hold {stored.dtype} values that float64 could round. Subtract an offset, "
+            f"convert them with astype(float), or {otherwise}."
+        )
 
 
 def _in_stored_type(values: xr.Variable, filled: xr.Variable, data: xr.DataArray) -> xr.Variable:
@@ -124,7 +164,7 @@ def _ancillary_attributes(suffix: str, name: str, attrs: Mapping[Any, Any]) -> d
         described |= _select(attrs, "units")
     # A standard name takes one modifier at most.
     if suffix in _MODIFIERS and len(words := str(attrs.get("standard_name", "")).split()) == 1:
-        described["standard_name"] = f"{words[0]} {_MODIFIERS[suffix]}"
+        described["standard_name"] = words[0] + _MODIFIERS[suffix]
     return described
 
 

@@ -11,12 +11,14 @@ from numpy.typing import NDArray
 
 from gpfda_torch.eo.arrays.covariates import Predictor
 from gpfda_torch.eo.arrays.cube import Cube, ever_observed
-from gpfda_torch.eo.arrays.level_model import LevelModel
+from gpfda_torch.eo.arrays.level_model import DRAW_PARTS, LevelModel
 from gpfda_torch.eo.arrays.levels import Level
 from gpfda_torch.eo.arrays.markers import read_values, working_dtype
-from gpfda_torch.eo.arrays.results import FLAG_MEANINGS, needs_stored_type, suffixes
+from gpfda_torch.eo.arrays.outputs import Outputs
+from gpfda_torch.eo.arrays.results import FLAG_MEANINGS, require_floats, suffixes
 from gpfda_torch.eo.arrays.roles import naming
 from gpfda_torch.eo.dask.tiles import Cut, Tile, all_tiles, cut_up, even_sizes, take
+from gpfda_torch.eo.memory import bytes_for_a_site
 from gpfda_torch.support.extras import require
 from gpfda_torch.support.threads import serial_torch
 
@@ -26,10 +28,11 @@ _RIM = 4  # pixels beyond a tile that are filled too, and thrown away
 _MIN_TILE_STATIONS = 256
 
 
-def plan_tiles(level: Level, halo: int) -> list[list[Cut]]:
+def plan_tiles(level: Level, halo: int, outputs: Outputs) -> list[list[Cut]]:
     """Tiles like the data's chunks, unless those are too large to hold or too small to pay."""
     shape, chunks = level.values.shape[1:], level.values.chunksize[1:]
-    n_sites = int(np.clip(_TILE_CELLS // len(level.times), 1, _TILE_SITES))
+    load = bytes_for_a_site(level, outputs) / bytes_for_a_site(level, Outputs())
+    n_sites = int(np.clip(_TILE_CELLS // len(level.times), 1, _TILE_SITES) / max(load, 1)) or 1
     if len(shape) == 2:
         least = max(_MIN_TILE_SIDE, halo)
         most = [
@@ -54,11 +57,13 @@ def fill_in_tiles(level: Level, model: LevelModel, cuts: Sequence[Sequence[Cut]]
     """`LevelModel.fill` as Dask arrays with one chunk for each tile. Nothing is computed."""
     da, values = _dask("dask.array"), _in_tiles(level.values, cuts)
     cores = [[cut.outer[cut.inner] for cut in along] for along in cuts]
-    chunks = ((len(level.times),), *(tuple(map(len, along)) for along in cores))
-    names, floats = suffixes(model.transform, model.outliers), working_dtype(values.dtype)
-    record = np.dtype(
-        [(f"v{s}", bool if s in FLAG_MEANINGS else floats) for s in names], align=True
-    )
+    chunks = ((model.outputs.n_dates(level),), *(tuple(map(len, along)) for along in cores))
+    floats, count = working_dtype(values.dtype), model.outputs.draws
+    names = suffixes(model.transform, model.outliers, model.outputs.smooth)
+    fields: dict[str, Any] = {s: bool if s in FLAG_MEANINGS else floats for s in names}
+    if count:
+        fields |= zip(DRAW_PARTS, [(np.float32, (count,)), np.float64, np.float64], strict=True)
+    record = np.dtype([(f"v{suffix}", kind) for suffix, kind in fields.items()], align=True)
     key = uuid.uuid4().hex
     covariates = level.covariate_values()
     series = {p: array for p, array in covariates.items() if not p.spatial}
@@ -77,7 +82,10 @@ def fill_in_tiles(level: Level, model: LevelModel, cuts: Sequence[Sequence[Cut]]
     for axis, order in enumerate(map(np.concatenate, cores), start=1):
         if (np.diff(order) != 1).any():
             records = take(records, np.argsort(order), axis).rechunk(chunks, method="tasks")
-    return {suffix: records[f"v{suffix}"] for suffix in names}
+    arrays = {suffix: records[f"v{suffix}"] for suffix in fields}
+    if count:
+        arrays[DRAW_PARTS[0]] = da.moveaxis(arrays[DRAW_PARTS[0]], -1, 0)
+    return arrays
 
 
 def _in_tiles(array: Any, cuts: Sequence[Sequence[Cut]]) -> Any:
@@ -119,11 +127,7 @@ def _records(
     layers: Sequence[NDArray],
     covariates: dict[Predictor, NDArray],
 ) -> NDArray:
-    if needs_stored_type(stored, job.markers):
-        raise ValueError(
-            f"The data hold {stored.dtype} values that float64 could round. Subtract an offset, "
-            "convert them with astype(float), or load them and fill them in memory."
-        )
+    require_floats(stored, job.markers, "load them and fill them in memory")
     values, sites, inner = read_values(stored, job.markers), tile.sites(), tile.inner
     missing = np.isnan(values)
     wanted = np.zeros(values.shape[1:], dtype=bool)
@@ -134,7 +138,7 @@ def _records(
         wider
     ]
     # The halo serves only to fill gaps and to judge readings.
-    if not (job.model.flags_outliers or (missing[:, *inner] & wanted[inner]).any()):
+    if not (job.model.reads_all or (missing[:, *inner] & wanted[inner]).any()):
         layers = tuple(layer[:, *inner] for layer in layers)
         covariates = {p: a[:, *inner] if p.spatial else a for p, a in covariates.items()}
         values, sites, wanted, inner = values[:, *inner], sites[inner], wanted[inner], ()
@@ -143,9 +147,10 @@ def _records(
 
     with serial_torch():  # Dask gives each core a tile
         arrays = job.model.fill(cube, tile=True).arrays
-    records = np.empty(values[:, *inner].shape, job.record)
+    records = np.empty(arrays[""][:, *inner].shape, job.record)
     for suffix, array in arrays.items():
-        records[f"v{suffix}"] = array[:, *inner]
+        own = np.moveaxis(array, 0, -1) if suffix == DRAW_PARTS[0] else array
+        records[f"v{suffix}"] = own[:, *inner]
     return records
 
 

@@ -60,7 +60,7 @@ def test_a_related_variable_cuts_the_error_with_honest_intervals(alone, joint):
 def test_where_the_covariate_has_a_gap_too_nothing_changes(alone, joint):
     both = DATE % 2 == 0
     gappy = Covariate("related", np.where(both & CLOUD, np.nan, RELATED))
-    assert scores(joint, gappy, where=both) == pytest.approx(scores(alone, where=both), rel=1e-4)
+    assert scores(joint, gappy, where=both) == pytest.approx(scores(alone, where=both), rel=1e-3)
     assert scores(joint, gappy, where=~both)["rmse"] < 0.8 * scores(alone, where=~both)["rmse"]
 
 

@@ -1,0 +1,1 @@
+"""Joint draws by Matheron's rule: the error of kriging a draw from the prior."""

@@ -1,0 +1,53 @@
+"""Choosing the guests of each block: the cells around it at which `seams` compares blocks."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from gpfda_torch.support.geometry import quick_tree
+from gpfda_torch.support.neighbours import Indices, NeighbourSearch
+
+_ADJACENT = 8
+_CANDIDATES_PER_GUEST = 5
+
+
+def adjacent_sites(points: NDArray, sites: Indices) -> NDArray[np.int32]:
+    """For each of some `sites` among (N, d) `points`, the nearest few other points: (N, k)."""
+    ranks = np.arange(1, min(_ADJACENT + 1, len(points))) + 1
+    adjacent = np.zeros((len(points), len(ranks)), dtype=np.int32)
+    threads = torch.get_num_threads()
+    adjacent[sites] = quick_tree(points).query(points[sites], ranks, workers=threads)[1]
+    return adjacent
+
+
+def choose_guests(
+    search: NeighbourSearch, adjacent: NDArray, blocks: Indices, count: int
+) -> Indices:
+    """For the `blocks` of one date, (B, b), up to `count` cells of others, evenly around each."""
+    points, (block, slot) = search.points, np.nonzero(blocks >= 0)
+    owner = np.full(len(points), -1, dtype=np.int32)
+    owner[sites := blocks[block, slot]] = block
+    near = adjacent[sites]
+    owners = owner[near]
+    row, column = np.nonzero((owners >= 0) & (owners != block[:, None]))
+    block, site = block[row], near[row, column]
+    # Along the search's path, so that the order in which the sites were given does not matter.
+    first = np.unique(block * len(points) + search.position[site], return_index=True)[1]
+    block, site = block[first], site[first]
+    counts = np.bincount(block, minlength=len(blocks))
+    width = int(np.clip(counts.max(), 1, _CANDIDATES_PER_GUEST * count))
+    slot = np.arange(len(block)) - (counts.cumsum() - counts)[block]
+    candidates = np.full((len(blocks), width), -1)
+    candidates[block, slot * width // np.maximum(counts, width)[block]] = site
+
+    # Each guest is the candidate farthest from those before it.
+    places = (
+        (points[candidates] - points[blocks[:, :1]]).astype(np.float32).transpose(2, 0, 1).copy()
+    )
+    apart, rows = np.where(candidates >= 0, np.inf, 0), np.arange(len(blocks))
+    guests = np.full((len(blocks), count), -1)
+    for k in range(min(count, width)):
+        best = apart.argmax(axis=1)
+        guests[:, k] = np.where(apart[rows, best] > 0, candidates[rows, best], -1)
+        np.minimum(apart, np.square(places - places[:, rows, best, None]).sum(axis=0), out=apart)
+    return guests

@@ -1,0 +1,77 @@
+"""Removing the steps between blocks.
+
+Adjacent blocks have different neighbours, so they disagree a little where they meet. Each block
+therefore also predicts a few *guests*, which are cells just inside the blocks around it. How it
+differs there from their owners is spread over its own cells, and both sides give way by half.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpfda_torch.cube.core.indexing import rows_of
+from gpfda_torch.cube.predict.blocks import GapBlocks
+from gpfda_torch.cube.predict.workers import Map
+
+_REACH = 0.8  # of a block's root mean square radius: where a lone guest has half of its effect
+_BLOCKS_AT_ONCE = 256
+
+
+def without_seams(
+    found: Sequence[tuple[GapBlocks, Tensor]], points: Tensor, each: Map
+) -> Iterator[tuple[GapBlocks, Tensor]]:
+    """The results at the blocks' own cells, (B, b, R + 2), from those with g guests as well.
+
+    They are R means, the variance and the log roughness. The variance hardly differs between
+    blocks, and is left as it is. `found` holds all the blocks of its dates, among the `points`.
+    """
+    yield from (part for part in found if not part[0].sizes.guests)
+    if not (found := [part for part in found if part[0].sizes.guests]):
+        return
+    for (blocks, results), at_owners in zip(found, _at_owners(found, len(points)), strict=True):
+        targets = torch.as_tensor(blocks.targets, device=points.device)
+        parts = (x.split(_BLOCKS_AT_ONCE) for x in (targets, results, at_owners))
+        yield blocks, torch.cat(list(each(partial(_blended, points), *parts)))
+
+
+def _at_owners(found: Sequence[tuple[GapBlocks, Tensor]], n_sites: int) -> list[Tensor]:
+    """For each part, what the owners predict at its guests, (B, g, R + 2), or zero for padding."""
+    n_guests, device = found[0][0].sizes.guests, found[0][1].device
+    cells = [np.where(b.targets < 0, -1, b.date[:, None] * n_sites + b.targets) for b, _ in found]
+    asked, where = np.unique(np.vstack([c[:, -n_guests:] for c in cells]), return_inverse=True)
+    table = found[0][1].new_zeros(len(asked), found[0][1].size(2))
+    for own, (_, results) in zip(cells, found, strict=True):
+        own = own[:, :-n_guests]
+        place = np.searchsorted(asked, own).clip(max=len(asked) - 1)
+        block, slot = hits = np.nonzero((asked[place] == own) & (own >= 0))
+        table[place[hits]] = results[block, slot]
+    rows = torch.as_tensor(where.reshape(-1, n_guests), device=device)
+    return [rows_of(table, own) for own in rows.split([len(c) for c in cells])]
+
+
+def _blended(points: Tensor, targets: Tensor, results: Tensor, at_owners: Tensor) -> Tensor:
+    n_guests = at_owners.size(1)
+    own, at_guests = results[:, :-n_guests], results[:, -n_guests:]
+    weights = _weights(rows_of(points, targets.clamp(min=0)), targets >= 0, n_guests).to(own)
+    steps = at_guests - at_owners
+    roughness = own[..., -1:] - weights @ steps[..., -1:]
+    # A cell beside a reading is known too well to move as far as a guest deep in the gap.
+    weights *= (own[..., -2, None] / at_guests[:, None, :, -2]).nan_to_num_().clamp_(max=1).sqrt_()
+    return torch.cat([own[..., :-2] - weights @ steps[..., :-2], own[..., -2:-1], roughness], dim=2)
+
+
+def _weights(places: Tensor, real: Tensor, n_guests: int) -> Tensor:
+    """The share of each guest's disagreement that each of a block's own cells takes, (B, b, g).
+
+    The `places`, (B, b + g, d), are those of the own cells and then the guests, where `real`.
+    """
+    places, real = (places - places[:, :1]).float(), real.float()
+    own, guests = places[:, :-n_guests], places[:, -n_guests:]
+    shares = real[:, :-n_guests, None] / real[:, :-n_guests].sum(1)[:, None, None]
+    radius = (shares * (own - (shares * own).sum(1, True)).square()).sum((1, 2), True)
+    squares = torch.cdist(own, guests).square_().clamp_(min=1e-6)
+    weights = (_REACH**2 * radius / squares).square_().mul_(real[:, None, -n_guests:])
+    return weights.div_(2 * weights.sum(2, True) + 2)

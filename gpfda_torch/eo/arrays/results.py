@@ -74,8 +74,7 @@ def to_dataset(
         named[name + suffix] = xr.Variable(
             variables[suffix].dims, variables[suffix].data, described
         )
-    listed = [*str(attrs.get("ancillary_variables", "")).split(), *list(named)[1:]]
-    named[name].attrs["ancillary_variables"] = " ".join(dict.fromkeys(listed))
+    list_ancillary(named, name, str(attrs.get("ancillary_variables", "")).split())
     for variable in named.values():
         variable.encoding = _select(data.encoding, *_SAFE_ENCODING)
     result = xr.Dataset(named, _coordinates(data, values))
@@ -83,6 +82,19 @@ def to_dataset(
         numbers = np.arange(result.sizes[DRAW], dtype=np.int32)
         result.coords[DRAW] = DRAW, numbers, _DRAW_ATTRIBUTES
     return result
+
+
+def list_ancillary(result: Mapping[str, xr.Variable], name: str, others: Iterable[str]) -> None:
+    """Name in the attributes of `name`, and of its smooth field, the variables that serve each.
+
+    The draws are not among them, since they have a dimension that `name` lacks.
+    """
+    added = [key for key in result if key not in (name, f"{name}_draws")]
+    of_smooth = [key for key in added if key.startswith(f"{name}_smooth_")]
+    listed = [*others, *(key for key in added if key not in of_smooth)]
+    result[name].attrs["ancillary_variables"] = " ".join(dict.fromkeys(listed))
+    if of_smooth:
+        result[f"{name}_smooth"].attrs["ancillary_variables"] = " ".join(of_smooth)
 
 
 def check_names(dataset: xr.Dataset, name: str, endings: Iterable[str]) -> None:

@@ -11,6 +11,7 @@ import gpfda_torch as gf
 from gpfda_torch.eo.arrays.dates import is_time
 from gpfda_torch.eo.arrays.outputs import DRAW
 from gpfda_torch.eo.arrays.packing import unpack
+from gpfda_torch.eo.arrays.results import list_ancillary
 from gpfda_torch.eo.arrays.space import plays
 from gpfda_torch.eo.files.flags.recognition import is_flag
 
@@ -148,13 +149,7 @@ def _with_variable(source: xr.Dataset, name: str, result: xr.Dataset) -> xr.Data
         if variable.dtype.kind == "f":
             variable.encoding = {**variable.encoding, "_FillValue": variable.dtype.type("nan")}
         output[key] = variable
-    # An ancillary variable may have no dimension that its parent lacks, so the draws are none.
-    added = [str(key) for key in result.data_vars if key not in (name, f"{name}_draws")]
-    of_smooth = [key for key in added if key.startswith(f"{name}_smooth_")]
-    ancillary += [key for key in added if key not in of_smooth]
-    output.variables[name].attrs["ancillary_variables"] = " ".join(ancillary)
-    if of_smooth:
-        output.variables[f"{name}_smooth"].attrs["ancillary_variables"] = " ".join(of_smooth)
+    list_ancillary({str(key): output.variables[key] for key in result.data_vars}, name, ancillary)
     return output
 
 

@@ -16,6 +16,7 @@ from typing import Any, NoReturn
 
 import gpfda_torch as gf
 from gpfda_torch.cli.remedies import in_flags
+from gpfda_torch.cli.table_options import add_table_options
 
 _PICTURE_SUFFIXES = (".png", ".jpg", ".pdf", ".svg")
 _STOPS = [
@@ -271,10 +272,4 @@ def _add_input_arguments(command: argparse.ArgumentParser) -> None:
         help="give doubtful readings little weight (the default), also mark them, also fill in "
         "their place, or believe every reading",
     )
-
-    add = command.add_argument_group("for a CSV that can be read in two ways").add_argument
-    order: dict[str, Any] = {"dest": "day_first", "action": "store_const"}
-    add("--day-first", const=True, help="01/02/2024 is in February", **order)
-    add("--month-first", const=False, help="01/02/2024 is in January", **order)
-    add("--decimal", choices=[".", ","], metavar=".|,", help="the decimal mark")
-    add("--encoding", metavar="NAME", help="the text encoding, such as cp1250")
+    add_table_options(command)

@@ -12,6 +12,8 @@ from typing import cast
 import xarray as xr
 
 import gpfda_torch as gf
+from gpfda_torch.cli import tables
+from gpfda_torch.cli.destinations import check_destinations
 from gpfda_torch.cli.printing import print_counts, print_reading, print_scores, print_validation
 from gpfda_torch.cli.remedies import in_flags
 from gpfda_torch.cli.settings import (
@@ -26,9 +28,9 @@ from gpfda_torch.eo.arrays.outputs import Outputs
 from gpfda_torch.eo.arrays.results import suffixes
 from gpfda_torch.eo.arrays.space import find_space
 from gpfda_torch.eo.arrays.transforms import Transform
-from gpfda_torch.eo.files.destinations import check_apart, check_destination, check_not_forgotten
+from gpfda_torch.eo.files.destinations import check_destination
 from gpfda_torch.eo.files.flags.request import Request
-from gpfda_torch.eo.files.formats.kinds import format_module, kind_of_input, kind_of_name
+from gpfda_torch.eo.files.formats.kinds import format_module
 from gpfda_torch.eo.files.formats.variables import with_result
 from gpfda_torch.eo.files.inputs import open_sources
 from gpfda_torch.eo.files.opening import expand, open_stored
@@ -36,7 +38,7 @@ from gpfda_torch.eo.files.outputs import check_format, note_full_disk, output_pa
 from gpfda_torch.eo.files.products import GAPS, Products, on_chosen_dates
 from gpfda_torch.eo.files.selection import ALL
 from gpfda_torch.eo.files.source import Sources
-from gpfda_torch.eo.files.tables.stations import StationTable, read_stations
+from gpfda_torch.eo.files.tables.stations import StationTable
 from gpfda_torch.eo.files.tables.writing import check_room, write_stations
 from gpfda_torch.eo.fitting import checked_outputs
 from gpfda_torch.support.extras import require
@@ -47,10 +49,8 @@ _CONNECTION_SECONDS = 10
 def fill(args: Namespace) -> None:
     """`gpfda fill`: all that can be checked is checked before the fit."""
     inputs = expand(args.inputs)
-    is_table = _is_table(inputs)
-    kind = kind_of_name(args.output, "CSV" if is_table else "NetCDF")
-    if kind == "CSV" and not is_table:
-        raise ValueError("Only a table is written as CSV. Give OUTPUT the suffix .nc or .zarr.")
+    is_table = tables.is_table(inputs)
+    kind = tables.kind_of_output(args.output, is_table)
     if args.scheduler and (is_table or kind != "Zarr"):
         raise ValueError(
             "--scheduler fills a cube into a Zarr store. Give OUTPUT the suffix .zarr."
@@ -68,7 +68,7 @@ def fill(args: Namespace) -> None:
     early = kind != "GeoTIFF" or not (args.var[1:] or ALL in args.var or is_by_name(filler))
     if early:
         outputs = output_paths(args.output, endings_of(filler, ["value"]))
-        _check_destinations(args, inputs, request, list(outputs.values()), kind == "Zarr")
+        check_destinations(args, inputs, request, list(outputs.values()), kind == "Zarr")
 
     with (
         _scheduler(args.scheduler),
@@ -85,7 +85,7 @@ def fill(args: Namespace) -> None:
         endings = endings_of(filler, names)
         outputs = output_paths(args.output, endings)
         if not early:
-            _check_destinations(args, inputs, request, list(outputs.values()), as_store=False)
+            check_destinations(args, inputs, request, list(outputs.values()), as_store=False)
         asked = products.for_data(first.data)
         _check_result(args, sources, table if kind == "CSV" else None, asked)
         stored = sources.stored
@@ -183,28 +183,6 @@ def _check_result(
         )
 
 
-def _check_destinations(
-    args: Namespace, inputs: list[Path], request: Request, outputs: list[Path], as_store: bool
-) -> None:
-    read = [*inputs, *(Path(path) for path in (args.mask, args.model) if path)]
-    read += expand([Path(name) for name in request.inputs])
-    others = [*outputs[1:], *filter(None, [args.plot, args.save_model])]
-    check_apart([outputs[0], *others])
-    check_destination(outputs[0], True, read, as_store)
-    # Before "already exists", whose advice would be the wrong one.
-    check_not_forgotten(args.output, inputs)
-    check_destination(outputs[0], args.overwrite, read, as_store)
-    for path in others:
-        check_destination(path, args.overwrite, read)
-
-
-def _is_table(inputs: list[Path]) -> bool:
-    kinds = [kind_of_input(path) for path in inputs]
-    if "CSV" in kinds and len(inputs) > 1:
-        raise ValueError("A table is filled alone. Join the rows in one file, and give only that.")
-    return kinds == ["CSV"]
-
-
 @contextmanager
 def _read(
     args: Namespace,
@@ -214,22 +192,12 @@ def _read(
     products: Products = GAPS,
 ) -> Iterator[tuple[Sources, StationTable | None]]:
     """The input, with its table if it is one."""
-    spelling = {"day_first": args.day_first, "decimal": args.decimal, "encoding": args.encoding}
-    if not _is_table(inputs):
-        if any(option is not None for option in spelling.values()):
-            raise ValueError(
-                "--day-first, --month-first, --decimal and --encoding are for a CSV table. "
-                "Leave them out."
-            )
+    if not tables.is_table(inputs):
+        tables.refuse_options(args)
         with open_sources(inputs, args.var, args.mask, chunked, request, products) as sources:
             yield sources, None
         return
-    if args.mask not in (None, "all"):
-        raise ValueError("Every site of a table is filled. Leave out --mask.")
-    table = read_stations(inputs[0], args.var, **spelling, request=request)
-    if table.skipped:
-        lines = ", ".join(map(str, table.skipped[:10])) + " and more" * (len(table.skipped) > 10)
-        warnings.warn(f"Lines that hold no reading are left out: {lines}.", stacklevel=1)
+    table = tables.read(args, inputs[0], request)
     yield table.sources, table
 
 

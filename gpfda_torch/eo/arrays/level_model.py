@@ -157,6 +157,14 @@ class LevelModel:
             gaps |= doubted & cube.wanted
             values = np.where(gaps, np.nan, values)
         mean, std, smooth, smooth_std = self._estimates(components, cube, gaps, self.outputs.smooth)
+        parts = {}
+        if self.outputs.draws:
+            parts = dict(
+                zip(
+                    DRAW_PARTS, (self._errors(components, cube, gaps, mean), mean, std), strict=True
+                )
+            )
+        del components
 
         noise = np.broadcast_to(self._noise_std, values.shape)
         if (error := scaled_error(cube, self.transform)) is not None:
@@ -166,11 +174,8 @@ class LevelModel:
             tables["_outlier"] = doubted
         if smooth is not None and smooth_std is not None:
             tables |= smooth_tables(self.transform, values.dtype, smooth, smooth_std)
-        if self.outputs.draws:
-            errors = self._errors(components, cube, gaps, mean)
-            tables |= dict(zip(DRAW_PARTS, (errors, mean, std), strict=True))
-            del errors
-        del mean, std, smooth, smooth_std
+        tables |= parts
+        del mean, std, smooth, smooth_std, parts
         arrays = {
             suffix: cube.to_array(tables.pop(suffix), False if suffix in FLAG_MEANINGS else np.nan)
             for suffix in list(tables)

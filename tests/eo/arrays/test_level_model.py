@@ -23,7 +23,7 @@ def small_fills(monkeypatch):
 @every_transform
 def test_the_result_does_not_depend_on_the_batches(options, cloudy, monkeypatch):
     whole = gf.fill(cloudy, **options)
-    monkeypatch.setattr("gpfda_torch.eo.arrays.level_model._CELLS_AT_ONCE", 77)
+    monkeypatch.setattr("gpfda_torch.eo.arrays.numbers._CELLS_AT_ONCE", 77)
     xr.testing.assert_allclose(gf.fill(cloudy, **options), whole, rtol=1e-6)
 
 

@@ -22,12 +22,12 @@ _SIGNS = {
         "units": {"degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen"},
     },
     "x": {
-        "name": {"x", "easting"},
+        "name": {"x", "easting", "rlon"},
         "standard_name": {"projection_x_coordinate", "grid_longitude"},
         "axis": {"x"},
     },
     "y": {
-        "name": {"y", "northing"},
+        "name": {"y", "northing", "rlat"},
         "standard_name": {"projection_y_coordinate", "grid_latitude"},
         "axis": {"y"},
     },

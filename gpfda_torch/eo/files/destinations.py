@@ -13,6 +13,7 @@ from pathlib import Path
 from gpfda_torch.eo.files.formats.kinds import is_store, kind_of_input
 from gpfda_torch.eo.files.formats.variables import measurements
 from gpfda_torch.eo.files.opening import open_stored
+from gpfda_torch.eo.files.signatures import kind_held
 
 _ZARR_METADATA = {"zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata", ".DS_Store"}
 
@@ -52,6 +53,16 @@ def check_destination(
             f"{path} cannot be written ({error.strerror}). "
             "Choose a directory that exists and that you may write to."
         ) from error
+
+
+def check_same_kind(path: Path, kind: str, flag: str = "") -> None:
+    """Refuse to put a file of this `kind` in place of another kind. A `flag` named the path."""
+    if path.is_file() and (held := kind_held(path)) not in (None, kind):
+        advice = f"Put a new file's name after {flag}" if flag else "Choose another OUTPUT"
+        raise ValueError(
+            f"{path} is {held}, so not even --overwrite replaces it with {kind}. "
+            f"{advice}, or delete that file."
+        )
 
 
 def check_not_forgotten(output: Path, inputs: Sequence[Path]) -> None:

@@ -23,9 +23,9 @@ from gpfda_torch.eo.arrays.outputs import DRAW
 from gpfda_torch.eo.arrays.packing import MARKERS
 from gpfda_torch.eo.arrays.space import find_space
 from gpfda_torch.eo.files.flags.codes import APPLIED
+from gpfda_torch.eo.files.formats.geotiff_files import creating
 from gpfda_torch.eo.files.formats.labels import date_in, time_axis
 from gpfda_torch.eo.files.formats.variables import named_by, read_coordinates
-from gpfda_torch.support.atomic import replacing
 
 # Dataset tags that describe the variable, and those that say how it used to be stored.
 _OF_VARIABLE = ("units", "long_name", "standard_name")
@@ -94,8 +94,8 @@ def georeference(dataset: xr.Dataset, name: str) -> tuple[list[Any], Affine, Any
     if not space.rectilinear:
         raise irregular
     x, y = (axis.values.astype(float) for axis in (space.x, space.y))
-    if crs is not None and crs.is_projected and str(space.x.attrs.get("units")).startswith("k"):
-        x, y = (axis * 1000 / crs.linear_units_factor[1] for axis in (x, y))
+    if crs is not None and crs.is_projected:
+        x, y = x * _unit_in(crs, space.x), y * _unit_in(crs, space.y)
     dx, dy = ((axis[-1] - axis[0]) / max(len(axis) - 1, 1) or 1.0 for axis in (x, y))
     for transform in (stated, Affine(dx, 0, x[0] - dx / 2, 0, dy, y[0] - dy / 2)):
         if transform is not None:
@@ -115,7 +115,7 @@ def write(dataset: xr.Dataset, name: str, paths: Mapping[str, Path]) -> None:
     data = read_coordinates(dataset, name).transpose(..., *dims)
     bands = list(zip(*_band_labels(dataset, data), strict=True))
     height, width = data.shape[-2:]
-    profile = {"driver": "GTiff", "height": height, "width": width}
+    profile = {"height": height, "width": width}
     profile |= {"crs": crs, "transform": transform, "compress": "deflate", "bigtiff": "if_safer"}
     with ExitStack() as renames:  # none takes its name until all are written
         for key, path in paths.items():
@@ -128,8 +128,7 @@ def write(dataset: xr.Dataset, name: str, paths: Mapping[str, Path]) -> None:
             values = variable.values.astype("uint8") if is_flag else variable.values
             storage = {"dtype": values.dtype, "nodata": None if is_flag else np.nan}
             storage["count"] = len(labels)
-            temporary = renames.enter_context(replacing(path))
-            with rasterio.open(temporary, "w", interleave="band", **profile, **storage) as raster:
+            with creating(path, renames, interleave="band", **profile, **storage) as raster:
                 raster.write(values.reshape(-1, height, width))
                 raster.descriptions = labels
                 raster.units = [variable.attrs.get("units", "")] * len(labels)
@@ -190,7 +189,11 @@ class _Bands(BackendArray):
 def _grid(raster: Any) -> tuple[xr.Dataset, tuple[str, str]]:
     """The pixels' centres with their grid mapping, and the dimensions of rows and columns."""
     transform, crs = raster.transform, raster.crs
-    if crs and crs.is_geographic:
+    mapping = xr.Dataset().rio.write_crs(crs)["spatial_ref"].attrs if crs else {}
+    if mapping.get("grid_mapping_name") == "rotated_latitude_longitude":
+        names, units = ("rlon", "rlat"), ["degrees"] * 2
+        meanings = ["grid_longitude", "grid_latitude"]
+    elif crs and crs.is_geographic:
         names, units = ("lon", "lat"), ["degrees_east", "degrees_north"]
         meanings = ["longitude", "latitude"]
     else:
@@ -211,9 +214,20 @@ def _grid(raster: Any) -> tuple[xr.Dataset, tuple[str, str]]:
             for i in range(2)
         }
     )
-    mapping = xr.Dataset().rio.write_crs(crs)["spatial_ref"].attrs if crs else {}
     mapping["GeoTransform"] = " ".join(map(repr, transform.to_gdal()))
     return grid.assign(spatial_ref=((), np.int32(0), mapping)), dims
+
+
+def _unit_in(crs: Any, axis: xr.DataArray) -> float:
+    """The unit of a projected `axis`, in that of its CRS."""
+    units, height = str(axis.attrs.get("units")).lower(), crs.to_dict().get("h")
+    if height and "rad" in units:  # a geostationary scan angle, which PROJ scales by the height
+        metres = height * (1e-6 if units.startswith(("micro", "u")) else 1)
+    elif units.startswith("k"):
+        metres = 1000
+    else:
+        return 1
+    return float(metres / crs.linear_units_factor[1])
 
 
 def _is_upright(transform: Affine) -> bool:

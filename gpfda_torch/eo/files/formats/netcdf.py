@@ -11,6 +11,7 @@ import xarray as xr
 
 from gpfda_torch.eo.arrays.packing import UNWRITTEN
 from gpfda_torch.eo.files.formats import AS_STORED
+from gpfda_torch.eo.files.formats.classic import is_cut_short
 from gpfda_torch.eo.files.formats.groups import flatten
 from gpfda_torch.support.atomic import replacing
 
@@ -20,6 +21,10 @@ _REMEDY = "Check that it is complete, or convert it to NetCDF, Zarr, GeoTIFF or 
 
 def read(path: Path) -> xr.Dataset:
     """Open a file lazily, as it is stored."""
+    if is_cut_short(path):
+        raise ValueError(
+            f"{path} is shorter than its header says. Check that it is complete, or get it again."
+        )
     try:
         with netCDF4.Dataset(path.resolve()) as file:
             exotic = _of_user_defined_type(file)
@@ -34,9 +39,6 @@ def read(path: Path) -> xr.Dataset:
         names = ", ".join(exotic)
         warnings.warn(f"Left out, as their type is compound or ragged: {names}.", stacklevel=2)
     dataset = flatten(groups, path)
-    if _is_cut_short(path, dataset):
-        dataset.close()
-        raise ValueError(f"{path} is shorter than its header says. {_REMEDY}")
     for variable in dataset.variables.values():
         if variable.dtype.kind in "iuf" and variable.dtype.itemsize > 1:
             default = netCDF4.default_fillvals[variable.dtype.str[1:]]
@@ -78,22 +80,6 @@ def _of_user_defined_type(group: netCDF4.Dataset) -> list[str]:
     return names + [
         name for child in group.groups.values() for name in _of_user_defined_type(child)
     ]
-
-
-def _is_cut_short(path: Path, dataset: xr.Dataset) -> bool:
-    """The library reads zeros beyond the end of a classic file, where it refuses an HDF5 one."""
-    with path.open("rb") as file:
-        if file.read(3) != b"CDF":
-            return False
-    numeric = [v for v in dataset.variables.values() if v.dtype.kind in "iuf"]
-    texts = [dataset.attrs, *(variable.attrs for variable in dataset.variables.values())]
-    # A lower bound on the header: each attribute has a name, a value and three 4-byte integers.
-    header = sum(
-        12 + len(key) + (len(value) if isinstance(value, str) else np.asarray(value).nbytes)
-        for attrs in texts
-        for key, value in attrs.items()
-    )
-    return path.stat().st_size < header + sum(variable.nbytes for variable in numeric)
 
 
 def _storable(attrs: dict[Any, Any]) -> dict[Any, Any]:

@@ -15,7 +15,7 @@ from zarr.storage import LocalStore
 
 from gpfda_torch.eo.files.formats import AS_STORED
 from gpfda_torch.eo.files.formats.groups import flatten
-from gpfda_torch.support.atomic import replacing
+from gpfda_torch.support.atomic import is_lack_of_room, lack_of_room, replacing
 
 
 def read(path: Path) -> xr.Dataset:
@@ -88,6 +88,10 @@ def _replacing_directory(path: Path) -> Iterator[Path]:
         if target.exists():
             target.rename(old)
         new.rename(target)
+    except OSError as error:
+        if is_lack_of_room(error):  # which names a chunk of the temporary store
+            raise lack_of_room(error, path) from error
+        raise
     finally:
         if old.exists() and not target.exists():
             old.rename(target)

@@ -144,6 +144,10 @@ class Sweep:
         for first in np.unique(dates // (width // 3)) * (width // 3):
             group = np.arange(first, min(first + width // 3, len(self.times)))
             covariance = self._at_a_site(self.terms.in_time(self.times[group], self.times))
+            if not self.busy[group].any():
+                # Far from any readings, the group's seasons would not get equal shares otherwise.
+                covariance.masked_fill_(~self._tensor(self.busy), -torch.inf)
+                covariance = covariance.argsort(dim=1, stable=True).argsort(dim=1).to(covariance)
             closeness = covariance.amax(0).cpu().numpy()
             closeness[group] = np.inf
             busy, own = np.flatnonzero(self.busy), np.intersect1d(dates, group)

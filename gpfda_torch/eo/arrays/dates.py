@@ -12,7 +12,10 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from gpfda_torch.eo.arrays.integer_dates import as_integer_dates, read_integer_dates
+
 _TIME_NAMES = {"t", "time", "times", "date", "dates", "datetime", "day", "doy", "month", "year"}
+_TIME_NAMES |= {"yyyymm", "yyyyddd", "yyyymmdd", "yyyymmddhh"}
 
 _GREGORIAN_YEAR = 365.2425
 _YEAR_OF_CALENDAR = {
@@ -51,7 +54,8 @@ def find_time(data: xr.DataArray, spatial_dims: tuple[Hashable, ...]) -> xr.Data
         if time is None and is_time(data[dim]):
             raise ValueError(
                 f"The coordinate of the dimension {dim!r} is missing. "
-                "Add its dates, or numbers, with assign_coords."
+                "Add its dates, or numbers: in a file as a variable of that name, and in Python "
+                "with assign_coords."
             )
     return time
 
@@ -82,6 +86,8 @@ def read_times(time: xr.DataArray) -> tuple[NDArray[np.float64], tuple[float, ..
             for d in map(int, days)
         ]
         times = _calendar_days(dates) + fractions
+    elif spelt := _spelt_dates(time):
+        times = _calendar_days(spelt)
     else:
         times, cycles = time.values.astype(np.float64), ()
     return times, cycles
@@ -113,13 +119,17 @@ def calendar_of(time: xr.DataArray) -> str | None:
     """The calendar of a coordinate of dates, and None for durations or bare numbers."""
     calendar = _calendar(getattr(time.values[0], "calendar", time.attrs.get("calendar")))[0]
     if time.dtype.kind in "iuf":
-        return None if _origin(time, calendar) is None else calendar
+        return None if _origin(time, calendar) is None and not _spelt_dates(time) else calendar
     return None if time.dtype.kind == "m" or isinstance(time.values[0], timedelta) else calendar
 
 
 def days_in_units(time: xr.DataArray, days: NDArray) -> NDArray[np.float64]:
     """The inverse of `read_times`, for a coordinate of numbers with units of time."""
     calendar, year = _calendar(time.attrs.get("calendar"))
+    if _spelt_dates(time):
+        seconds = np.round(days * 86400).astype(np.int64)
+        dates = cftime.num2date(seconds, "seconds since 1970-01-01", calendar)
+        return as_integer_dates(dates, like=time.values)
     if (per_day := _units_per_day(time, year)) is None:
         raise ValueError("that has no unit of time. Pass numbers, or give the data real dates.")
     return np.round((days - (_origin(time, calendar) or 0.0)) * 86400, 3) * per_day / 86400
@@ -129,6 +139,8 @@ def date_label(time: xr.DataArray) -> str:
     """One time in words: its date if that can be decoded, else its number."""
     with suppress(ValueError, OverflowError), warnings.catch_warnings(action="ignore"):
         time = xr.decode_cf(xr.Dataset({time.name: time.variable}))[time.name]
+        if time.dtype.kind in "iuf" and (spelt := _spelt_dates(time)):
+            return str(spelt[0]).removesuffix(" 00:00:00")
     if time.dtype.kind in "iufm":
         return f"{time.name} {time.values}"
     text = str(time.values.astype("datetime64[s]") if time.dtype.kind == "M" else time.values)
@@ -139,6 +151,14 @@ def _calendar(name: object) -> tuple[str, float]:
     """The calendar's name as cftime spells it, and the days in its year."""
     calendar = str(name or "standard").strip().lower().removesuffix("s").replace("no_", "no")
     return calendar, _YEAR_OF_CALENDAR.get(calendar, _GREGORIAN_YEAR)
+
+
+def _spelt_dates(time: xr.DataArray) -> list[cftime.datetime] | None:
+    """The dates of numbers such as 20200131, on a coordinate with no unit of time."""
+    calendar, year = _calendar(time.attrs.get("calendar"))
+    if _units_per_day(time, year) or str(time.attrs.get("units")).startswith("day as "):
+        return None
+    return read_integer_dates(np.atleast_1d(time.values), calendar)
 
 
 def _likeness_to_time(coordinate: xr.DataArray) -> tuple[bool, bool, bool]:
@@ -210,5 +230,6 @@ def _days_since_epoch(time: xr.DataArray) -> NDArray[np.float64]:
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"The coordinate {time.name!r} holds neither dates nor numbers, but values like "
-            f"'{time.values[0]}'. Convert it, as with pandas.to_datetime."
+            f"'{time.values[0]}'. Write them as in 2020-06-01, or in Python convert them with "
+            "pandas.to_datetime."
         ) from error

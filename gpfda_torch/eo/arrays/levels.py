@@ -171,7 +171,7 @@ def _check_type(data: xr.DataArray) -> None:
         )
     if data.size == 0:
         raise ValueError(
-            f"The data are empty, with sizes {dict(data.sizes)}. Check the selection: "
-            "a slice must run in the direction of its axis."
+            f"The data are empty, with sizes {dict(data.sizes)}. Check the file, or the "
+            "selection: a slice must run in the direction of its axis."
         )
     require_unpacked(data.attrs, "data")

@@ -13,15 +13,17 @@ from numpy.typing import NDArray
 NODATA = ("nodata", "nodatavals")  # of odc-stac and rasterio, which xarray does not decode
 MARKERS = ("_FillValue", "missing_value", *NODATA)
 SCALING = ("scale_factor", "add_offset", "_Unsigned")
-_LIMITS = ("valid_min", "valid_max", "valid_range")
+LIMITS = ("valid_min", "valid_max", "valid_range")
 
 # The encoding that holds what a format leaves in the cells that were never written.
 UNWRITTEN = "unwritten"
+# The same for a value that the file declares, which counts beside a `_FillValue` too.
+FILL_VALUE = "declared_fill_value"
 
 
 def packing(variable: xr.Variable) -> str:
     """Text that is equal for two variables if their stored numbers mean the same."""
-    attrs = [np.ravel(variable.attrs.get(key, [])).tolist() for key in MARKERS + SCALING + _LIMITS]
+    attrs = [np.ravel(variable.attrs.get(key, [])).tolist() for key in MARKERS + SCALING + LIMITS]
     return f"{variable.dtype} {attrs}"
 
 
@@ -48,37 +50,80 @@ def unpack(stored: xr.Variable) -> xr.Variable:
     if stored.dtype.kind not in "iuf":
         return stored
     attrs = stored.attrs
-    numbers = stored.to_base_variable()
-    numbers = numbers.copy(deep=False, data=numbers.data)
-    numbers.encoding = {}
-    numbers.attrs = {key: attrs[key] for key in SCALING if key in attrs}
+    true_type, counts = _true_type(stored), stored.to_base_variable()
+    counts = counts.copy(deep=False, data=counts.data.astype(true_type, copy=False))
+    counts.attrs, counts.encoding = {}, {}
+    numbers = counts.copy(deep=False)
+    numbers.attrs = {key: attrs[key] for key in ("scale_factor", "add_offset") if key in attrs}
     with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
         values = xr.decode_cf(xr.Dataset({"v": numbers}))["v"].variable
-    scaled = is_scaled(attrs)
 
-    counts = numbers.astype(_true_type(stored), copy=False)
-    gaps = [counts == marker for marker in _markers(stored)]
-    for limit, beyond in zip(_limits(stored), (operator.lt, operator.gt), strict=True):
-        if limit is not None:
-            compared = values if scaled and not _is_packed(limit, stored) else counts
-            if limit.dtype.kind == compared.dtype.kind == "f":
-                limit = limit.astype(compared.dtype)  # or a value at it could round to beyond it
-            gaps.append(beyond(compared, np.asarray(limit)))
+    gaps = [counts == marker for marker in _markers(stored)] + outside_limits(
+        stored, values, counts
+    )
     for gap in gaps:
         if gap.chunks is not None or gap.any():  # integers with no gap stay integers
             values = values.where(~gap)
 
-    stale = MARKERS + SCALING + (_LIMITS if scaled or "_Unsigned" in attrs else ())
+    stale = MARKERS + SCALING + (LIMITS if is_scaled(attrs) or true_type != stored.dtype else ())
     values = values.copy(deep=False, data=values.data)
     values.attrs = {key: value for key, value in attrs.items() if key not in stale}
-    values.encoding = {k: v for k, v in stored.encoding.items() if k not in ("dtype", UNWRITTEN)}
+    of_storage = ("dtype", UNWRITTEN, FILL_VALUE)
+    values.encoding = {k: v for k, v in stored.encoding.items() if k not in of_storage}
     return values
 
 
+def without_infinities(values: xr.Variable, name: object) -> xr.Variable:
+    """With gaps for the infinities that band arithmetic leaves, and that files seldom declare."""
+    if values.dtype.kind != "f":
+        return values
+    if values.chunks is not None:
+        return values.copy(deep=False, data=values.data.map_blocks(_finite, dtype=values.dtype))
+    if count := np.count_nonzero(np.isinf(values.values)):
+        warnings.warn(f"The {count:,} infinite values of {name} are taken as gaps.", stacklevel=2)
+        return values.copy(deep=False, data=_finite(values.values))
+    return values
+
+
+def _finite(values: NDArray) -> NDArray:
+    return np.where(np.isinf(values), np.nan, values)
+
+
+def outside_limits(
+    stored: xr.Variable, values: xr.Variable, counts: xr.Variable | None = None
+) -> list[xr.Variable]:
+    """Where `stored` is below its valid range, and where above. `values` are its physical ones."""
+    gaps, packed = [], stored if counts is None else counts
+    for limit, beyond in zip(_limits(stored), (operator.lt, operator.gt), strict=True):
+        if limit is not None:
+            physical = is_scaled(stored.attrs) and not _is_packed(limit, stored)
+            compared = values if physical else packed
+            if limit.dtype.kind == compared.dtype.kind == "f":
+                limit = limit.astype(compared.dtype)  # or a value at it could round to beyond it
+            gaps.append(beyond(compared, np.asarray(limit)))
+    return gaps
+
+
 def _true_type(stored: xr.Variable) -> np.dtype:
-    """Classic NetCDF has no unsigned integers, so an attribute stands for them."""
-    unsigned = stored.dtype.kind == "i" and str(stored.attrs.get("_Unsigned")).lower() == "true"
-    return np.dtype(f"u{stored.dtype.itemsize}") if unsigned else stored.dtype
+    """Classic NetCDF has no unsigned integers, so an attribute or the valid range marks them."""
+    said, size = str(stored.attrs.get("_Unsigned")).lower(), stored.dtype.itemsize
+    if stored.dtype.kind == "u" and said == "false":
+        return np.dtype(f"i{size}")
+    if stored.dtype.kind == "i" and (said == "true" or (said != "false" and _spans_sign(stored))):
+        return np.dtype(f"u{size}")
+    return stored.dtype
+
+
+def _spans_sign(stored: xr.Variable) -> bool:
+    """Whether the valid range of signed integers makes sense only for unsigned ones."""
+    low, high, both = (np.ravel(stored.attrs.get(key, [])) for key in LIMITS)
+    ends = both if both.size == 2 else np.concatenate([low[:1], high[:1]])
+    if ends.size != 2 or ends.dtype.kind not in "iuf" or ends[0] < 0:
+        return False
+    if ends.dtype == stored.dtype:  # the top has wrapped round, as 250 does to -6
+        return bool(ends[1] == -1 or (ends[1] < 0 and ends[0] <= 1))
+    in_counts = ends.dtype.kind != "f" or not is_scaled(stored.attrs)
+    return bool(stored.dtype.itemsize == 1 and in_counts and 127 < ends[1] <= 255)
 
 
 def _numbers(value: object, stored: xr.Variable) -> NDArray:
@@ -87,13 +132,14 @@ def _numbers(value: object, stored: xr.Variable) -> NDArray:
     if numbers.dtype.kind == "U":
         with suppress(ValueError):
             return numbers.astype(float)
-    if numbers.dtype.kind == "i" and _true_type(stored) != stored.dtype:
-        return numbers.astype(_true_type(stored))
+    if numbers.dtype.kind in "iu" and (true_type := _true_type(stored)) != stored.dtype:
+        wraps = numbers == numbers.astype(stored.dtype)
+        return np.where(wraps, numbers.astype(true_type), numbers)
     return numbers if numbers.dtype.kind in "iuf" else np.empty(0)
 
 
 def _markers(stored: xr.Variable) -> list[np.generic]:
-    given = [stored.attrs.get(key) for key in MARKERS]
+    given = [*(stored.attrs.get(key) for key in MARKERS), stored.encoding.get(FILL_VALUE)]
     if "_FillValue" not in stored.attrs:
         given.append(stored.encoding.get(UNWRITTEN))
     markers = [number for value in given for number in _numbers(value, stored) if number == number]
@@ -104,7 +150,7 @@ def _markers(stored: xr.Variable) -> list[np.generic]:
 
 
 def _limits(stored: xr.Variable) -> list[np.generic | None]:
-    low, high, both = (_numbers(stored.attrs.get(key), stored) for key in _LIMITS)
+    low, high, both = (_numbers(stored.attrs.get(key), stored) for key in LIMITS)
     if both.size == 2:
         return list(np.sort(both))
     return [limit[0] if limit.size == 1 else None for limit in (low, high)]
@@ -115,6 +161,18 @@ def _is_packed(limit: np.generic, stored: xr.Variable) -> bool:
     if limit.dtype.kind != "f" or stored.dtype.kind == "f":
         return True
     scale, offset = stored.attrs.get("scale_factor", 1), stored.attrs.get("add_offset", 0)
-    span, low = np.iinfo(_true_type(stored)), _limits(stored)[0]
+    span, (low, high) = np.iinfo(_true_type(stored)), _limits(stored)
+    bottom, top = sorted(end * float(scale) + float(offset) for end in (span.min, span.max))
     # They cannot be physical if that would leave no valid value.
-    return low is not None and low > max(span.min * float(scale), span.max * float(scale)) + offset
+    if low is not None and low > top:
+        return True
+    # Nor would a provider who chose a round scale allow values far beyond what it can store.
+    is_round = float(f"{float(scale):.6g}") == float(f"{float(scale):.2g}")
+    if high is None or not is_round or high % 1 or not 2 * top - bottom < high <= span.max:
+        return False
+    warnings.warn(
+        f"A valid range up to {high:g} is taken to be of the stored numbers, as CF says, although "
+        "its type is that of the unpacked ones. If it is of those, remove that attribute.",
+        stacklevel=2,
+    )
+    return True

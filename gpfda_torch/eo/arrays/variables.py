@@ -6,6 +6,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import xarray as xr
 
+from gpfda_torch.eo.arrays.bands import with_band_dates
 from gpfda_torch.eo.arrays.covariates import Covariates, named_covariates, read_covariate
 from gpfda_torch.eo.arrays.layers import Error, Quality
 from gpfda_torch.eo.arrays.levels import Level, split_levels
@@ -34,13 +35,13 @@ def arrays_to_fill(
 ) -> dict[str, xr.DataArray]:
     """By their names in the dataset. A lone array has the empty name."""
     if not isinstance(data, xr.Dataset):
-        return {"": data}
+        return {"": with_band_dates(data)}
     layers = [
         layer
         for given in (quality, error)
         for layer in (given.values() if isinstance(given, Mapping) else [given])
     ]
-    return {str(name): data[name] for name in filled_names(data, layers)}
+    return {str(name): with_band_dates(data[name]) for name in filled_names(data, layers)}
 
 
 def by_name(what: str, given: Any, arrays: Mapping[str, xr.DataArray]) -> dict[str, Any]:
@@ -68,6 +69,7 @@ def split_variables(
     covariates: Covariates,
 ) -> list[Variable]:
     """Check the arguments of `fill`, and give each level its part of the covariates."""
+    arrays = {n: with_band_dates(data) for n, data in arrays.items()}
     codes = by_name("missing", missing, arrays)
     qualities, errors = by_name("quality", quality, arrays), by_name("error", error, arrays)
     levels = {}

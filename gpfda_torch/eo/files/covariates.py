@@ -7,7 +7,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from gpfda_torch.eo.arrays.packing import unpack
+from gpfda_torch.eo.arrays.packing import unpack, without_infinities
 from gpfda_torch.eo.files.flags.layers import check_dimensions, on_grid_of
 from gpfda_torch.eo.files.flags.recognition import has_flag_name, is_flag
 from gpfda_torch.eo.files.formats import series
@@ -35,7 +35,7 @@ def read_covariates(
             # A second sensor's variable often has the name of the first's.
             while key in {*covariates, *filled, *first.data.coords, *first.data.dims}:
                 key += "_covariate"
-            covariates[key] = first.beside(variable, key)
+            covariates[key] = first.beside(without_infinities(variable, about), key)
     return list(covariates.values())
 
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import xarray as xr
 
+from gpfda_torch.eo.arrays.labels import has_date
 from gpfda_torch.eo.files.formats.kinds import format_module, kind_of_input
-from gpfda_torch.eo.files.formats.labels import date_in
 from gpfda_torch.eo.files.source import Source
 from gpfda_torch.support.extras import require
 
@@ -55,7 +55,7 @@ def open_beside(
     if kind_of_input(paths[0]) == "CSV":
         raise ValueError(f"{paths[0]} is a table, but the input is not. Give it as NetCDF.")
     # One file beside a series is a static map, unless its name has a date.
-    alone = len(paths) == 1 and not (of_series and date_in(paths[0].name))
+    alone = len(paths) == 1 and not (of_series and has_date(paths[0].name))
     datasets = {p: stack.enter_context(open_stored(p, label, alone, as_flags)) for p in paths}
     if source.data.chunks is not None:
         datasets = {path: in_chunks(dataset) for path, dataset in datasets.items()}

@@ -3,7 +3,7 @@
 import json
 import warnings
 from collections.abc import Mapping
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +12,19 @@ import rasterio
 import rioxarray  # noqa: F401, for the `rio` accessor
 import xarray as xr
 from numpy.typing import NDArray
-from rasterio.enums import ColorInterp
 from rasterio.transform import Affine
-from rasterio.windows import Window
-from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from gpfda_torch.eo.arrays.bands import check_split, dated_bands, numbered_variables, variables_of
 from gpfda_torch.eo.arrays.dates import date_label, is_time, main_time
+from gpfda_torch.eo.arrays.labels import date_in, has_date
 from gpfda_torch.eo.arrays.outputs import DRAW
 from gpfda_torch.eo.arrays.packing import MARKERS
 from gpfda_torch.eo.arrays.space import find_space
 from gpfda_torch.eo.files.flags.codes import APPLIED
+from gpfda_torch.eo.files.formats.geotiff_bands import Bands, alpha_band
 from gpfda_torch.eo.files.formats.geotiff_files import creating
-from gpfda_torch.eo.files.formats.labels import date_in, time_axis
+from gpfda_torch.eo.files.formats.labels import time_axis
 from gpfda_torch.eo.files.formats.variables import named_by, read_coordinates
 
 # Dataset tags that describe the variable, and those that say how it used to be stored.
@@ -37,6 +37,7 @@ def read(path: Path, name: str, alone: bool, as_flags: bool = False) -> xr.Datas
 
     Bands are dates if they are labelled so. If not, they are consecutive steps in a file that is
     `alone`, and levels in a file of a series. With `as_flags`, integers without a scale stay so.
+    Bands that share their dates are of several variables, which their labels name.
     """
     try:
         raster = rasterio.open(path)
@@ -45,28 +46,30 @@ def read(path: Path, name: str, alone: bool, as_flags: bool = False) -> xr.Datas
             f"{path} cannot be read as GeoTIFF ({error}). Check that it is complete."
         ) from error
     with raster:
-        bands = [b for b in raster.indexes if raster.colorinterp[b - 1] != ColorInterp.alpha]
+        alpha = alpha_band(raster)
+        bands = [band for band in raster.indexes if band != alpha]
         grid, dims = _grid(raster)
-        layer, axis = _layers(raster, bands, alone)
+        layer, axis, variables = _layers(raster, bands, alone)
         tags = _without_stale_tags(raster.tags())
         attrs = {key: tags.pop(key) for key in _OF_VARIABLE if key in tags}
-        attrs |= {"units": raster.units[0]} if raster.units[0] else {}
-        attrs |= {"grid_mapping": "spatial_ref"}
-        scalings = {(raster.scales[band - 1], raster.offsets[band - 1]) for band in bands}
-        whole = np.result_type(*raster.dtypes).kind in "iu"
-        raw = as_flags and whole and scalings == {(1, 0)}
-        if raw and raster.nodata is not None:
-            attrs["_FillValue"] = raster.nodata
-        array = indexing.LazilyIndexedArray(_Bands(raster, bands, raw))
-        values = xr.Variable((layer, *dims), array, encoding={APPLIED: scalings} if whole else {})
+        dataset = grid.assign({layer: axis}).assign_attrs(tags)
+        several = len(variables) > 1
+        for key, own in variables.items():
+            array = Bands(raster, own, alpha, as_flags)
+            encoding = {APPLIED: array.scalings} if array.whole else {}
+            described = {**({} if several else attrs), "grid_mapping": "spatial_ref"}
+            described |= {"units": units} if (units := raster.units[own[0] - 1]) else {}
+            if array.raw and raster.nodata is not None:
+                described["_FillValue"] = raster.nodata
+            lazy = indexing.LazilyIndexedArray(array)
+            dataset[key or name] = xr.Variable((layer, *dims), lazy, described, encoding)
+        descriptions = raster.descriptions
         about = {
-            "band_description": [raster.descriptions[band - 1] or "" for band in bands],
+            "band_description": [descriptions[band - 1] or "" for band in bands],
             "band_tags": [json.dumps(_without_stale_tags(raster.tags(band))) for band in bands],
         }
-    values.attrs = attrs
-    dataset = grid.assign({name: values, layer: axis}).assign_attrs(tags)
     for key, texts in about.items():
-        if set(texts) - {"", "{}"}:
+        if set(texts) - {"", "{}"} and not several:
             dataset[key] = (layer, np.array(texts, object))
     return dataset.squeeze("band", drop=True) if dataset.sizes.get("band") == 1 else dataset
 
@@ -143,49 +146,6 @@ def write(dataset: xr.Dataset, name: str, paths: Mapping[str, Path]) -> None:
         warnings.warn(f"Left out, as a GeoTIFF has one variable: {', '.join(lost)}.", stacklevel=2)
 
 
-class _Bands(BackendArray):
-    """Bands read on demand, each with its own scale, and with NaN under nodata or a mask.
-
-    `raw` ones are as they are stored.
-    """
-
-    def __init__(self, raster: Any, bands: list[int], raw: bool) -> None:
-        self.path, self.bands = Path(raster.name).resolve(), np.array(bands)
-        self.shape = (len(bands), raster.height, raster.width)
-        self.raw, self.dtype = raw, np.result_type(*raster.dtypes, *([] if raw else [np.float32]))
-        self.markers = []  # in tags, where a conversion from another format has left them
-        for key, text in [*raster.tags().items(), *raster.tags(bands[0]).items()]:
-            if key in MARKERS:
-                with suppress(ValueError):
-                    self.markers.append(float(text))
-
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> NDArray:
-        return indexing.explicit_indexing_adapter(
-            key, self.shape, indexing.IndexingSupport.BASIC, self._read
-        )
-
-    def _read(self, key: tuple[int | slice, ...]) -> NDArray:
-        picks = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
-        shape = [pick.size for pick in picks if pick.ndim]
-        if 0 in shape:
-            return np.empty(shape, self.dtype)
-        layers, rows, columns = map(np.atleast_1d, picks)
-        bands = self.bands[layers]
-        window = Window.from_slices(*((int(i.min()), int(i.max()) + 1) for i in (rows, columns)))
-        try:
-            with rasterio.open(self.path) as raster:
-                stored = raster.read(bands.tolist(), window=window, masked=True)
-                scale, offset = np.array([raster.scales, raster.offsets])[:, bands - 1, None, None]
-        except OSError as error:
-            raise ValueError(f"{self.path} is damaged or incomplete. Get it again.") from error
-        values = stored.data
-        if not self.raw:
-            for marker in self.markers:
-                stored[stored.data == marker] = np.ma.masked
-            values = (stored.astype(float).filled(np.nan) * scale + offset).astype(self.dtype)
-        return values[:, rows - rows.min()][:, :, columns - columns.min()].reshape(shape)
-
-
 def _grid(raster: Any) -> tuple[xr.Dataset, tuple[str, str]]:
     """The pixels' centres with their grid mapping, and the dimensions of rows and columns."""
     transform, crs = raster.transform, raster.crs
@@ -239,11 +199,35 @@ def _axes(transform: Affine, width: int, height: int) -> tuple[NDArray, NDArray]
     return x, transform.f + transform.e * (np.arange(height) + 0.5)
 
 
-def _layers(raster: Any, bands: list[int], alone: bool) -> tuple[str, xr.Variable]:
-    """The dimension that the bands lie along, and its coordinate."""
-    dates = [date_in(raster.descriptions[band - 1] or "") for band in bands]
-    if all(dates) and (len(bands) == 1 or len(set(dates)) > 1):
-        return "time", time_axis([date for date in dates if date])
+def _layers(
+    raster: Any, bands: list[int], alone: bool
+) -> tuple[str, xr.Variable, dict[str, list[int]]]:
+    """The dimension that the bands lie along, its coordinate, and the bands of each variable."""
+    descriptions, what = raster.descriptions, f"descriptions of the bands of {raster.name}"
+    labels = [descriptions[band - 1] or "" for band in bands]
+    if len(bands) == 1:  # whose date may be unclear without those of the other files
+        if date := date_in(labels[0]):
+            return "time", time_axis([date]), {"": bands}
+    elif dated := dated_bands(labels, what):
+        variables = variables_of(dated)
+        if len({one.date for one in dated}) > 1 or (alone and len(variables) > 1):
+            check_split(variables, dated, labels, what)
+            if len(variables) > 1:
+                variables = {
+                    key: sorted(own, key=lambda i: dated[i].date) for key, own in variables.items()
+                }
+            axis = time_axis([dated[i].date for i in next(iter(variables.values()))])
+            return "time", axis, {key: [bands[i] for i in own] for key, own in variables.items()}
+    variables = numbered_variables(labels) if alone else {}
+    split = {key: [bands[i] for i in own] for key, own in variables.items()} or {"": bands}
+    steps = next(iter(split.values()))
+    layer, axis = _undated_layers(raster, steps, alone)
+    if variables and layer == "band":
+        axis = axis.copy(data=np.arange(1, len(steps) + 1))
+    return layer, axis, split
+
+
+def _undated_layers(raster: Any, bands: list[int], alone: bool) -> tuple[str, xr.Variable]:
     # GDAL's conversion of a NetCDF file keeps the times in tags.
     times, tags = [raster.tags(band).get("NETCDF_DIM_time") for band in bands], raster.tags()
     if all(times) and len(set(times)) == len(bands):
@@ -269,7 +253,7 @@ def _band_labels(dataset: xr.Dataset, data: xr.DataArray) -> tuple[list[str], li
         place = dict(zip(data.dims, index, strict=False))
         band = dataset.isel(place)
         own = str(band["band_description"].values) if "band_description" in band else ""
-        words = [] if date_in(own) else [_label(axes[dim], i) for dim, i in place.items()]
+        words = [] if has_date(own) else [_label(axes[dim], i) for dim, i in place.items()]
         labels.append(" ".join(filter(None, [*words, own])))
         tags.append(json.loads(str(band["band_tags"].values)) if "band_tags" in band else {})
     return labels, tags
@@ -291,4 +275,7 @@ def _label(axis: xr.DataArray, index: int) -> str:
 
 
 def _without_stale_tags(tags: Mapping[Any, Any]) -> dict[str, Any]:
-    return {str(k): v for k, v in tags.items() if not str(k).split("#")[-1].startswith(_STALE_TAGS)}
+    stale = tuple(start.lower() for start in _STALE_TAGS)
+    return {
+        str(k): v for k, v in tags.items() if not str(k).lower().split("#")[-1].startswith(stale)
+    }

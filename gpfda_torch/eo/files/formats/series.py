@@ -1,8 +1,10 @@
 """Several files as one series of dates."""
 
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import datetime
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -17,13 +19,16 @@ from gpfda_torch.eo.arrays.dates import (
     main_time,
     read_times,
 )
+from gpfda_torch.eo.arrays.labels import date_in, read_labels
 from gpfda_torch.eo.arrays.packing import packing, unpack
 from gpfda_torch.eo.arrays.space import find_space
-from gpfda_torch.eo.files.formats.labels import date_in, time_axis
+from gpfda_torch.eo.files.formats.labels import time_axis
 from gpfda_torch.eo.files.formats.variables import measurements, named_by, read_coordinates
 
 # Attributes that are kept even if the files word them differently.
 _DEFINING = ("calendar", "bounds", "coordinates", "grid_mapping", "long_name", "standard_name")
+# The dates in the files' names, which are read only if a file has no other.
+_Named = Callable[[], Mapping[Path, datetime | None]]
 
 
 @dataclass(frozen=True)
@@ -80,10 +85,16 @@ def unchanging(datasets: Sequence[xr.Dataset]) -> list[str]:
 
 def _checked_parts(datasets: Mapping[Path, xr.Dataset], name: str) -> list[_Part]:
     """The files in order of their first date, if `name` is alike in them all."""
+
+    @cache
+    def dates_of_names() -> dict[Path, datetime | None]:
+        found = read_labels([path.name for path in datasets], "files' names")
+        return {path: one.date if one else None for path, one in zip(datasets, found, strict=True)}
+
     parts = []
     for path, dataset in datasets.items():
         try:
-            parts.append(_part(path, dataset, name))
+            parts.append(_part(path, dataset, name, dates_of_names))
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from error
     parts.sort(key=lambda part: part.days.min())
@@ -93,7 +104,7 @@ def _checked_parts(datasets: Mapping[Path, xr.Dataset], name: str) -> list[_Part
     return parts
 
 
-def _part(path: Path, dataset: xr.Dataset, name: str) -> _Part:
+def _part(path: Path, dataset: xr.Dataset, name: str, named: _Named) -> _Part:
     if name not in dataset.variables:
         raise ValueError(f"It has no variable {name!r}. Leave it out, or choose another --var.")
     data = read_coordinates(dataset, name)
@@ -102,17 +113,17 @@ def _part(path: Path, dataset: xr.Dataset, name: str) -> _Part:
         # A file may keep its one date along a dimension that the image does not have.
         aside = [d for d, size in dataset.sizes.items() if size == 1 and d not in data.dims]
         dataset = dataset.squeeze([dim for dim in aside if is_time(dataset[dim])])
-        return _part(path, _with_time_dimension(path, dataset, name), name)
+        return _part(path, _with_time_dimension(path, dataset, name, named), name, named)
     return _Part(path, dataset, data, time, *read_times(time))
 
 
-def _with_time_dimension(path: Path, dataset: xr.Dataset, name: str) -> xr.Dataset:
+def _with_time_dimension(path: Path, dataset: xr.Dataset, name: str, named: _Named) -> xr.Dataset:
     """Date a lone image by its scalar time, else by its attributes, else by its file's name."""
     data = read_coordinates(dataset, name)
     time = main_time(coordinate for coordinate in data.coords.values() if coordinate.ndim == 0)
     dim: Hashable = "time" if time is None else time.name
     if time is None:
-        date = date_in(str(dataset.attrs.get("time_coverage_start"))) or date_in(path.name)
+        date = date_in(str(dataset.attrs.get("time_coverage_start"))) or named()[path]
         if date is None:
             raise ValueError(
                 "It has no time coordinate, and no date in its name. "
@@ -197,7 +208,8 @@ def _order_of_dates(parts: list[_Part]) -> NDArray[np.intp]:
         (one, index), (other, _) = (owners[i] for i in order[repeats[0] : repeats[0] + 2])
         raise ValueError(
             f"{one.path} and {other.path} both hold the date {date_label(one.time[index])}. "
-            "Leave one out, or remove the dates that they share."
+            "Leave one out, or remove the dates that they share. If they hold different bands or "
+            "variables, fill the files of one at a time."
         )
     return order
 

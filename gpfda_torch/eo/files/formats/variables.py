@@ -10,10 +10,11 @@ import xarray as xr
 import gpfda_torch as gf
 from gpfda_torch.eo.arrays.dates import is_time
 from gpfda_torch.eo.arrays.outputs import DRAW
-from gpfda_torch.eo.arrays.packing import unpack
+from gpfda_torch.eo.arrays.packing import unpack, without_infinities
 from gpfda_torch.eo.arrays.results import list_ancillary
 from gpfda_torch.eo.arrays.space import plays
 from gpfda_torch.eo.files.flags.recognition import is_flag
+from gpfda_torch.eo.files.formats.groups import LOCATION
 
 # The attributes by which CF names the variables that serve another.
 _REFERENCES = (
@@ -35,6 +36,9 @@ def choose_variable(
 
     Flags, and the `others` that have another use, are chosen only if there is nothing else.
     """
+    if name is not None and name not in dataset.variables:  # it may be a path, as in "south/sst"
+        paths = {v.encoding.get(LOCATION): str(key) for key, v in dataset.variables.items()}
+        name = paths.get(name.strip("/"), name)
     found = measurements(dataset)
     ndims = {key: dataset[key].ndim for key in [k for k in found if k not in others] or found}
     if name in dataset.data_vars and _is_numeric(dataset[name]):
@@ -48,6 +52,14 @@ def choose_variable(
     # A cube is preferred to weights and static maps. Cubes with and without levels rank equally.
     names = [key for key, ndim in ndims.items() if ndim >= min(3, max(ndims.values()))]
     names = [key for key in names if not is_flag(dataset[key])] or names
+    if len(names) > 1:  # a colour palette, say, is not on the grid
+        grid = {
+            dim
+            for key in dataset.variables
+            if _is_position(dataset[key])
+            for dim in dataset[key].dims
+        }
+        names = [key for key in names if not grid.isdisjoint(dataset[key].dims)] or names
     if len(names) > 1:
         listed = ", ".join(names)
         raise ValueError(
@@ -108,7 +120,7 @@ def read_coordinates(dataset: xr.Dataset, name: Hashable) -> xr.DataArray:
 def read_variable(dataset: xr.Dataset, name: Hashable) -> xr.DataArray:
     """The variable in physical units, with its coordinates and with NaN in its gaps."""
     stored = read_coordinates(dataset, name)
-    values = unpack(stored.variable)
+    values = without_infinities(unpack(stored.variable), name)
     data = xr.DataArray(values, stored.coords, name=name)
     data.encoding = values.encoding
     return data

@@ -8,11 +8,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
+import zarr
 from zarr.abc.buffer import Buffer
 from zarr.abc.store import Store
 from zarr.storage import LocalStore
 
+from gpfda_torch.eo.arrays.packing import FILL_VALUE, MARKERS
 from gpfda_torch.eo.files.formats import AS_STORED
 from gpfda_torch.eo.files.formats.groups import flatten
 from gpfda_torch.support.atomic import is_lack_of_room, lack_of_room, replacing
@@ -29,7 +32,33 @@ def read(path: Path) -> xr.Dataset:
             f"{path} cannot be read as Zarr ({error}). Give the root of a complete store whose "
             "arrays have named dimensions, as xarray writes them."
         ) from error
+    for location, group in groups.items():
+        for name, variable in group.data_vars.variables.items():
+            if variable.ndim and variable.dtype.kind in "iuf":
+                key = f"{location}/{name}".strip("/")
+                _mark_unwritten(variable, zarr.open_array(path.resolve() / key, mode="r"), key)
     return flatten(groups, path)
+
+
+def _mark_unwritten(variable: xr.Variable, array: zarr.Array, name: str) -> None:
+    """Make gaps of the cells that were never written, which xarray does only in version 2."""
+    fill = array.fill_value or 0
+    markers = [np.ravel(variable.attrs[key]) for key in MARKERS if key in variable.attrs]
+    if np.isnan(fill) or any(fill in marker.tolist() for marker in markers):
+        return
+    if fill != 0:
+        fill = variable.dtype.type(fill)
+        if "_FillValue" in variable.attrs:  # xarray's decoding refuses two different markers
+            variable.encoding[FILL_VALUE] = fill
+        else:
+            variable.attrs["_FillValue"] = fill
+    # Zero is the default, and writers leave out the chunks that hold only true zeros too.
+    elif array.ndim > 1 and (absent := array.nchunks - array.nchunks_initialized) > 0:
+        warnings.warn(
+            f"{absent:,} of the {array.nchunks:,} chunks of {name} are not in the store, and are "
+            "read as zeros. If they were never written, give --missing 0.",
+            stacklevel=2,
+        )
 
 
 def write(dataset: xr.Dataset, path: Path) -> None:

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gpfda_torch.eo.arrays.dates import read_times
-from gpfda_torch.eo.files.formats.labels import date_in
+from gpfda_torch.eo.arrays.labels import date_in
 from tests.eo.files.formats.running import FILL
 
 

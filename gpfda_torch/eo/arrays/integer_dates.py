@@ -1,0 +1,68 @@
+"""Dates that are written as numbers, such as ERA5's 20200131."""
+
+from datetime import timedelta
+
+import cftime
+import numpy as np
+from numpy.typing import NDArray
+
+_FORMS = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_FIRST_YEAR, _LAST_YEAR = 1800, 2199
+
+
+def read_integer_dates(numbers: NDArray, calendar: str) -> list[cftime.datetime] | None:
+    """The dates that `numbers` spell, or None if they are a count. A day may have a fraction.
+
+    >>> [str(date) for date in read_integer_dates(np.array([2020060, 2020366]), "standard")]
+    ['2020-02-29 00:00:00', '2020-12-31 00:00:00']
+    """
+    if not (digits := _digits(numbers)):
+        return None
+    whole, fractions = np.divmod(numbers.astype(np.float64), 1)
+    if digits not in (7, 8) and fractions.any():
+        return None
+    dates = []
+    for number, fraction in zip(whole, fractions, strict=True):
+        try:
+            dates.append(_date(f"{number:.0f}", calendar) + timedelta(days=float(fraction)))
+        except ValueError:
+            # A count seldom stays within the months of years, so these are dates with a fault.
+            if digits == 8 and np.isin(whole // 100 % 100, range(1, 13)).all():
+                raise ValueError(
+                    f"The times look like dates in the form YYYYMMDD, but {number:.0f} is not "
+                    "one. Correct it, or give the time coordinate its units or calendar."
+                ) from None
+            return None
+    return dates
+
+
+def as_integer_dates(dates: NDArray, like: NDArray) -> NDArray[np.float64]:
+    """The cftime `dates` in the form of the numbers `like`."""
+    digits, numbers = _digits(like), []
+    for date in dates:
+        text = date.strftime(_FORMS[digits])
+        fraction = (date - _date(text, date.calendar)) / timedelta(days=1)
+        if fraction and digits not in (7, 8):
+            raise ValueError(f"numbers like {like[0]:.0f} cannot hold {date}. Pass a longer step.")
+        numbers.append(int(text) + fraction)
+    return np.array(numbers)
+
+
+def _digits(numbers: NDArray) -> int:
+    """The length of the form in which all the `numbers` start with a year, or else 0."""
+    low, high = float(numbers.min()), float(numbers.max())
+    for digits in _FORMS:
+        if _FIRST_YEAR <= low // 10 ** (digits - 4) <= high // 10 ** (digits - 4) <= _LAST_YEAR:
+            return digits
+    return 0
+
+
+def _date(text: str, calendar: str) -> cftime.datetime:
+    year = int(text[:4])
+    if len(text) != 7:
+        month, day, *clock = (int(f"{text}01"[i : i + 2]) for i in range(4, max(len(text), 8), 2))
+        return cftime.datetime(year, month, day, *clock, calendar=calendar)
+    date = cftime.datetime(year, 1, 1, calendar=calendar) + timedelta(days=int(text[4:]) - 1)
+    if date.year != year:
+        raise ValueError(f"{year} has no day {text[4:]}.")
+    return date

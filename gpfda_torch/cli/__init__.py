@@ -146,6 +146,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--save-model", type=Path, metavar="FILE", help="also save the fitted model")
     add("--model", type=Path, metavar="FILE", help="use a saved model, and fit none")
     add("--scheduler", metavar="ADDRESS", help="fill in tiles on this Dask cluster, into Zarr")
+    add("--resume", action="store_true", help="continue a tiled run that was stopped")
     _add_product_arguments(fill)
 
     validate = commands.add_parser("validate", help="hide patches, fill them and score the result")

@@ -4,7 +4,8 @@ import shlex
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import cast
@@ -16,6 +17,7 @@ from gpfda_torch.cli import tables
 from gpfda_torch.cli.destinations import check_destinations
 from gpfda_torch.cli.printing import print_counts, print_reading, print_scores, print_validation
 from gpfda_torch.cli.remedies import in_flags
+from gpfda_torch.cli.resuming import progress_of, restore_model, resumable
 from gpfda_torch.cli.settings import (
     endings_of,
     filler_of,
@@ -64,15 +66,20 @@ def fill(args: Namespace) -> None:
     saved = filler.variables_ if args.model else None
     if saved and saved[1:] and args.var in ([], [ALL]):
         args.var = saved
+    progress = progress_of(args, inputs, request)
+    if progress.resumed and args.save_model and args.save_model.exists():
+        args.save_model = None  # the earlier run wrote it before its first tile
     # The GeoTIFFs of several variables are named after them, so they are known only once read.
     early = kind != "GeoTIFF" or not (args.var[1:] or ALL in args.var or is_by_name(filler))
     if early:
         outputs = output_paths(args.output, endings_of(filler, ["value"]))
         check_destinations(args, inputs, request, list(outputs.values()), kind == "Zarr")
+    progress.note_leftovers()
+    chunked = bool(args.scheduler) or progress.resumed
 
     with (
         _scheduler(args.scheduler),
-        _read(args, inputs, request, bool(args.scheduler), products) as (sources, table),
+        _read(args, inputs, request, chunked, products) as (sources, table),
     ):
         first, names = sources.each[0], sources.names
         if not args.model:
@@ -92,21 +99,27 @@ def fill(args: Namespace) -> None:
         if asked.time is not None:
             stored = on_chosen_dates(stored, names, asked.time)
         print_reading(sources)
-        if first.data.chunks is not None:
+        if tiled := first.data.chunks is not None:
             cells = first.data.size * len(names)
             print(f"Filling the {cells:,} cells of {', '.join(names)} in tiles.", flush=True)
         data, wanted = sources.data, sources.wanted
-        if not args.model:
+        if progress.resumed and not args.model:
+            restore_model(filler, progress)
+        elif not args.model:
             filler.fit(data, wanted, **sources.arrays)
         if args.save_model:
             cast(gf.Filler, filler).save(args.save_model)
             print(f"Wrote {args.save_model}")
-        result = filler.fill(data, wanted, **sources.arrays, times=asked.time)
-        if table is not None and kind == "CSV":
-            write_stations(table, result, args.output)
-        else:
-            command = shlex.join(["gpfda", *args.words])
-            write_output(with_result(stored, endings, result, command), names[0], outputs)
+        run = partial(filler.fill, data, wanted, **sources.arrays, times=asked.time)
+        fitted = None if args.model else filler
+        with resumable(run, progress, fitted) if tiled else nullcontext(run()) as result:
+            if table is not None and kind == "CSV":
+                write_stations(table, result, args.output)
+            else:
+                command = shlex.join(["gpfda", *args.words])
+                write_output(with_result(stored, endings, result, command), names[0], outputs)
+        if not tiled:
+            progress.discard()
 
         with _computed(result, args.output) as result:
             if args.model:

@@ -113,11 +113,11 @@ def _fill_in_tiles(
 ) -> tuple[list[dict[str, Any]], str]:
     """The same, as lazy arrays."""
     halo = max((model.halo_ for fitted in models for model in fitted.models), default=0)
-    cuts, arrays = chunked.plan_tiles(levels[0], halo, models[0].outputs), []
+    plan, arrays = chunked.plan_tiles(levels[0], halo, models[0].outputs), []
     for level, model in zip(levels, models, strict=True):
-        arrays.append(chunked.fill_in_tiles(level, model, cuts))
+        arrays.append(chunked.fill_in_tiles(level, model, plan))
         _warn_of(level, model.warning)
-    return arrays, report_line("tiled", chunked.describe_tiles(cuts, halo))
+    return arrays, report_line("tiled", plan.describe())
 
 
 def _ready(

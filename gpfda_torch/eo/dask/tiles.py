@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.spatial import KDTree
 
 from gpfda_torch.eo.arrays.levels import Level
 from gpfda_torch.eo.arrays.space import Space
+from gpfda_torch.support.extras import require
 from gpfda_torch.support.geometry import euclidean, spacing
 
 _NEAREST = 64  # stations that each one keeps in its halo, however far away they are
@@ -23,6 +25,11 @@ class Cut(NamedTuple):
 
     outer: NDArray[np.intp]  # the positions in the data of the tile and its halo
     inner: slice  # the part of `outer` that is the tile
+
+    @property
+    def own(self) -> NDArray[np.intp]:
+        """The positions in the data of the tile alone."""
+        return self.outer[self.inner]
 
 
 @dataclass(frozen=True)
@@ -76,6 +83,11 @@ def take(array: Any, positions: NDArray[np.intp], axis: int) -> Any:
         return array[*before, positions]
     pieces = [array[*before, int(run[0]) : int(run[-1]) + 1] for run in runs]
     return np.concatenate(pieces, axis)
+
+
+def dask_module(name: str) -> ModuleType:
+    """A module of Dask, which is optional."""
+    return require(name, "dask", "Filling a chunked array")
 
 
 def _cut_axis(space: Space, axis: int, size: int, halo: int) -> list[Cut]:

@@ -25,6 +25,8 @@ from gpfda_torch.eo.files.selection import ALL, check_alike, choose_variables
 from gpfda_torch.eo.files.source import Source, Sources, about_variable, check_some_pass
 from gpfda_torch.eo.memory import needs_chunks
 
+_OPEN_FILES = 8  # each keeps its last chunks, so that xarray's 128 could hold as many images
+
 
 @contextmanager
 def open_sources(
@@ -53,6 +55,7 @@ def open_sources(
         )
     label, of_series = next((name for name in names if name != ALL), None), len(paths) > 1
     with ExitStack() as stack:
+        stack.enter_context(xr.set_options(file_cache_maxsize=_OPEN_FILES))
         datasets = {p: stack.enter_context(open_stored(p, label, not of_series)) for p in paths}
         others = [mask, *request.inputs]
         if of_series and ALL in names:

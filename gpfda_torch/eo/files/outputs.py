@@ -52,9 +52,10 @@ def note_full_disk(sources: Sequence[Source], path: Path, outputs: Outputs) -> N
     """Warn if the disk is unlikely to hold the result. Compression may yet make it fit."""
     layers = 2 + 2 * outputs.smooth + outputs.draws
     size = 4 * layers * sum(math.prod(_sizes(source, outputs).values()) for source in sources)
+    size *= 1 + (sources[0].data.chunks is not None)  # tiles are kept until all is written
     if size > (free := shutil.disk_usage(path.resolve().parent).free):
         warnings.warn(
-            f"The result holds at least {size / 1e9:,.1f} GB before any compression, and the disk "
+            f"The result needs at least {size / 1e9:,.1f} GB before any compression, and the disk "
             f"of {path} has {free / 1e9:,.1f} GB free.",
             stacklevel=2,
         )

@@ -53,7 +53,7 @@ def is_lack_of_room(error: BaseException) -> bool:
 def lack_of_room(error: BaseException, path: Path) -> OSError:
     """Such an error about `path`, with its remedy."""
     number = getattr(error, "errno", errno.ENOSPC)
-    remedy = "Nothing was replaced. Free some space, or write to another disk"
+    remedy = "Any older file of that name is intact. Free some space, or write to another disk"
     return OSError(number, f"{os.strerror(number)}. {remedy}", str(path))
 
 

@@ -140,5 +140,8 @@ def _names(rests: Sequence[str]) -> list[str]:
     words = [re.findall(r"[^\W_]+", _OF_SCENE.sub(" ", _MERGED.sub("", rest))) for rest in rests]
     for end in (0, -1):
         while all(own[1:] and own[end] == words[0][end] for own in words):
-            words = [own[1:] if end == 0 else own[:-1] for own in words]
+            shorter = [own[1:] if end == 0 else own[:-1] for own in words]
+            if any(own[0].isdigit() for own in shorter):  # "depth_5" says more than "5"
+                break
+            words = shorter
     return ["_".join(own) or "value" for own in words]

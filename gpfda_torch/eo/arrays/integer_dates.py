@@ -60,8 +60,9 @@ def _digits(numbers: NDArray) -> int:
 def _date(text: str, calendar: str) -> cftime.datetime:
     year = int(text[:4])
     if len(text) != 7:
-        month, day, *clock = (int(f"{text}01"[i : i + 2]) for i in range(4, max(len(text), 8), 2))
-        return cftime.datetime(year, month, day, *clock, calendar=calendar)
+        digits = f"{text}01" if len(text) == 6 else text
+        month, day, hour, minute, second = (int(digits[i : i + 2] or 0) for i in range(4, 14, 2))
+        return cftime.datetime(year, month, day, hour, minute, second, calendar=calendar)
     date = cftime.datetime(year, 1, 1, calendar=calendar) + timedelta(days=int(text[4:]) - 1)
     if date.year != year:
         raise ValueError(f"{year} has no day {text[4:]}.")

@@ -18,7 +18,7 @@ _ORDINAL = rf"{_YEAR}(?P<j>\d{{3}})"
 _MONTH_NAME = rf"(?<![a-z])(?P<b>{'|'.join(f'{m[:3]}(?:{m[3:]})?' for m in _MONTHS)})(?![a-z])"
 _TIME = r"(?P<H>\d\d)(?:[:-]?(?P<M>\d\d)(?:[:-]?(?P<S>\d\d))?)?"
 # Neither the end of a range, 2020-01-01_2020-01-08, nor a size such as 10m is a time of day.
-_CLOCK = rf"[T_ ]?(?!\d{{4}}[-_.]\d\d[-_.]\d\d){_TIME}(?!\d|k?m(?![a-z])|_?days?)"
+_CLOCK = rf"(?:[T_ ]|-S)?(?!\d{{4}}[-_.]\d\d[-_.]\d\d){_TIME}(?!\d|k?m(?![a-z])|_?days?)"
 _NO_UNIT = r"(?!\d?k?m(?![a-z]))"
 _DAYS = [
     # Both separators are alike, or Landsat's path and row in 196012_20190901 would start a date.
@@ -38,6 +38,7 @@ _SPELLINGS = [
     rf"(?:(?<![a-z])[AT]|doy){_ORDINAL}(?:(?:18|19|20|21)\d{{5}}|T?{_TIME})?",  # MODIS, AppEEARS
     rf"_s{_ORDINAL}(?P<H>\d\d)(?P<M>\d\d)(?P<S>\d\d)\d(?=_e)",  # GOES
     *(day + clock for day in _DAYS for clock in (rf"(?:{_CLOCK})?", "")),
+    rf"{_START}[-_./]?(?P<m>\d\d)[-_./]?(?P<d>\d\d){_NO_UNIT}(?!\d)(?:{_CLOCK})?",  # 2020_0601
     rf"(?<![a-z\d])(?P<p>\d\d?)(?P<s>[-_./])(?P<q>\d\d?)(?P=s){_YEAR}(?:{_CLOCK})?",
     rf"{_START}[-_.]?(?P<j>\d{{3}}){_NO_UNIT}(?:T{_TIME})?",
     rf"{_START}[-_.]?(?:doy|day|d)[-_]?(?P<j>\d{{1,3}})",

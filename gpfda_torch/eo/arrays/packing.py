@@ -161,7 +161,8 @@ def _is_packed(limit: np.generic, stored: xr.Variable) -> bool:
     if limit.dtype.kind != "f" or stored.dtype.kind == "f":
         return True
     scale, offset = stored.attrs.get("scale_factor", 1), stored.attrs.get("add_offset", 0)
-    span, (low, high) = np.iinfo(_true_type(stored)), _limits(stored)
+    span = np.iinfo(_true_type(stored))
+    low, high = (None if end is None else float(end.item()) for end in _limits(stored))
     bottom, top = sorted(end * float(scale) + float(offset) for end in (span.min, span.max))
     # They cannot be physical if that would leave no valid value.
     if low is not None and low > top:

@@ -7,7 +7,7 @@ _NETCDF, _TEXT = "a NetCDF file", "a text table"
 
 # Each kind, the bytes that it can start with, and its suffixes.
 _KINDS: dict[str, tuple[tuple[bytes, ...], tuple[str, ...]]] = {
-    _NETCDF: ((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"), (".nc", ".nc4", ".cdf")),
+    _NETCDF: ((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"), (".nc", ".nc4", ".cdf", ".netcdf")),
     "a GeoTIFF": ((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), (".tif", ".tiff")),
     "a PNG picture": ((b"\x89PNG",), (".png",)),
     "a JPEG picture": ((b"\xff\xd8\xff",), (".jpg", ".jpeg")),

@@ -36,6 +36,7 @@ OF_DAYS = [
     "{d:%Y%m%d}_{p:%Y%m%d}",
     "ndvi_{d.year}_{d.month}_{d.day}",
     "ndvi_{d:%Y_%j}",
+    "sst.{d:%Y.%m%d}.nc",
     "{d:%d%b%Y}",
     "{d:%B} {d.day}, {d.year}",
 ]
@@ -48,6 +49,7 @@ OF_MOMENTS = [
     "HLS.L30.T33TUM.{d:%Y%jT%H%M%S}.v2.0.B04.tif",
     "A{d:%Y%j%H%M%S}.L2_LAC_OC.nc",
     "OR_ABI-L2-SSTF-M6_G16_s{d:%Y%j%H%M%S}6_e{p:%Y%j%H%M%S}2_c{p:%Y%j%H%M%S}0.nc",
+    "3B-HHR.MS.MRG.3IMERG.{d:%Y%m%d-S%H%M%S}-E235959.V06B",
     "{d:%Y%m%d%H%M%S}-GHRSST.nc",
     "{d:%Y-%m-%d %H:%M:%S}",
 ]
@@ -100,6 +102,11 @@ def test_overlapping_scenes_are_not_variables():
         ["1_LC08_196012_20190901_NDVI", "2_LE07_196013_20190901_NDVI"],
     ):
         assert variables_of(dated_bands(labels, "")) == {"": [0, 1]}
+
+
+def test_a_numbered_variable_keeps_its_word():
+    dated = dated_bands(["2020-06-01 depth 0", "2020-06-01 depth 5"], "")
+    assert variables_of(dated) == {"depth_0": [0], "depth_5": [1]}
 
 
 @seeded

@@ -118,7 +118,7 @@ def write(dataset: xr.Dataset, name: str, paths: Mapping[str, Path]) -> None:
     data = read_coordinates(dataset, name).transpose(..., *dims)
     bands = list(zip(*_band_labels(dataset, data), strict=True))
     height, width = data.shape[-2:]
-    profile = {"height": height, "width": width}
+    profile: dict[str, Any] = {"height": height, "width": width}
     profile |= {"crs": crs, "transform": transform, "compress": "deflate", "bigtiff": "if_safer"}
     with ExitStack() as renames:  # none takes its name until all are written
         for key, path in paths.items():

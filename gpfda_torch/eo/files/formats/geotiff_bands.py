@@ -59,7 +59,13 @@ class Bands(BackendArray):
         self.scalings = {(p["scale_factor"], p["add_offset"]) for p in self.packings}
         self.raw = as_flags and self.whole and self.scalings == {(1, 0)}
         self.dtype = np.result_type(*raster.dtypes, *([] if self.raw else [np.float32]))
-        self.masked = MaskFlags.alpha not in raster.mask_flag_enums[0]
+        # GDAL's mask could come from a band that only passes for alpha.
+        self.masked = ColorInterp.alpha not in raster.colorinterp or raster.mask_flag_enums[0] == [
+            MaskFlags.per_dataset
+        ]
+        if raster.nodata is not None and not self.masked:
+            for packing in self.packings:
+                packing["nodata"] = [*packing.get("nodata", []), raster.nodata]
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> NDArray:
         return indexing.explicit_indexing_adapter(

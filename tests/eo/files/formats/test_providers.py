@@ -35,6 +35,13 @@ def test_four_bands_of_bytes_are_four_dates(descriptions, run):
         assert not file.read(masked=True).mask.any()
 
 
+def test_nodata_counts_in_all_four_bands_of_bytes(run):
+    values = np.concatenate([COUNTS, COUNTS[1:2]])
+    write("in.tif", values.astype("u1"), nodata=255, descriptions=[*DAYS, "2021-05-02"])
+    assert not run("fill in.tif out.tif")
+    assert_array_equal(read("out.tif"), np.where(values < 0, FILL, values))
+
+
 def test_true_transparency_marks_gaps(run):
     alpha = np.where(COUNTS[1:2] < 0, 0, 255)
     write("in.tif", np.concatenate([abs(COUNTS), alpha]).astype("u1"), nodata=None)

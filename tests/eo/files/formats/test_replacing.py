@@ -55,7 +55,7 @@ def test_a_full_disk_is_named_and_costs_nothing(
         ("out.nc --plot data.png", "NetCDF"),
         ("model.nc", "saved model"),
         ("picture.nc", "PNG"),
-        ("thesis.tex", "another kind"),
+        ("out.nc --save-model thesis.tex", "another kind"),
     ],
 )
 def test_no_output_replaces_another_kind(words, held, cloudy, refused):
@@ -73,12 +73,12 @@ def test_no_output_replaces_another_kind(words, held, cloudy, refused):
     assert "not even --overwrite" in message
 
 
-def test_a_result_with_any_suffix_and_an_empty_file_are_replaced(cloudy, run):
+def test_an_empty_file_and_an_earlier_result_are_replaced(cloudy, run):
     cloudy.to_netcdf("in.nc")
-    Path("out.dat").touch()
+    Path("out.nc").touch()
     for _ in range(2):
-        run("fill in.nc out.dat --overwrite")
-    assert "sst_filled" in xr.load_dataset("out.dat", engine="netcdf4")
+        run("fill in.nc out.nc --overwrite")
+    assert "sst_filled" in xr.load_dataset("out.nc")
 
 
 def test_sidecars_come_with_a_geotiff_and_stale_ones_go(cloudy, run, tmp_path):

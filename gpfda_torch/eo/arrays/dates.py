@@ -54,8 +54,7 @@ def find_time(data: xr.DataArray, spatial_dims: tuple[Hashable, ...]) -> xr.Data
         if time is None and is_time(data[dim]):
             raise ValueError(
                 f"The coordinate of the dimension {dim!r} is missing. "
-                "Add its dates, or numbers: in a file as a variable of that name, and in Python "
-                "with assign_coords."
+                "Add its dates, or numbers, with assign_coords."
             )
     return time
 
@@ -230,6 +229,5 @@ def _days_since_epoch(time: xr.DataArray) -> NDArray[np.float64]:
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"The coordinate {time.name!r} holds neither dates nor numbers, but values like "
-            f"'{time.values[0]}'. Write them as in 2020-06-01, or in Python convert them with "
-            "pandas.to_datetime."
+            f"'{time.values[0]}'. Convert it, as with pandas.to_datetime."
         ) from error

@@ -77,8 +77,8 @@ def find_space(data: xr.DataArray) -> Space:
     if not pairs:
         raise ValueError(
             f"A spatial coordinate is missing: the data have dimensions {list(data.dims)} and "
-            f"coordinates {list(data.coords)}. Add both lon and lat, or both x and y: in a "
-            "file as variables of those names, and in Python with assign_coords or rename."
+            f"coordinates {list(data.coords)}. Add both lon and lat, or both x and y, with "
+            "assign_coords or rename."
         )
     # A projected scene may also carry the lon and lat of its centre, which locate no pixel, and
     # a geostationary one has no lon and lat beyond the Earth's disc.
@@ -114,7 +114,7 @@ def _check(space: Space) -> None:
         if coordinate.dtype.kind not in "iuf":
             raise ValueError(
                 f"The coordinate {name!r} holds {coordinate.dtype}, not numbers. "
-                "Store it as numbers, or in Python convert it with astype(float)."
+                "Convert it with astype(float)."
             )
         if not np.isfinite(coordinate.values).all():
             raise ValueError(
@@ -126,7 +126,7 @@ def _check(space: Space) -> None:
         if is_axis and np.unique(coordinate.values).size < coordinate.size:
             raise ValueError(
                 f"The coordinate {name!r} has duplicated values. "
-                "Correct them, or remove the repeats (in Python, with drop_duplicates)."
+                "Correct them, or remove the repeats with drop_duplicates."
             )
     # The slack lets through a pole that was rounded in single precision.
     if space.lonlat and np.abs(space.positions(space.y).values).max() > 90.001:

@@ -20,6 +20,60 @@ _PHRASES = {
     ", or pass data.chunk() to get them lazily, in tiles": "",
     "already use. Change it with rename.": "already use. Rename it in the input.",
     "Give the array another name, with rename.": "Rename one of them in the input.",
+    "Change it with rename, or remove it with drop_vars.": "Rename or remove it in the input.",
+    "Pass what was fitted, or fit a new model.": "Give --var the same, or leave out --model.",
+    "or fit a new model.": "or leave out --model.",
+    "Fit a new model to them": "Leave out --model",
+    "Leave out the transform and the bounds": "Leave out --transform and --bounds",
+    "Pass more data, or a wider mask.": "Give more dates, or a wider --mask.",
+    "Widen the bounds, move the values onto them with data.clip, or make them gaps with "
+    "data.where.": "Widen --bounds, or leave those readings out with a test of the variable "
+    "itself, as in --keep 'NAME>=0', or with --missing CODE.",
+    "with data.where(data > 0).": "with --keep 'NAME>0', where NAME is the variable.",
+    "Turn them into gaps with data.where(numpy.isfinite(data)).": (
+        "Turn them into gaps with --missing inf --missing -inf."
+    ),
+    "Add its dates, or numbers, with assign_coords.": (
+        "Add a variable of that name to the input, with units such as 'days since 2020-01-01'."
+    ),
+    "Convert it, as with pandas.to_datetime.": (
+        "Store it in the input as numbers, with units such as 'days since 2020-01-01'."
+    ),
+    "with assign_coords or rename.": "to the input, or give its coordinates those names.",
+    "Correct them, or remove the repeats with drop_duplicates.": (
+        "Correct them, or remove the repeats, in the input."
+    ),
+    ", which drop_duplicates removes": "",
+    "Select along those with sel, or rename them.": (
+        "Give a file without those dimensions, or rename them in it."
+    ),
+    "Convert it with astype(float).": "Store it in the input as numbers.",
+    "Convert them with astype(float).": "Choose a variable of numbers with --var.",
+    "Subtract an offset, convert them with astype(float), or": (
+        "Subtract an offset in the input, store them as floats, or"
+    ),
+    "Convert a variable with astype(float), or choose another dataset.": (
+        "Name a variable of numbers with --var, or give another INPUT."
+    ),
+    "Open the file with mask_and_scale=True, or use xarray.decode_cf.": (
+        "Unpack the file, as with ncpdq -U."
+    ),
+    "gdalwarp or xarray's reindex_like(data, method='nearest')": "gdalwarp or cdo remapnn",
+    ", as with xarray's reindex(time=data.time)": "",
+    "Pass a mask over": "Give --mask a variable or file over",
+    "Give a file that save wrote.": "Give --model a file that --save-model wrote.",
+}
+# The same, where the advice holds a name or a size.
+_PATTERNS = {
+    r"as with [\w ]+\.reindex_like\(data, method='nearest'\)": "as with gdalwarp or cdo remapnn",
+    r"Fill them in tiles: open them with chunks=.*?, or pass data\.chunk\(\), which need": (
+        "Give fewer dates or a smaller region. To fill a cube in tiles, pip install"
+    ),
+    r"define or import it and pass it in: gf\.load\(path, custom=\[.*\]\)\.": (
+        "the command cannot use it. Leave out --model."
+    ),
+    r"(?<![\w-])device=(\S+) cannot be used:": r"--device \1 cannot be used (try --device cpu):",
+    r"(?<![\w-])times=(?=['\[])": "--times ",
 }
 
 
@@ -31,6 +85,8 @@ def in_flags(message: str) -> str:
     """
     for phrase, replacement in _PHRASES.items():
         message = message.replace(phrase, replacement)
+    for pattern, replacement in _PATTERNS.items():
+        message = re.sub(pattern, replacement, message)
     return _ARGUMENT.sub(_as_flag, message)
 
 

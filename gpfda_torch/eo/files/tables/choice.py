@@ -6,11 +6,44 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from gpfda_torch.eo.files.flags.request import Request
 from gpfda_torch.eo.files.opening import expand
 from gpfda_torch.eo.files.selection import check_distinct, means_all, note_chosen
 from gpfda_torch.eo.files.tables.covariates import is_constant_within
 from gpfda_torch.eo.files.tables.numbers import is_missing
+from gpfda_torch.eo.files.tables.parameters import (
+    Rows,
+    all_parameters,
+    named_parameters,
+    rows_by_parameter,
+)
+from gpfda_torch.eo.files.tables.roles import columns_named
 from gpfda_torch.eo.files.tables.sheet import Sheet
+
+
+def choose_variables(
+    sheet: Sheet,
+    wanted: list[str],
+    taken: set[int | None],
+    others: list[int],
+    groups: list[NDArray[np.intp]],
+    request: Request,
+) -> tuple[dict[str, int], dict[str, Rows]]:
+    """The column of each variable, and its rows if the variables share a column."""
+    rows = rows_by_parameter(sheet)
+    if not rows:
+        chosen = choose_values(sheet, wanted, taken, others, groups)
+        return {sheet.header[index]: index for index in chosen}, {}
+    names, titles = named_parameters(rows, wanted)
+    if titles[1:] or (titles and not columns_named(titles[0], dict(enumerate(sheet.header)))):
+        raise ValueError(
+            f"The table holds the variables {list(rows)}, not {titles}. Give --var some of those, "
+            "and at most one column of values."
+        )
+    labels = {sheet.roles.get("parameter"), sheet.roles.get("unit")}
+    (index,) = choose_values(sheet, titles, taken | labels, others, groups)
+    names = names or all_parameters(sheet, rows, index, request)
+    return dict.fromkeys(names, index), {name: rows[name] for name in names}
 
 
 def choose_values(

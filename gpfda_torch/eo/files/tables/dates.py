@@ -43,11 +43,14 @@ _CLOCK = re.compile(
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9}
 _ZONES |= {"est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _COMPACT = re.compile(r"((?:18|19|20)\d\d)(\d\d)(\d\d)?(\d\d)?(\d\d)?(\d\d)?(?:\.0+)?")
+_ORDINAL = re.compile(r"((?:18|19|20)\d\d)-?([0-3]\d\d)(?:\.0+)?")
 # What numbers in each range count, their origin, and the microseconds in their unit.
 _COUNTS = {
     (15e3, 7e4): ("a spreadsheet's days since 1899-12-30", "1899-12-30", 864e8),
     (1e8, 4e9): ("seconds since 1970", "1970-01-01", 1e6),
     (1e11, 4e12): ("milliseconds since 1970", "1970-01-01", 1e3),
+    (1e14, 4e15): ("microseconds since 1970", "1970-01-01", 1.0),
+    (1e17, 4e18): ("nanoseconds since 1970", "1970-01-01", 1e-3),
 }
 
 
@@ -68,10 +71,67 @@ def read_dates(
     if all(compact):
         with suppress(ValueError):  # they only look like 20240131
             return _as_times(column, [_from_compact(match) for match in compact if match])
+    if all(_ORDINAL.fullmatch(cell) for cell in column.distinct):
+        return _as_times(column, _from_text(column, None))
     if is_number(column.cells[0]) and all(map(is_number, column.distinct)):
+        if dates := _from_digits(column, day_first):
+            return _as_times(column, dates)
         numbers = read_numbers(column, decimal, likely)
         return _from_numbers(column, np.array(numbers, dtype=np.float64)), numbers
     return _as_times(column, _from_text(column, day_first))
+
+
+def is_date(text: str) -> bool:
+    """Whether `text` is a date in some order, or a year."""
+    if re.fullmatch(r"(18|19|20)\d\d((0[1-9]|1[0-2])(\d\d){0,4})?", text):
+        return True
+    return any(_parse(text.replace("_", "-"), order) for order in ("dmy", "mdy"))
+
+
+def is_month(text: str) -> bool:
+    """Whether `text` is the name of a month, or its first three letters or more."""
+    return len(text) > 2 and text.isalpha() and _parse(f"{text} 2000", "dmy") is not None
+
+
+def day_of_year(year: int, day: int) -> datetime:
+    """The date of a day that is counted from 1."""
+    date = datetime(year, 1, 1) + timedelta(days=day - 1)
+    if date.year != year:
+        raise ValueError(day)
+    return date
+
+
+def _from_digits(column: Column, day_first: bool | None) -> list[datetime] | None:
+    """Dates such as 240131 and 31012024, which may have lost a leading zero."""
+    cells = [cell.removesuffix(".0") for cell in column.distinct]
+    width = max(map(len, cells))
+    width += width == 7
+    if width not in (6, 8) or not all(c.isdecimal() and len(c) >= width - 3 for c in cells):
+        return None
+    texts = [f"{c[:2]}-{c[2:4]}-{c[4:]}" for c in (cell.zfill(width) for cell in cells)]
+    orders = ("ymd", "dmy", "mdy") if day_first is None else ("dmy" if day_first else "mdy",)
+    spans = {}
+    for order in orders:
+        dates = [date for text in texts if (date := _parse(text, order))]
+        if len(dates) == len(texts) and min(dates).year >= 1800 and max(dates).year < 2100:
+            spans[tuple(dates)] = max(dates) - min(dates)
+    if not spans:
+        return None
+    # In the wrong order, consecutive days lie months or years apart.
+    best, *others = sorted(spans, key=spans.__getitem__)
+    if others and spans[others[0]] <= 10 * spans[best]:
+        raise column.error(
+            column.distinct[0],
+            "is a date whose order is not known. Give --day-first or --month-first, or write "
+            "the dates as 2024-01-31.",
+        )
+    warnings.warn(
+        f"The numbers in column {column.name!r} were read as dates, so that {cells[0]} is "
+        f"{best[0]:%Y-%m-%d}. If that is wrong, give --day-first or --month-first, or count the "
+        "times from zero.",
+        stacklevel=2,
+    )
+    return list(best)
 
 
 def _from_compact(match: re.Match[str]) -> datetime:
@@ -83,9 +143,8 @@ def _from_compact(match: re.Match[str]) -> datetime:
 
 def _from_numbers(column: Column, numbers: NDArray[np.float64]) -> NDArray:
     """Dates where the numbers are a usual count of time: only then are days and years known."""
-    compact = [match for cell in column.distinct if (match := _COMPACT.fullmatch(cell))]
-    if len(compact) > len(column.distinct) / 2 and numbers.max() < 1e8 and np.median(numbers) > 1e7:
-        _from_text(column, None)  # names the mistyped one among dates like 20240131
+    if numbers.min() > 1e5:
+        _check_not_mistyped(column)
     for (low, high), (meaning, origin, unit) in _COUNTS.items():
         if low <= numbers.min() and numbers.max() <= high:
             # Spreadsheets round their fractions of a day, which mean whole seconds.
@@ -100,6 +159,20 @@ def _from_numbers(column: Column, numbers: NDArray[np.float64]) -> NDArray:
             )
             return times
     return numbers
+
+
+def _check_not_mistyped(column: Column) -> None:
+    """Refuse numbers of which nearly all are dates like 20240131 or 2024013114."""
+    faulty = []
+    for cell in column.distinct:
+        try:
+            match = _COMPACT.fullmatch(cell)
+            if not (_from_compact(match) if match else _parse(cell, "dmy")):
+                faulty.append(cell)
+        except ValueError:
+            faulty.append(cell)
+    if faulty and len(faulty) <= len(column.distinct) / 2:
+        raise column.error(faulty[0], "is not a date, as the others are. Correct it.")
 
 
 def _from_text(column: Column, day_first: bool | None) -> list[datetime]:
@@ -155,8 +228,10 @@ def _parse(cell: str, order: str) -> datetime | None:
 
 def _parse_day(text: str, order: str) -> datetime:
     text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", text))
-    if match := re.fullmatch(r"(\d{4})(\d\d)(\d\d)", text):
+    if match := re.fullmatch(r"(\d{4})(\d\d)(\d\d)(?:\.0+)?", text):
         text = "-".join(match.groups())
+    if match := _ORDINAL.fullmatch(text):
+        return day_of_year(int(match[1]), int(match[2]))
     if re.fullmatch(r"\d{4}-w\d\d(-\d)?", text):
         return datetime.fromisoformat(text.upper())
     tokens = re.findall(r"\d+|[^\d\s,./-]+", _FILLERS.sub(" ", text))

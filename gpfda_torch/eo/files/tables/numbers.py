@@ -105,6 +105,13 @@ def read_numbers(
     return [numbers.get(cell) or "" for cell in column.cells]
 
 
+def settled_decimal(column: Column) -> str | None:
+    """The one mark that the numbers of `column` need, if they need one."""
+    numbers = list(filter(is_number, column.distinct))
+    possible = [mark for mark in _GRAMMARS if all(respell(cell, mark) for cell in numbers)]
+    return possible[0] if len(possible) == 1 else None
+
+
 def read_degrees(column: Column, hemispheres: str) -> list[str]:
     """Each angle respelled, or "" in a gap. `hemispheres` is "ew" or "ns".
 

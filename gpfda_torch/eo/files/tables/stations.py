@@ -1,37 +1,45 @@
-"""A long CSV of station readings as a (time, site) array."""
+"""A table of station readings as a (time, site) array."""
 
 import os
-import unicodedata
-import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
 from gpfda_torch.eo.files.flags.recognition import note_unused_flags
 from gpfda_torch.eo.files.flags.request import NOTHING, Request
-from gpfda_torch.eo.files.selection import check_not_filled
+from gpfda_torch.eo.files.selection import ALL, check_not_filled
 from gpfda_torch.eo.files.source import Source, Sources, about_variable, check_some_pass
-from gpfda_torch.eo.files.tables.choice import choose_values, find_covariate
+from gpfda_torch.eo.files.tables.cf import as_stored, cf_names, description
+from gpfda_torch.eo.files.tables.choice import choose_variables, find_covariate
 from gpfda_torch.eo.files.tables.codes import without_codes, without_words
 from gpfda_torch.eo.files.tables.column import Column
+from gpfda_torch.eo.files.tables.containers import read_table
 from gpfda_torch.eo.files.tables.covariates import read_covariate
 from gpfda_torch.eo.files.tables.dates import read_dates
 from gpfda_torch.eo.files.tables.flags import per_cell, read_errors, read_flags, read_quality
-from gpfda_torch.eo.files.tables.numbers import as_floats, read_degrees, read_numbers
+from gpfda_torch.eo.files.tables.numbers import read_numbers, settled_decimal
+from gpfda_torch.eo.files.tables.parameters import (
+    Rows,
+    only_rows,
+    unit_of,
+)
+from gpfda_torch.eo.files.tables.positions import (
+    note_shared_positions,
+    position_of_sites,
+    read_names,
+    read_positions,
+)
+from gpfda_torch.eo.files.tables.repeats import check_few_collide, tabulate
 from gpfda_torch.eo.files.tables.sheet import Sheet
-from gpfda_torch.eo.files.tables.text import read_text
+from gpfda_torch.eo.files.tables.times import read_times
+from gpfda_torch.eo.files.tables.wide import read_long
 
 MAX_ADDED_ROWS = 10_000_000
-_CF_ATTRIBUTES = {
-    "time": {"standard_name": "time"},
-    "lon": {"standard_name": "longitude", "units": "degrees_east"},
-    "lat": {"standard_name": "latitude", "units": "degrees_north"},
-}
 
 
 @dataclass(frozen=True)
@@ -46,6 +54,10 @@ class StationTable:
     columns: dict[str, int]  # of "time", and any "site" and two axes
     values: dict[str, int]  # the column of each variable
     places: tuple[NDArray[np.intp], NDArray[np.intp]]  # each row's time and site in `data`
+    # Where variables share a column: the rows of each, and the columns of their names and units.
+    rows: dict[str, Rows] = field(default_factory=dict)
+    labels: Sequence[int] = ()
+    destination: Path | None = None  # if it is known, so that its limits are checked early
 
     @property
     def data(self) -> xr.DataArray:
@@ -76,18 +88,27 @@ def read_stations(
     decimal: str | None = None,
     encoding: str | None = None,
     request: Request = NOTHING,
+    *,
+    columns: Mapping[str, str] | None = None,
+    sites: str | os.PathLike[str] | None = None,
+    sheet: str | None = None,
+    replicates: bool = False,
+    for_arrays: bool = False,
 ) -> StationTable:
-    """Read a CSV with a row per reading, and the columns site, lon, lat, time and a value.
-
-    A single series needs only the last two.
+    """Read a table of sites, positions, times and values. A single series needs only the last two.
 
     Args:
-        path: The file, with any usual encoding, separator and spelling of numbers and dates.
+        path: Delimited text in any usual spelling, a workbook or Parquet, perhaps in gzip.
         var: The column or columns of values, or "all", where several could be it.
         day_first: Whether 01/02/2024 is in February, where no other date tells.
         decimal: "." or ",", where no number tells whether 1,234 is above a thousand.
         encoding: That of a file which has no byte-order mark and is not UTF-8.
         request: The codes for gaps, the tests of flags, and the columns that go with the values.
+        columns: The names of some columns by their roles, such as "lat". An empty name is none.
+        sites: A table of the sites' positions, for one that lacks them.
+        sheet: That of a workbook with several.
+        replicates: Whether to average rows of one site and time even if most rows are such.
+        for_arrays: Whether to name and describe the variables as NetCDF and Zarr need.
 
     Returns:
         A table whose `data` is to be filled with `mask="all"`.
@@ -97,55 +118,90 @@ def read_stations(
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
-    sheet = Sheet.from_text(read_text(Path(path), encoding))
+    wanted = [var] if isinstance(var, str) else list(var or [])
+    name = wanted[0] if len(wanted) == 1 and wanted != [ALL] else ""
+    listed = read_table(Path(sites), encoding, decimal) if sites else None
+    long = read_long(read_table(Path(path), encoding, decimal, sheet), listed, columns or {}, name)
+    return _read_sheet(long, wanted, day_first, decimal, request, replicates, for_arrays)
+
+
+def _read_sheet(
+    sheet: Sheet,
+    wanted: list[str],
+    day_first: bool | None,
+    decimal: str | None,
+    request: Request,
+    replicates: bool,
+    for_arrays: bool,
+) -> StationTable:
     columns = {role: sheet.roles[role] for role in ("site", *sheet.axes) if role in sheet.roles}
-    dates, time_index = sheet.times()
+    dates, parts = read_times(sheet)
+    time_index = None if parts[1:] else parts[0]
     taken = {*columns.values(), time_index}
     named = {n: sheet.find_column(n, taken, "--keep, --quality or --error") for n in request.names}
     covariates = list(dict.fromkeys(find_covariate(sheet, n, taken) for n in request.covariates))
 
     names = (
-        _read_names(sheet.column(columns["site"])) if "site" in columns else [""] * len(sheet.rows)
+        read_names(sheet.column(columns["site"])) if "site" in columns else [""] * len(sheet.rows)
     )
     sites, site_of = np.unique(names, return_inverse=True)
     groups = [site_of, np.unique(dates.cells, return_inverse=True)[1]]
-    wanted = [var] if isinstance(var, str) else var or []
-    chosen = choose_values(sheet, wanted, taken, [*named.values(), *covariates], groups)
-    variables = {sheet.header[index]: index for index in chosen}
+    others = [*named.values(), *covariates]
+    variables, rows = choose_variables(sheet, wanted, taken | set(parts), others, groups, request)
+    # A model that was saved with an output in NetCDF knows its variables by their names there.
+    titles = {
+        safe if for_arrays or (wanted[1:] and safe in wanted) else title: title
+        for title, safe in zip(variables, cf_names(list(variables)), strict=True)
+    }
+    renamed = {title: name for name, title in titles.items()}
+    request = replace(request, own={renamed.get(t, t): own for t, own in request.own.items()})
+    variables = {renamed[title]: index for title, index in variables.items()}
+    rows = {renamed[title]: own for title, own in rows.items()}
+    chosen = list(variables.values())
     request.check_variables(list(variables))
     for index in covariates:
-        check_not_filled(sheet.header[index], list(variables))
+        check_not_filled(sheet.header[index], [sheet.header[i] for i in chosen])
     beside = {index: sheet.column(index) for index in named.values()}
     for name, index in variables.items():
         with about_variable(name, list(variables)):
             beside[index] = without_words(sheet.column(index), request.words)
 
     likely = _likely_decimal(sheet, [beside[index] for index in chosen])
-    positions = _read_positions(sheet, decimal, likely)
+    if rows:
+        likely = settled_decimal(beside[chosen[0]]) or likely
+    positions = read_positions(sheet, decimal, likely)
     moments, spellings = read_dates(dates, day_first, decimal, likely)
     times, time_of = np.unique(moments, return_inverse=True)
     if not sheet.axes:
-        _check_one_series(sheet, len(sites), len(times))
+        most = max((int(own.sum()) for own in rows.values()), default=len(names))
+        _check_one_series(sheet, len(sites), len(times), 0 if replicates else most)
     _check_size(len(times), len(sites), len(names))
 
     if not any(request.of(name).flags for name in variables):
         unused = sheet.flags({*taken, *chosen, *named.values(), *covariates})
         note_unused_flags({sheet.header[index]: {} for index in unused})
 
-    coords = {
-        axis: ("site", _position_of_sites(sheet, axis, position, site_of))
-        for axis, position in positions.items()
-    }
+    places = {axis: position_of_sites(sheet, axis, own, site_of) for axis, own in positions.items()}
+    if places:
+        note_shared_positions(sites, places)
+    coords = {axis: ("site", place) for axis, place in places.items()}
     grid = xr.DataArray(np.nan, {"time": times, "site": sites}, ("time", "site"))
     grid = grid.assign_coords(coords) if sheet.axes else grid.squeeze("site", drop=True)
     layout = _Layout(grid, time_of, site_of, decimal, likely)
-    sources, readings = [], {}
+    cells = np.array(sheet.rows, dtype=object)
+    sources = []
     flags = {name: beside[index] for name, index in named.items()}
     for name, index in variables.items():
         with about_variable(name, list(variables)):
-            source, readings[index] = _read_values(beside[index], flags, request.of(name), layout)
-        sources.append(source)
-    stored = _as_stored([source.data for source in sources])
+            values = only_rows(beside[index], rows.get(name))
+            check = None if replicates else partial(check_few_collide, sheet, index)
+            source, readings = _read_values(values, flags, request.of(name), layout, check)
+            unit = unit_of(sheet, titles[name], readings) if rows or not chosen[1:] else ""
+        own = rows.get(name, slice(None))
+        cells[own, index] = np.array(readings, dtype=object)[own]
+        attrs = description(titles[name], unit) if for_arrays else {}
+        sources.append(replace(source, data=source.data.rename(name).assign_attrs(attrs)))
+    stored = as_stored([source.data for source in sources])
     together = Sources(
         [replace(source, stored=stored) for source in sources],
         [
@@ -155,7 +211,6 @@ def read_stations(
     )
 
     header = list(sheet.header)
-    cells = np.array(sheet.rows, dtype=object)
     if time_index is None:  # its parts stay as they are
         time_index, header = len(header), [*header, "time"]
         cells = np.column_stack([cells, spellings])
@@ -163,15 +218,19 @@ def read_stations(
     for role, text in {"site": names, "time": spellings, **positions}.items():
         if role in columns:
             cells[:, columns[role]] = text
-    for index, text in readings.items():
-        cells[:, index] = text
     header = make_room(header, {index: role for role, index in columns.items()})
-    places = time_of, site_of
-    return StationTable(together, sheet.skipped, header, cells, columns, variables, places)
+    labels = [sheet.roles[role] for role in ("parameter", "unit") if role in sheet.roles]
+    return StationTable(
+        together, sheet.skipped, header, cells, columns, variables, (time_of, site_of), rows, labels
+    )
 
 
 def _read_values(
-    values: Column, beside: dict[str, Column], request: Request, layout: _Layout
+    values: Column,
+    beside: dict[str, Column],
+    request: Request,
+    layout: _Layout,
+    check: Callable[[list[str], NDArray[np.intp]], None] | None,
 ) -> tuple[Source, list[str]]:
     """One variable, and its rows respelled, with "" for a gap, a code or a rejected reading."""
     decimal, likely, flat = layout.decimal, layout.likely, layout.cells
@@ -179,13 +238,16 @@ def _read_values(
     passing = np.ones(len(readings), dtype=bool)
     for test in request.keep:
         passing &= test.passes(read_flags(beside[test.name], decimal, likely)).values
-    averaged = len(np.unique(flat)) < len(flat)
+    given = flat[np.array(readings) != ""]
+    averaged = len(np.unique(given)) < len(given)
     numbers = without_codes(values, readings, passing, request, averaged)
     present = ~np.isnan(numbers)
     counts = check_some_pass(int((present & ~passing).sum()), int(present.sum()))
     present &= passing
     readings = [text if kept else "" for text, kept in zip(readings, present, strict=True)]
-    table = _tabulate(values, readings, layout.time_of, layout.site_of)
+    if check is not None:
+        check(readings, flat)
+    table = tabulate(values, readings, layout.time_of, layout.site_of)
     data = layout.grid.copy(data=table.reshape(layout.grid.shape)).rename(values.name)
 
     def tabulated(name: str, read: Callable[..., xr.Variable]) -> xr.DataArray:
@@ -193,7 +255,7 @@ def _read_values(
 
     error = request.error
     source = Source(
-        _as_stored([data]),
+        xr.Dataset(),
         data,
         "all",
         quality=tabulated(request.quality, read_quality) if request.quality else None,
@@ -204,36 +266,16 @@ def _read_values(
     return source, readings
 
 
-def _as_stored(arrays: Sequence[xr.DataArray]) -> xr.Dataset:
-    """The variables as a NetCDF file would hold them."""
-    positions = " ".join(str(name) for name in arrays[0].coords if name not in arrays[0].dims)
-    listed = {"coordinates": positions} if positions else {}
-    stored = xr.Dataset({data.name: data.assign_attrs(listed) for data in arrays})
-    described = {
-        name: stored[name].variable.copy() for name in _CF_ATTRIBUTES if name in stored.coords
-    }
-    for name, variable in described.items():
-        if name != "time" or variable.dtype.kind == "M":
-            variable.attrs = _CF_ATTRIBUTES[name]
-    return stored.assign_coords(described).reset_coords()
-
-
-def _check_one_series(sheet: Sheet, sites: int, times: int) -> None:
+def _check_one_series(sheet: Sheet, sites: int, times: int, rows: int) -> None:
     """Refuse several stations whose positions are not there, or not under a known name."""
-    rows = len(sheet.rows)
     if sites > 1 or ("site" not in sheet.roles and rows > 1.1 * times + 1):
         several = f"{sites} sites" if sites > 1 else f"{rows:,} rows for {times:,} times"
         raise ValueError(
             f"The table has no column for lon or lat, only {sheet.header[:12]}. With {several} it "
-            "is not a single series. Name the columns site, lon, lat, time and a value."
+            "is not a single series. Name them with --column lon=NAME --column lat=NAME, or give "
+            "a table of positions with --sites FILE. For one series, name the rest of its time, "
+            "as with --column hour=NAME, or average its rows with --repeats mean."
         )
-
-
-def _read_names(column: Column) -> list[str]:
-    if "" in column.distinct:
-        raise column.error("", "names no site. Give the row one, or remove it.")
-    # Accents may be stored within their letters or after them.
-    return [unicodedata.normalize("NFC", name) for name in column.cells]
 
 
 def _likely_decimal(sheet: Sheet, values: Sequence[Column]) -> str | None:
@@ -249,78 +291,12 @@ def _likely_decimal(sheet: Sheet, values: Sequence[Column]) -> str | None:
     return "." if sheet.separator == "," and not has_commas else None
 
 
-def _read_positions(sheet: Sheet, decimal: str | None, likely: str | None) -> dict[str, list[str]]:
-    """The two coordinates of each row, respelled, or "" where the row leaves one out."""
-    columns = {axis: sheet.column(sheet.roles[axis]) for axis in sheet.axes}
-    if "lon" not in columns:
-        return {axis: read_numbers(column, decimal, likely) for axis, column in columns.items()}
-    positions = {}
-    for axis, hemispheres, limit in (("lon", "ew", 360), ("lat", "ns", 90)):
-        positions[axis] = read_degrees(columns[axis], hemispheres)
-        beyond = np.abs(as_floats(positions[axis])) > limit
-        if beyond.any():
-            raise columns[axis].error(
-                columns[axis].cells[beyond.argmax()],
-                f"is beyond ±{limit}°. Check that lon and lat are not swapped, and name "
-                "projected coordinates x and y.",
-            )
-    return positions
-
-
-def _position_of_sites(
-    sheet: Sheet, axis: str, position: list[str], site_of: NDArray[np.intp]
-) -> NDArray[np.float64]:
-    """One coordinate of each site, on which all the rows that give it must agree."""
-    numbers = as_floats(position)
-    by_site = pd.Series(numbers).groupby(site_of)
-    shifts = numbers - by_site.transform("first").to_numpy()
-    moved = np.abs((shifts + 180) % 360 - 180) > 1e-9 if axis == "lon" else np.abs(shifts) > 0
-    unknown = by_site.transform("count").to_numpy() == 0
-    if not (moved | unknown).any():
-        return by_site.min().to_numpy()
-
-    row = (moved | unknown).argmax()
-    site = sheet.rows[row][sheet.roles["site"]].strip()
-    place = f"Line {sheet.lines[row]}, column {sheet.header[sheet.roles[axis]]!r}"
-    if unknown[row]:
-        raise ValueError(f"{place}: the site {site!r} has no position. Give it on one of its rows.")
-    first = ((site_of == site_of[row]) & ~np.isnan(numbers)).argmax()
-    raise ValueError(
-        f"{place}: the site {site!r} is at {position[row]}, but at {position[first]} on line "
-        f"{sheet.lines[first]}. Correct its position, or give it a second name if it moved."
-    )
-
-
 def _check_size(times: int, sites: int, rows: int) -> None:
     if times * sites - rows > MAX_ADDED_ROWS:
         raise ValueError(
             f"The {rows:,} rows have {times:,} different times at {sites:,} sites, so the output "
             f"would have {times * sites:,} rows. Round the times to a step that the sites share."
         )
-
-
-def _tabulate(
-    column: Column, readings: list[str], time_of: NDArray[np.intp], site_of: NDArray[np.intp]
-) -> NDArray[np.float64]:
-    """The (T, N) table of values, with the mean of those that share a site and a time."""
-    numbers = as_floats(readings)
-    if np.isnan(numbers).all():
-        raise ValueError(f"The column {column.name!r} has no values. Choose another with --var.")
-    rows = pd.DataFrame({"time": time_of, "site": site_of, "value": numbers, "line": column.lines})
-    rows = rows.dropna().sort_values("value")  # so that a mean does not depend on the rows' order
-    cells = rows.groupby(["time", "site"])
-    differing = rows[cells["value"].transform("nunique") > 1].sort_values("line")
-    if len(differing):
-        _, first = next(iter(differing.groupby(["time", "site"], sort=False)))
-        warnings.warn(
-            f"Lines {' and '.join(map(str, first['line'][:5]))} have different values for one site "
-            f"and time ({len(differing)} lines in all do). All are kept, and their mean is fitted.",
-            stacklevel=3,
-        )
-    means = cells["value"].mean().reset_index()
-    table = np.full((time_of.max() + 1, site_of.max() + 1), np.nan)
-    table[means["time"], means["site"]] = means["value"]
-    return table
 
 
 def make_room(header: list[str], reserved: dict[int, str]) -> list[str]:

@@ -8,8 +8,6 @@ import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from gpfda_torch.support.atomic import replacing
-
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -18,24 +16,20 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _FORMULA = re.compile(r"'*\s*[=+\-@＝＋－＠]")
 _SIGNED_NUMBER = re.compile(r"\s*[+-]([\d.,]+([eE][+-]?\d+)?)?\s*")
 _NAME_ENCODING = "name the file's encoding with --encoding, as in --encoding cp1251"
 
 
-def read_text(path: Path, encoding: str | None) -> str:
+def decode(raw: bytes, path: Path, encoding: str | None) -> str:
     """Decode a file by its byte-order mark, or as `encoding`, UTF-16, UTF-8 or Windows-1252."""
-    raw = path.read_bytes()
-    if raw.startswith(_WORKBOOKS):
-        raise ValueError(f"{path.name} is a workbook or an archive, not text. Save it as CSV.")
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     known = marked or encoding or _wide_encoding(raw)
     try:
         text = raw.decode(known or "utf-8")
     except LookupError:
         raise ValueError(
-            f"The encoding {encoding!r} is unknown. Use a name such as utf-8, cp1252 or shift_jis."
+            f"The encoding {encoding!r} is unknown. Give one such as --encoding cp1252."
         ) from None
     except UnicodeDecodeError as error:
         line = len(re.findall(r"\r\n?|\n", raw[: error.start].decode(error.encoding, "replace")))
@@ -124,11 +118,10 @@ def unprotect(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and protect(cell[1:]) == cell else cell
 
 
-def write_rows(path: Path, rows: Sequence[Sequence[str]]) -> None:
-    """Write comma-separated UTF-8 in which no cell is a formula, whole or not at all."""
+def encode_rows(rows: Sequence[Sequence[str]], separator: str) -> bytes:
+    """Delimited UTF-8 in which no cell is a formula."""
     buffer = io.StringIO()
-    csv.writer(buffer).writerows(map(protect, row) for row in rows)
+    csv.writer(buffer, delimiter=separator).writerows(map(protect, row) for row in rows)
     text = buffer.getvalue()
-    with replacing(path) as temporary:
-        # Excel takes a file without a mark for the local code page.
-        temporary.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+    # Excel takes a file without a mark for the local code page.
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")

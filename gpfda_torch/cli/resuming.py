@@ -60,7 +60,7 @@ def _keep(fitted: ArrayModel | None, progress: Progress) -> None:
     try:
         if fitted is not None:
             filler = gf.Filler()
-            vars(filler).update(vars(fitted))
+            filler.__dict__ = dict(vars(fitted))
             filler.save(progress.model)
         progress.make_resumable()
     except Exception as error:  # the run itself may yet succeed

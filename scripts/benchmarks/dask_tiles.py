@@ -1,6 +1,6 @@
 """Fill cubes with 40% cloud and whole-image chunks on a local Dask cluster.
 
-    python scripts/benchmarks/dask_tiles.py [memory] [time] [--side 300] [--kriged 0.005]
+    python scripts/benchmarks/dask_tiles.py [memory] [time] [--workers 2] [--side 300] [--kriged 1]
 
 `memory` fills a float64 cube of twice the workers' memory into Zarr. Its images repeat a small one,
 and are generated whole whenever they are read. All of it is read, tiled and written, but a mask
@@ -72,7 +72,8 @@ def tiling(result: xr.Dataset) -> str:
 
 def repeated(patch: np.ndarray, side: int) -> np.ndarray:
     """The patch's fields are periodic, so its copies join without a seam."""
-    return np.pad(patch, [(0, 0), *[(0, max(side - PATCH, 0))] * 2], "wrap")[:, :side, :side]
+    places = np.arange(side) % PATCH
+    return patch.take(places, axis=2).take(places, axis=1)
 
 
 def measure_memory(args: argparse.Namespace, filler: gf.Filler, folder: Path, table: Table) -> None:
@@ -86,10 +87,7 @@ def measure_memory(args: argparse.Namespace, filler: gf.Filler, folder: Path, ta
     mask[:corner, :corner] = True
 
     store = folder / "large.zarr"
-    with (
-        dask.config.set({"array.chunk-size": args.band}),
-        cluster(args.workers, args.memory) as client,
-    ):
+    with cluster(args.workers, args.memory) as client:
         processes, start = set(client.run(os.getpid).values()), time.perf_counter()
         result = filler.fill(cube, mask)
         quick = {name: {"compressors": [BloscCodec(cname="lz4")]} for name in result.data_vars}
@@ -182,9 +180,8 @@ def main() -> None:
     add = parser.add_argument
     add("parts", nargs="*", help="memory, time, or by default both")
     add("--workers", type=int, default=2)
-    add("--memory", type=float, default=1.0, help="GB for each worker, in `memory`")
-    add("--kriged", type=float, default=0.005, help="the share of pixels, in `memory`")
-    add("--band", default="64MiB", help="Dask's array.chunk-size, in `memory`")
+    add("--memory", type=float, default=1.25, help="GB for each worker, in `memory`")
+    add("--kriged", type=float, default=0.002, help="the share of pixels, in `memory`")
     add("--side", type=int, default=300, help="pixels, in `time`")
     args = parser.parse_args()
     if set(args.parts) - set(parts):

@@ -76,7 +76,7 @@ def _graph(level: Level, model: LevelModel, plan: Plan, record: np.dtype, name: 
     tiles, job = all_tiles(level, plan.space), f"model-{name}"
     tasks: dict[Any, Any] = {job: _Job(model, level, record, series)}  # sent once to a worker
     for place in np.ndindex(*map(len, plan.cuts)):
-        fill = partial(_fill_tile, tiles[place[1:]], plan.periods[place[0]])
+        fill = partial(_fill_tile, tiles.item(place[1:]), plan.periods[place[0]])
         tasks[(name, *place)] = fill, job, *(source.piece(place) for source in sources)
     for source in sources:
         tasks |= source.tasks

@@ -170,7 +170,7 @@ class AnomalyGP:
         """Batches of predicted measurements at the `wanted` cells, (N, T), in the data's units.
 
         Any `columns`, (N, T, R), are predicted there too, as if they had the same gaps. To `smooth`
-        is to predict the field without its noise, which readings are `wanted` for.
+        is to predict a new measurement where there are readings, which shares none of their noise.
         """
         if not wanted.any():
             return
@@ -245,17 +245,16 @@ class AnomalyGP:
         if self.solves_exactly and few_sites(curves.isfinite().cpu().numpy()):
             data = pad(sweep.points, (0, 1)), times, curves, sweep.offset_variance, wanted
             exact = network_mean(self.kernel, sweep.noise, *data, tolerance, excess, sweep.signal)
-        noise, nugget = sweep.noise * (not smooth), self.nugget * (not smooth)
+        nugget = self.nugget
         for (sites, dates, means, latent, *_), roughness in sweep.predict(wanted, shared):
             mean = means[:, 0] if exact is None else exact[sites, dates]
-            variance, others = latent + noise, None if columns is None else means[:, 1:]
-            # Close neighbours can explain some of the nugget, which is then no longer all there.
-            share = (noise + nugget[dates].minimum(_MOST_NUGGET * latent)) / variance.clamp(
-                min=1e-300
-            )
-            yield Predicted(
-                sites, dates, mean, variance * roughness * site_scale[sites], others, share
-            )
+            if smooth:
+                latent, own = latent + nugget[dates], nugget[dates]
+            else:  # close neighbours can explain some of the nugget
+                own = nugget[dates].minimum(_MOST_NUGGET * latent)
+            variance, others = latent + sweep.noise, None if columns is None else means[:, 1:]
+            scaled, share = variance * roughness * site_scale[sites], (sweep.noise + own) / variance
+            yield Predicted(sites, dates, mean, scaled, others, share)
 
     @torch.no_grad()
     def _keep_only_noise(self) -> None:

@@ -21,6 +21,7 @@ from gpfda_torch.support.neighbours import NeighbourSearch
 
 _ENTRIES_AT_ONCE = 2**25  # of the draws that share their factorisations
 _ENTRIES_OF_SOLVES = 2**21  # the same for conjugate gradients, which keep many copies
+_DRAW_TOLERANCE = 1e-5  # of their solves, which is far below the error of sampling
 
 
 @dataclass
@@ -68,7 +69,7 @@ class Conditioned:
             old, new = (standard_normal(truth.shape, truth, own) for own in seeds[1:])
             readings = old.mul_(self.noise.sqrt()[..., None]).add_(truth)
             readings.masked_fill_(~self.observed[..., None], torch.nan)
-            mean = self._exact_mean(readings, wanted) if self._is_exact else None
+            mean = self._exact_mean(readings, wanted, _DRAW_TOLERANCE) if self._is_exact else None
             truth -= self._from_blocks(readings, wanted)[0] if mean is None else mean
             yield slice(first, first + size), truth.add_(new.mul_(new_noise.sqrt()[..., None]))
 
@@ -83,9 +84,11 @@ class Conditioned:
                 mean[cells], variance[cells] = batch.mean, batch.variance
         return mean, variance
 
-    def _exact_mean(self, curves: Tensor, wanted: NDArray[np.bool_]) -> Tensor | None:
+    def _exact_mean(
+        self, curves: Tensor, wanted: NDArray[np.bool_], least: float = 0.0
+    ) -> Tensor | None:
         """The mean given every reading, or None with a warning if it cannot be found."""
-        sweep, tolerance = self._sweep(curves, False), default_tolerance(curves.dtype)
+        sweep, tolerance = self._sweep(curves, False), max(default_tolerance(curves.dtype), least)
         data = self.sites, self.times, curves, sweep.offset_variance, wanted
         try:
             with warnings.catch_warnings():

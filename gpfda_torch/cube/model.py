@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gpfda_torch.cube.anomaly_gp import AnomalyGP
 from gpfda_torch.cube.baseline.added_dates import with_dates
-from gpfda_torch.cube.baseline.anomalies import Baseline, find_baseline
+from gpfda_torch.cube.baseline.anomalies import Baseline, find_baseline, is_series
 from gpfda_torch.cube.baseline.components import candidate_components, resolved_periods
 from gpfda_torch.cube.core.covariate import Covariate
 from gpfda_torch.cube.core.frame import Frame
@@ -215,7 +215,7 @@ class CubeModel:
         excess: NDArray | None = None,
         covariates: Sequence[Covariate] = (),
     ) -> tuple[NDArray, NDArray, NDArray]:
-        """`apply`, and last the std without the noise. At `wanted` readings both stds are that."""
+        """`apply`, and last the std without the noise. Readings may be `wanted` too."""
         given, gaps = self._given(sites, times, values, excess, covariates), np.isnan(values).T
         tables = given.predict(wanted.T & gaps, "Filling", self.shared_blocks, smooth=True)
         given.smooth_readings(wanted.T & ~gaps, tables)
@@ -240,14 +240,19 @@ class CubeModel:
         return given.drawn_errors(wanted.T, self.error_variance_, count, seed).cpu().numpy()
 
     @torch.no_grad()
-    def with_dates(self, times: NDArray, cycles: Sequence[float]) -> tuple["CubeModel", int]:
-        """A copy that knows these `times` too, and how many are of a season that was never seen."""
+    def with_dates(
+        self, times: NDArray, cycles: Sequence[float], series: Tensor | None = None
+    ) -> tuple["CubeModel", int]:
+        """A copy that knows these `times` too, and how many are of a season that was never seen.
+
+        A model of a single series needs its readings, the `series`, before it is applied.
+        """
         steps = self._tensor(self.frame_.steps(np.unique(times)))
         if not self.gps_ or not len(new := self._baseline.unknown(steps)):
             return self, 0
         model, lengths = copy.copy(self), [cycle / self.frame_.time_step for cycle in cycles]
         model._cycles = cycles
-        baseline, old, unseen = with_dates(self._baseline, new, lengths)
+        baseline, old, unseen = with_dates(self._baseline, new, lengths, series)
         model.gps_ = [gp.with_dates(baseline) for gp in self.gps_]
         model.covariates_ = self.covariates_.with_dates(old, len(baseline.times))
         return model, int((unseen > 0.5).sum())
@@ -365,7 +370,8 @@ class CubeModel:
             if dates is not None and added is not None:
                 own = added[dates].isnan().cpu().numpy()
             model = self.on_dates(sites, times[own], curves.T.cpu().numpy()[own], hints)
-            model = model.with_dates(times, self._cycles)[0]
+            series = curves.nansum(0)[own] if is_series(curves.isfinite()) else None
+            model = model.with_dates(times, self._cycles, series)[0]
             return model.gps_, model.covariates_
         baseline = self._baseline.select(dates)
         return [gp.on_dates(baseline) for gp in self.gps_], self.covariates_.select(dates)

@@ -17,7 +17,6 @@ from gpfda_torch.cube.core.covariate import Covariate
 from gpfda_torch.cube.covariates.fitted import Covariates
 from gpfda_torch.cube.draws.errors import drawn_errors
 from gpfda_torch.cube.predict.sharing import SharedBlocks
-from gpfda_torch.cube.predict.sweep import Predicted
 from gpfda_torch.cube.screen.surroundings import Surroundings
 from gpfda_torch.support.progress import progress_bar
 
@@ -57,16 +56,7 @@ class Posterior:
             self.curves.new_tensor(np.where(wanted.T, v, np.nan)).T for v in (self.constant, 0.0)
         )
         tables = Tables(mean, std, std.clone() if smooth else std.new_empty(0))
-        if self.gps and wanted.any():
-            with progress_bar(int(wanted.sum()), task, self.progress) as bar:
-                for (gp, own), correction in zip_longest(
-                    self._shares(wanted), self.covariates.corrections
-                ):
-                    data = self.given, self.surroundings, self._anomalies, own
-                    blocks = shared if gp is self.gps[0] else None
-                    for batch in self.covariates.predict(gp, correction, *data, blocks):
-                        _enter(tables, batch)
-                        bar.update(len(batch.mean))
+        self._enter(tables, wanted, task, shared)
         # A covariate can explain a part of what the variable alone takes for noise.
         shares = [own.variance_shares[0] for own in self.covariates.corrections if own]
         std.clamp_(min=self.noise_std * min(shares, default=1) ** 0.5)
@@ -77,11 +67,7 @@ class Posterior:
         cells = torch.as_tensor(wanted, device=self.curves.device)
         for table, value in zip(tables, (self.constant, 0.0, 0.0), strict=True):
             table.masked_fill_(cells, value)
-        with progress_bar(int(wanted.sum()), "Smoothing", self.progress) as bar:
-            for gp, own in self._shares(wanted):
-                for batch in gp.predict(self._anomalies, own, smooth=True):
-                    _enter(tables, batch)
-                    bar.update(len(batch.mean))
+        self._enter(tables, wanted, "Smoothing", None, smooth=True)
 
     def drawn_errors(
         self, wanted: NDArray[np.bool_], error_variance: float, count: int, seed: int
@@ -97,6 +83,28 @@ class Posterior:
                     bar.update(some.numel())
         return errors
 
+    def _enter(
+        self,
+        tables: Tables,
+        wanted: NDArray[np.bool_],
+        task: str,
+        shared: SharedBlocks | None,
+        smooth: bool = False,
+    ) -> None:
+        if not (self.gps and wanted.any()):
+            return
+        parts = zip_longest(self._shares(wanted), self.covariates.corrections)
+        with progress_bar(int(wanted.sum()), task, self.progress) as bar:
+            for (gp, own), correction in parts:
+                data = self.given, self.surroundings, self._anomalies, own
+                blocks = shared if gp is self.gps[0] else None
+                for batch in self.covariates.predict(gp, correction, *data, blocks, smooth):
+                    cells = batch.sites, batch.dates
+                    tables.mean[cells], tables.std[cells] = batch.mean, batch.variance.sqrt()
+                    if tables.smooth_std.numel() and batch.noise_share is not None:
+                        tables.smooth_std[cells] = (batch.variance * (1 - batch.noise_share)).sqrt()
+                    bar.update(len(batch.mean))
+
     @cached_property
     def _anomalies(self) -> Anomalies:
         points = self.covariates.points(self.given, self.surroundings)
@@ -107,10 +115,3 @@ class Posterior:
         has_history = (~self.curves.isnan()).sum(1, keepdim=True).cpu().numpy() >= MIN_HISTORY
         for gp in self.gps:
             yield gp, wanted & (has_history == gp.by_likeness) if len(self.gps) > 1 else wanted
-
-
-def _enter(tables: Tables, batch: Predicted) -> None:
-    cells = batch.sites, batch.dates
-    tables.mean[cells], tables.std[cells] = batch.mean, batch.variance.sqrt()
-    if tables.smooth_std.numel() and batch.noise_share is not None:
-        tables.smooth_std[cells] = (batch.variance * (1 - batch.noise_share)).sqrt()

@@ -197,7 +197,7 @@ class ArrayModel:
             warnings.warn(
                 f"The model was not fitted to {others}, so any gaps in them stay.", stacklevel=4
             )
-        return {name: offered[name] for name in names}
+        return {name: arrays.get(name, offered[name]) for name in names}
 
     def _check_covariates(self, given: dict[str, str | None]) -> None:
         """Refuse other covariates than the fitted ones. Both are known by name, with units."""

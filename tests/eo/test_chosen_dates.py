@@ -194,3 +194,29 @@ def test_data_that_cannot_give_other_dates_are_refused(no_fit, monkeypatch):
     monkeypatch.setattr(memory, "capacity", lambda device: 1e9)
     with pytest.raises(MemoryError, match=r"on 21,601 dates needs.*fewer dates"):
         gf.fill(CLOUDY, times="1min")
+
+
+def test_a_series_on_new_dates_is_as_if_those_were_its_gaps():
+    days = np.delete(np.arange(0, 300, 5), slice(25, 35))
+    values = np.sin(days / 30) + 0.2 * np.random.default_rng(0).normal(size=len(days))
+    series = xr.DataArray(
+        values, {"time": np.datetime64("2020-01-01") + days.astype("m8[D]")}, name="v"
+    )
+    result = gf.fill(series, times="1D", smooth=True)
+    std, gappy = result.v_smooth_std.values, gf.fill(series.reindex(time=result.time), smooth=True)
+    assert np.abs(np.diff(np.log(std[:120]))).max() < 0.15
+    assert std[147] > 2 * std[60]
+    assert (abs(result.v_smooth - gappy.v_smooth) < std).all()
+    assert np.median(std / gappy.v_smooth_std) == pytest.approx(1, abs=0.15)
+
+
+def test_the_std_does_not_alternate_in_a_long_outage():
+    cube = labelled(field(0, 3, 2, 2, shape=(60, 6, 6)))
+    cube[25:37] = np.nan
+    std = gf.fill(cube, times="12h").v_std.mean(["y", "x"])[54:70]
+    assert abs(np.log(std).diff("time", 2)).max() < 0.2
+
+
+def test_a_forecast_from_three_dates_allows_for_other_weather():
+    record = CLOUDY[:3, :12, :12]
+    assert gf.fill(record, times="2020-06-14").v_std.mean() > record.std()

@@ -6,6 +6,7 @@ import xarray as xr
 
 import gpfda_torch as gf
 from tests.eo.answers import CLOUD, CLOUDY, FIELD, NOISE, cut_in_two, field, filler, labelled
+from tests.eo.short_fits import fits_of
 
 
 @pytest.fixture(scope="module")
@@ -82,3 +83,14 @@ def test_under_a_transform_it_has_an_interval():
 def test_only_a_boolean_is_taken(no_fit):
     with pytest.raises(ValueError, match="smooth must be True or False"):
         gf.fill(CLOUDY, smooth=0.5)
+
+
+@fits_of(40)
+def test_detail_that_a_covariate_explains_stays_in_the_field():
+    detail = labelled(field(5, 0, 0, 0)).rename("detail")
+    truth = (FIELD + detail)[:, :20, :20]
+    data = (truth + 0.1 * field(2, 0, 0, 0)[:, :20, :20]).where(~CLOUD[:, :20, :20]).rename("v")
+    result = gf.fill(data, covariates=detail, smooth=True)
+    error, coverage = scores(result, truth, data.notnull().values)
+    assert error < 0.4  # the detail's std is 1
+    assert min(coverage, scores(result, truth, data.isnull().values)[1]) > 0.85

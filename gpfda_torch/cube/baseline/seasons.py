@@ -103,11 +103,16 @@ def new_season_variance(times: Tensor, counts: Tensor, periods: Sequence[float])
 
 def unseen_beyond(times: Tensor, first: float, last: float, cycles: Sequence[float]) -> Tensor:
     """That share, (T,), outside a record from `first` to `last` that is shorter than a cycle."""
-    distance, share = (first - times).maximum(times - last), torch.zeros_like(times)
+    share = torch.zeros_like(times)
     for cycle in cycles:
         if last - first < SPANNED * cycle:
-            share = share.maximum(_unexplained(distance / (_RANGE * cycle)))
+            share = share.maximum(unseen_outside(times, first, last, _RANGE * cycle))
     return share
+
+
+def unseen_outside(times: Tensor, first: float, last: float, length: float) -> Tensor:
+    """The same of a process that resembles itself for this `length` of time."""
+    return _unexplained((first - times).maximum(times - last) / length)
 
 
 def student_factor(freedom: float) -> float:

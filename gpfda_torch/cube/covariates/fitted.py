@@ -189,21 +189,27 @@ class Covariates:
         anomalies: Anomalies,
         wanted: NDArray[np.bool_],
         shared: SharedBlocks | None,
+        smooth: bool = False,
     ) -> Iterator[Predicted]:
         """`gp.predict`, with the `correction` that was learned for it."""
         if correction is None or not wanted.any():
-            yield from gp.predict(anomalies, wanted, shared=shared)
+            yield from gp.predict(anomalies, wanted, shared=shared, smooth=smooth)
             return
         columns = self._columns(self._cokriged(given, surroundings), surroundings, anomalies.curves)
         scale = gp.baseline.scale
-        for batch in gp.predict(anomalies, wanted, columns.values, shared=shared):
+        for batch in gp.predict(anomalies, wanted, columns.values, shared=shared, smooth=smooth):
             change, variance = correction.correct(
                 Evidence.of(_standardised(batch, gp.baseline), columns)
             )
             # The covariates say nothing of what no reading has shown, such as an empty date's mean.
             kept = (gp.baseline.unseen_variance + gp.baseline.trend_variance)[batch.dates]
             variance = variance.maximum(kept.minimum(batch.variance / scale**2))
-            yield batch._replace(mean=batch.mean + scale * change, variance=scale**2 * variance)
+            variance, share = scale**2 * variance, batch.noise_share
+            # What a covariate explains may be just what the variable alone takes for noise.
+            share = None if share is None else share * (variance / batch.variance).clamp(max=1)
+            yield Predicted(
+                batch.sites, batch.dates, batch.mean + scale * change, variance, None, share
+            )
 
     def describe(
         self, given: Sequence[Covariate], on_empty_dates: Sequence[str], left_out: dict[str, str]

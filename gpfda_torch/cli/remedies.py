@@ -22,7 +22,7 @@ _PHRASES = {
     "Give the array another name, with rename.": "Rename one of them in the input.",
     "Change it with rename, or remove it with drop_vars.": "Rename or remove it in the input.",
     "Pass what was fitted, or fit a new model.": "Give --var the same, or leave out --model.",
-    "or fit a new model.": "or leave out --model.",
+    "or fit a new model.": "or fit a new model, without --model.",
     "Fit a new model to them": "Leave out --model",
     "Leave out the transform and the bounds": "Leave out --transform and --bounds",
     "Pass more data, or a wider mask.": "Give more dates, or a wider --mask.",
@@ -31,7 +31,7 @@ _PHRASES = {
     "itself, as in --keep 'NAME>=0', or with --missing CODE.",
     "with data.where(data > 0).": "with --keep 'NAME>0', where NAME is the variable.",
     "Turn them into gaps with data.where(numpy.isfinite(data)).": (
-        "Turn them into gaps with --missing inf --missing -inf."
+        "Turn them into gaps in the file that holds them."
     ),
     "Add its dates, or numbers, with assign_coords.": (
         "Add a variable of that name to the input, with units such as 'days since 2020-01-01'."
@@ -65,6 +65,12 @@ _PHRASES = {
 }
 # The same, where the advice holds a name or a size.
 _PATTERNS = {
+    r"Choose those of one, as with data\.sel\(band=.*": (
+        "Store each as a variable of its own, or give the bands as a GeoTIFF."
+    ),
+    r"They are in attrs\['long_name'\]\. Or give the dates, as with data\.assign_coords.*": (
+        "Or add a variable named time along the bands, with units such as 'days since 2020-01-01'."
+    ),
     r"as with [\w ]+\.reindex_like\(data, method='nearest'\)": "as with gdalwarp or cdo remapnn",
     r"Fill them in tiles: open them with chunks=.*?, or pass data\.chunk\(\), which need": (
         "Give fewer dates or a smaller region. To fill a cube in tiles, pip install"

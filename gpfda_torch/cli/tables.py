@@ -8,6 +8,7 @@ from typing import Any
 
 from gpfda_torch.eo.files.flags.request import Request
 from gpfda_torch.eo.files.formats.kinds import Kind, is_known_name, kind_of_input, kind_of_name
+from gpfda_torch.eo.files.tables.cf import cf_name
 from gpfda_torch.eo.files.tables.containers import check_writable
 from gpfda_torch.eo.files.tables.stations import StationTable, read_stations
 
@@ -43,6 +44,9 @@ def read(args: Namespace, path: Path, request: Request) -> StationTable:
     if args.sites and not args.sites.is_file():
         raise ValueError(f"There is no file {args.sites}. Give --sites a table of positions.")
     output = getattr(args, "output", None)
+    for_arrays = output is not None and kind_of_name(output, "CSV") != "CSV"
+    if for_arrays and args.model and args.var[1:] and "/" not in "".join(args.var):
+        for_arrays = all(cf_name(name) == name for name in args.var)  # the model's names hold
     table = read_stations(
         path,
         args.var,
@@ -52,7 +56,7 @@ def read(args: Namespace, path: Path, request: Request) -> StationTable:
         sites=args.sites,
         sheet=args.sheet,
         replicates=args.repeats == "mean",
-        for_arrays=output is not None and kind_of_name(output, "CSV") != "CSV",
+        for_arrays=for_arrays,
     )
     if output and args.sites:
         for written in filter(None, [output, args.plot, args.save_model]):

@@ -78,7 +78,8 @@ def dated_columns(names: list[str], roles: Mapping[str, int]) -> dict[int, tuple
     for index, name in enumerate(names):
         # R puts an X before a name that starts with a digit.
         parts = re.fullmatch(r"(?:X|(.*?)[ _.-]?)(\d{4}[\d_./-]*)", name)
-        if is_date(name):
+        is_serial = bool(given_axes(roles)) and re.fullmatch(r"[2-6]\d{4}", name)  # a spreadsheet's
+        if is_serial or is_date(name):
             found[index] = "", name.replace("_", "-")
         elif parts and is_date(parts[2]):
             found[index] = parts[1] or "", parts[2].replace("_", "-")
@@ -110,9 +111,12 @@ def possible_headers(lines: list[str]) -> Iterator[Header]:
 
 def position_rows(rows: Mapping[int, list[str]]) -> dict[str, int]:
     """The two of these lines that start with the name of an axis, and go on with numbers."""
-    lines = [line for line, cells in rows.items() if sum(map(is_number, cells[1:4])) > 1]
+    counts = {line: sum(map(is_number, cells[1:9])) for line, cells in rows.items()}
+    lines = [line for line, count in counts.items() if count]
     roles = find_roles([rows[line][0] for line in lines], {})
-    return {axis: lines[roles[axis]] for axis in given_axes(roles)}
+    found = {axis: lines[roles[axis]] for axis in given_axes(roles)}
+    # With one number each, they are notes above the table of a single site.
+    return found if any(counts[line] > 1 for line in found.values()) else {}
 
 
 def _above_dates(lines: list[str], named: Mapping[str, str]) -> Header | None:

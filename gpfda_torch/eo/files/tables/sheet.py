@@ -54,7 +54,9 @@ class Sheet:
             roles = {"time": 0}
         kept = _readings(body, header, roles)
         if not kept:
-            raise ValueError(f"The table has a header, on line {start}, but no rows of readings.")
+            raise ValueError(
+                f"The table has a header, on line {start}, but no rows of readings. Add some."
+            )
         for line in kept:
             if any(map(str.strip, body[line][len(header) :])):
                 raise ValueError(
@@ -152,7 +154,9 @@ def _readings(body: dict[int, list[str]], header: list[str], roles: dict[str, in
     def is_reading(cells: list[str]) -> bool:
         filled = [cell for cell in cells if cell.strip()]
         dated = any(re.search(r"\d", cells[time]) for time in times)
-        if _SUMMARY.fullmatch(plain(filled[0])) and not (dated and roles.keys() & TIME_ROLES):
+        # A total may add up the days or hours too.
+        is_whole = dated and roles.keys() & TIME_ROLES and all(cells[t].strip() for t in times)
+        if _SUMMARY.fullmatch(plain(filled[0])) and not is_whole:
             return False
         located = any(is_number(cells[axis]) for axis in axes)
         if filled[0].startswith("#") and not located:

@@ -117,6 +117,17 @@ def test_a_column_for_each_date(title, long, run):
     assert_filled("out.csv", long)
 
 
+def test_a_spreadsheets_days_as_titles(tmp_path):
+    (tmp_path / "in.csv").write_text("id,lat,lon,43843,43844\na,1,2,3,4\n")
+    with pytest.warns(UserWarning, match="43843 is 2020-01-13"):
+        assert read_stations(tmp_path / "in.csv").data.sel(time="2020-01-14") == 4
+
+
+def test_a_total_of_the_days_is_no_reading(tmp_path):
+    (tmp_path / "in.csv").write_text("id,lat,lon,year,doy,v\na,1,2,2020,40,3\nTotal,1,2,,40,3\n")
+    assert read_stations(tmp_path / "in.csv").skipped == [3]
+
+
 def test_a_column_for_each_month(tmp_path):
     (tmp_path / "in.csv").write_text("Year,Jan,Feb,Mar\n2020,1,2,3\n2021,4,5,6\n")
     data = read_stations(tmp_path / "in.csv").data

@@ -23,13 +23,14 @@ from gpfda_torch.eo.dask.plan import Plan, plan_in_space_and_time
 from gpfda_torch.eo.dask.tiles import Cut, Tile, all_tiles, dask_module, take
 from gpfda_torch.support.threads import serial_torch
 
-_MIN_TILE_SIDE = 32
+_MIN_TILE_SIDE, _MIN_TILE_STATIONS = 32, 256
 _RIM = 4  # pixels beyond a tile that are filled too, and thrown away
 
 
 def plan_tiles(level: Level, halo: int, outputs: Outputs) -> Plan:
     """Tiles like the data's chunks, unless those are too large to hold or too small to pay."""
-    return plan_in_space_and_time(level, halo, outputs, max(_MIN_TILE_SIDE, halo))
+    least = max(_MIN_TILE_SIDE, halo) if len(level.space.dims) == 2 else _MIN_TILE_STATIONS
+    return plan_in_space_and_time(level, halo, outputs, least)
 
 
 def fill_in_tiles(level: Level, model: LevelModel, plan: Plan) -> dict[str, Any]:

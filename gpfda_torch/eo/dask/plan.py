@@ -15,7 +15,6 @@ from gpfda_torch.eo.memory import bytes_for_a_site
 
 _TILE_CELLS, _TILE_SITES = 2**21, 2**17  # at most, with the halo
 _MOST_CELLS = 2**22  # where a tile of the usual size would be mostly halo
-_MIN_TILE_STATIONS = 256
 _LONG_RECORD = 256  # dates, beyond which time may be tiled
 _PERIOD = 128  # the most dates that a tile of a long record fills
 _NEAR_DATES, _FAR_DATES = 8, 32  # in its halo: on each side, and from all over the record
@@ -52,7 +51,7 @@ class Plan(NamedTuple):
 
 
 def plan_in_space_and_time(level: Level, halo: int, outputs: Outputs, least: int) -> Plan:
-    """Tiles of a grid have at least `least` pixels a side."""
+    """A tile has at least `least` stations, or that many pixels a side."""
     shape, chunks, n_dates = level.values.shape[1:], level.values.chunksize[1:], len(level.times)
     load = max(bytes_for_a_site(level, outputs) / bytes_for_a_site(level, Outputs()), 1)
     periods = [Cut(np.arange(n_dates), slice(None))]
@@ -65,7 +64,7 @@ def plan_in_space_and_time(level: Level, halo: int, outputs: Outputs, least: int
         return [max(side - 2 * halo, least) for side in outer]
 
     if len(shape) == 1:
-        least, most = _MIN_TILE_STATIONS, [max(n_sites(_TILE_CELLS) // 2, _MIN_TILE_STATIONS)]
+        most = [max(n_sites(_TILE_CELLS) // 2, least)]
     elif _is_mostly_halo(most := sides(_TILE_CELLS), shape, halo):
         most = sides(_MOST_CELLS)
         # Draws agree across tiles only on one axis of dates, and chosen dates have no period.

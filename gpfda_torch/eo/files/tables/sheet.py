@@ -7,6 +7,7 @@ from itertools import islice
 
 from gpfda_torch.eo.files.flags.recognition import has_flag_name
 from gpfda_torch.eo.files.tables.column import Column, plain
+from gpfda_torch.eo.files.tables.dates import is_date
 from gpfda_torch.eo.files.tables.header import dated_columns, find_header, position_rows
 from gpfda_torch.eo.files.tables.numbers import is_missing, is_number
 from gpfda_torch.eo.files.tables.roles import (
@@ -22,6 +23,7 @@ from gpfda_torch.eo.files.tables.text import read_rows, split_lines
 _OF_GAPS = ("std", "filled", "lower", "upper", "outlier")
 ADDED = (*_OF_GAPS, "smooth", "smooth_std", "smooth_lower", "smooth_upper")
 
+_DATUM = re.compile(r"WGS|NAD|ETRS|GDA|OSGB|EPSG|UNKNOWN", re.IGNORECASE)
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|count)\W*")
 
 
@@ -47,11 +49,20 @@ class Sheet:
         body = dict(read_rows(lines, separator, start))
         for cells in body.values():
             cells.extend([""] * (len(header) - len(cells)))
-        roles = find_roles(["" if name in sites else name for name in header], named)
+        # "Datum" is German for a date, and English for that of the positions.
+        datums = {
+            header[i]
+            for cells in islice(body.values(), 4)
+            for i in range(len(header))
+            if plain(header[i]) == "datum" and _DATUM.match(cells[i].strip())
+        }
+        roles = find_roles(["" if n in sites or n in datums else n for n in header], named)
         above = {} if given_axes(roles) else position_rows(dict(islice(body.items(), 4)))
         positions = {axis: body.pop(line) for axis, line in above.items()}
         if positions:
             roles = {"time": 0}
+        if not (roles.keys() & TIME_ROLES or dated_columns(header, roles)):
+            raise ValueError("The table has no column for time. Name it with --column time=NAME.")
         kept = _readings(body, header, roles)
         if not kept:
             raise ValueError(
@@ -141,6 +152,8 @@ class Sheet:
 def _holds_numbers(column: Column) -> bool:
     """Faulty ones such as "5 mm" count, so that another column is not filled in their place."""
     cells = [cell for cell in column.distinct if not is_missing(cell)]
+    if cells and not is_number(cells[0]) and is_date(cells[0]):
+        return False
     faulty = sum(bool(re.match(r"\W{0,2}\d", cell)) for cell in cells)
     return faulty > len(cells) / 2 or any(map(is_number, cells))
 

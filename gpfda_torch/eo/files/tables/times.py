@@ -48,7 +48,8 @@ def read_times(sheet: Sheet) -> tuple[Column, list[int]]:
             if role not in parts or any(":" in c or len(c) > 2 for p in clock for c in p.distinct):
                 break
             # HR may be a humidity, and OBS_TIME the hour at which a daily gauge was read.
-            if not is_certain(role) and not _repeats(sheet, [days, *clock]):
+            is_likely = bool(used[1:]) and _continues_parts(parts, role)
+            if not (is_certain(role) or is_likely or _repeats(sheet, [days, *clock])):
                 break
             clock.append(_mapped(parts[role], _whole))
             used.append(role)
@@ -189,6 +190,15 @@ def _seconds(column: Column, may_be_fraction: bool) -> list[float]:
 def _is_clock(column: Column) -> bool:
     cells = [plain(cell) for cell in column.distinct if cell]
     return 2 * sum(bool(_CLOCK.fullmatch(cell)) for cell in cells) > len(cells)
+
+
+def _continues_parts(parts: dict[str, Column], role: str) -> bool:
+    """Whether a column with a short name, after those of a date, holds an hour or a minute."""
+    cells = [_whole(cell) for cell in parts[role].distinct]
+    if not all(c.isdecimal() and int(c) <= (24 if role == "hour" else 59) for c in cells):
+        return False
+    may_be_rain = plain(parts[role].name) == "mm" and len(cells) > 1
+    return not may_be_rain or ("hour" in parts and plain(parts["hour"].name) == "hh")
 
 
 def _repeats(sheet: Sheet, columns: list[Column]) -> bool:

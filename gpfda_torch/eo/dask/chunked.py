@@ -17,6 +17,7 @@ from gpfda_torch.eo.arrays.markers import Markers, read_values, working_dtype
 from gpfda_torch.eo.arrays.outputs import Outputs
 from gpfda_torch.eo.arrays.results import FLAG_MEANINGS, require_floats, suffixes
 from gpfda_torch.eo.arrays.roles import naming
+from gpfda_torch.eo.dask.allocator import reusing_memory
 from gpfda_torch.eo.dask.bands import Bands, Place, tiles_in_a_band
 from gpfda_torch.eo.dask.finished import kept
 from gpfda_torch.eo.dask.plan import Plan, plan_in_space_and_time
@@ -141,7 +142,7 @@ def _fill_tile(tile: Tile, period: Cut, job: _Job, stored: NDArray, *others: NDA
     covariates = {p: next(rest) if p.spatial else series[p] for p in job.predictors}
     if (seen := next(rest, None)) is not None:
         tile = replace(tile, wanted=seen[0])
-    with naming(job.name):
+    with naming(job.name), reusing_memory():
         return _records(stored, tile, period, job, layers, covariates)
 
 

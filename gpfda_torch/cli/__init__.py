@@ -140,7 +140,12 @@ def _parser() -> argparse.ArgumentParser:
     fill = commands.add_parser("fill", help="fill the gaps of a file, with uncertainty")
     _add_input_arguments(fill)
     add = fill.add_argument
-    add("output", type=Path, metavar="OUTPUT", help="what to write: .nc, .zarr, .tif or .csv")
+    add(
+        "output",
+        type=Path,
+        metavar="OUTPUT",
+        help="what to write: .nc, .zarr or .tif; for a table also .csv, .csv.gz, .xlsx or .parquet",
+    )
     add("--plot", type=_picture_path, metavar="FILE.png", help="also draw one date")
     add("--overwrite", action="store_true", help="replace existing outputs")
     add("--save-model", type=Path, metavar="FILE", help="also save the fitted model")
@@ -198,7 +203,7 @@ def _add_input_arguments(command: argparse.ArgumentParser) -> None:
         type=Path,
         nargs="+",
         metavar="INPUT",
-        help="NetCDF, Zarr or GeoTIFF, of which several make one series; or a CSV of stations",
+        help="NetCDF, Zarr or GeoTIFF, of which several make one series; or a table of stations",
     )
     repeated: dict[str, Any] = {"action": "append", "default": []}
     add(

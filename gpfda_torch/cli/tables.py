@@ -7,7 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from gpfda_torch.eo.files.flags.request import Request
-from gpfda_torch.eo.files.formats.kinds import Kind, is_known_name, kind_of_input, kind_of_name
+from gpfda_torch.eo.files.formats.kinds import (
+    Kind,
+    is_known_name,
+    kind_of_input,
+    kind_of_name,
+    names_another_format,
+)
 from gpfda_torch.eo.files.tables.cf import cf_name
 from gpfda_torch.eo.files.tables.containers import check_writable
 from gpfda_torch.eo.files.tables.stations import StationTable, read_stations
@@ -22,13 +28,21 @@ def is_table(inputs: list[Path]) -> bool:
 
 def kind_of_output(path: Path, from_table: bool) -> Kind:
     """The format that the name of the output asks for."""
-    if path.suffix and not is_known_name(path):
-        tables = ".csv, .tsv, .csv.gz, .xlsx, .parquet, .nc or .zarr"
+    suffixes = (
+        ".csv, .tsv, .csv.gz, .xlsx, .parquet, .nc or .zarr" if from_table else ".nc, .zarr or .tif"
+    )
+    if names_another_format(path):
         raise ValueError(
             f"{path.name} does not end like a format that can be written. Give OUTPUT the suffix "
-            f"{tables if from_table else '.nc, .zarr or .tif'}."
+            f"{suffixes}."
         )
     kind = kind_of_name(path, "CSV" if from_table else "NetCDF")
+    if path.suffix and not is_known_name(path):
+        warnings.warn(
+            f"{path.name} is written as {kind}, since its suffix names no format. To choose one, "
+            f"give OUTPUT the suffix {suffixes}.",
+            stacklevel=1,
+        )
     if kind == "CSV" and not from_table:
         raise ValueError(
             "Only a table is written as CSV, xlsx or Parquet. Give OUTPUT the suffix .nc or .zarr."

@@ -26,7 +26,7 @@ class Cube:
     cycles: tuple[float, ...]
     sites: NDArray[np.float64]  # (N, 2)
     lonlat: bool
-    wanted: NDArray[np.bool_]  # (N,)
+    wanted: NDArray[np.bool_]  # (N,), or (T, N) in a tile of some of the dates
     layers: dict[str, NDArray[np.floating]]  # any "quality" and "error", (T, N), NaN if unknown
     classes: bool  # whether the quality holds classes
     covariates: dict[Predictor, NDArray[np.floating]]  # (T, N), (1, N) or (T, 1), in their units

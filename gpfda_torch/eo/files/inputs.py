@@ -17,7 +17,7 @@ from gpfda_torch.eo.files.flags import layers
 from gpfda_torch.eo.files.flags.codes import unpacked_codes
 from gpfda_torch.eo.files.flags.request import NOTHING, Request
 from gpfda_torch.eo.files.formats import series
-from gpfda_torch.eo.files.formats.kinds import kind_of_input
+from gpfda_torch.eo.files.formats.band_files import by_date
 from gpfda_torch.eo.files.formats.variables import choose_variable, read_coordinates, read_variable
 from gpfda_torch.eo.files.opening import in_chunks, open_beside, open_stored
 from gpfda_torch.eo.files.products import GAPS, Products
@@ -48,15 +48,12 @@ def open_sources(
     if len({path.resolve() for path in paths}) < len(paths):
         twice = next(p for i, p in enumerate(paths) if p.resolve() in map(Path.resolve, paths[:i]))
         raise ValueError(f"{twice} is given twice. Name each input once.")
-    if names[1:] and kind_of_input(paths[0]) == "GeoTIFF":
-        raise ValueError(
-            "A GeoTIFF holds one variable, so --var is given once. Give the files of the others "
-            "with --covariate, or put all the variables in one NetCDF file."
-        )
     label, of_series = next((name for name in names if name != ALL), None), len(paths) > 1
     with ExitStack() as stack:
         stack.enter_context(xr.set_options(file_cache_maxsize=_OPEN_FILES))
         datasets = {p: stack.enter_context(open_stored(p, label, not of_series)) for p in paths}
+        datasets = by_date(datasets)
+        of_series = len(datasets) > 1
         others = [mask, *request.inputs]
         if of_series and ALL in names:
             others += series.unchanging(list(datasets.values()))

@@ -25,6 +25,11 @@ _SIGNATURES: dict[Kind, tuple[bytes, ...]] = {
     "NetCDF": (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"),
     "GeoTIFF": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
 }
+_OTHER_FORMATS = """
+    xls xlsm xlsb ods json geojson xml html kml kmz shp gpkg sqlite db feather arrow orc sav dta rds
+    rdata mat npy npz pkl pt gpfda grib grib2 grb grb2 hdf hdf4 jp2 img vrt png jpg jpeg gif svg pdf
+    gz bz2 xz zst zip tar 7z
+"""
 _EXTRAS = {"Zarr": ("zarr", "zarr"), "GeoTIFF": ("rioxarray", "geotiff")}
 
 
@@ -61,6 +66,11 @@ def kind_of_name(path: Path, default: Kind = "NetCDF") -> Kind:
 def is_known_name(path: Path) -> bool:
     """Whether the suffix of `path` stands for a format that can be written."""
     return _suffix(path) in _SUFFIXES
+
+
+def names_another_format(path: Path) -> bool:
+    """Whether the suffix of `path` promises a format that is never written."""
+    return not is_known_name(path) and path.suffix.lower()[1:] in _OTHER_FORMATS.split()
 
 
 def _suffix(path: Path) -> str:

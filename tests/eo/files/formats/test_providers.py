@@ -100,7 +100,7 @@ def test_bands_that_cannot_be_dated_are_refused(descriptions, message, refused):
     assert message in refused("fill in.tif out.tif")
 
 
-def test_one_file_for_each_band_and_date(tmp_path):
+def test_one_file_for_each_band_and_date(tmp_path, run):
     paths = [
         tmp_path / f"LC08_L2SP_196012_{scene[:8]}_2022010{i + 1}_02_T1_SR_{band}.TIF"
         for i, scene in enumerate(SCENES)
@@ -113,6 +113,8 @@ def test_one_file_for_each_band_and_date(tmp_path):
     assert_array_equal(series.time, np.array(DAYS, "M8[s]"))
     assert_array_equal(series.B4.fillna(-1), TWO[::2])
     assert_array_equal(series.B5.fillna(-1), TWO[1::2])
+    run(f"fill {' '.join(path.name for path in paths)} out.nc --var B5")
+    assert_array_equal(xr.load_dataset("out.nc").B5, np.where(TWO[1::2] == -1, FILL, TWO[1::2]))
     with pytest.raises(ValueError, match="B5 lacks the date 2021-05-01"):
         by_date({path: datasets[path] for path in paths[:-1]})
 

@@ -112,7 +112,7 @@ def test_each_variable_gets_its_own_geotiffs(run, refused, given, scene):
     with rasterio.open("out_nir.tif") as raster:
         np.testing.assert_array_equal(raster.read(), scene.nir.fillna(200))
     assert "out_red.tif already exists" in refused("fill in.nc out.tif --var all")
-    assert "holds one variable" in refused("fill out_red.tif new.nc --var a --var b")
+    assert "'b'" in refused("fill out_red.tif new.nc --var a --var b")
 
 
 @pytest.mark.parametrize("tiled", [False, True])

@@ -83,9 +83,15 @@ def test_a_sheet_is_chosen_and_its_numbers_keep_their_size(run, refused):
 
 
 @pytest.mark.parametrize("name", ["out.xls", "out.json", "out.nc.gz", "out.gz", "out.png"])
-def test_an_unknown_suffix_is_refused(name, long, refused):
+def test_the_suffix_of_another_format_is_refused(name, long, refused):
     long.to_csv("in.csv")
     assert "Give OUTPUT the suffix .csv" in refused(f"fill in.csv {name}")
+
+
+def test_a_suffix_of_no_format_gives_csv_and_a_note(long, run, capsys):
+    long.to_csv("in.csv", index=False)
+    assert "out.dat is written as CSV" in str(run("fill in.csv out.dat"))
+    assert_filled("out.dat", long)
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,16 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from gpfda_torch.models.common.fdata import fdata_points, fdata_values, is_fdata
+from gpfda_torch.models.common.matching import first_difference
+
 
 def as_array(name: str, values: Any) -> NDArray:
     """A float64 copy. Masked and missing entries become NaN, and dates become days since 1970."""
+    if is_fdata(values):
+        values = fdata_values(values)
+    elif hasattr(type(values), "to_grid"):  # scikit-fda's other representations
+        raise ValueError(f"{name} is an {type(values).__name__}. Pass {name}.to_grid().")
     if isinstance(values, Tensor):
         values = values.detach().to("cpu", torch.promote_types(values.dtype, torch.float32))
     if isinstance(values, pd.DataFrame) and values.shape[1]:
@@ -72,10 +79,31 @@ def column_names(values: Any) -> list[str] | None:
     return list(values.columns) if is_named else None
 
 
+def column_labels(values: Any) -> list[str] | None:
+    """A data frame's columns of any type, or an `FDataGrid`'s points, for `check_columns`."""
+    if is_fdata(values):
+        return [str(point) for point in fdata_points(values).ravel().tolist()]
+    return [str(label) for label in values.columns] if isinstance(values, pd.DataFrame) else None
+
+
 def check_columns(name: str, values: Any, names: list[str] | None) -> None:
     """Refuse a data frame whose columns are not the `names` that the fit saw, if it saw any."""
-    if names and (given := column_names(values)) and given != names:
-        raise ValueError(f"{name} must have the columns {names}, as in fit, not {given}.")
+    if not names or not (given := column_labels(values)):
+        return
+    if len(given) != len(names):
+        if column_names(values):  # otherwise the caller's message about the shape says more
+            raise ValueError(
+                f"{name} must have the columns {_few(names)}, as in fit, not {_few(given)}."
+            )
+    elif (k := first_difference(given, names)) is not None:
+        raise ValueError(
+            f"{name} must have the columns {_few(names)}, as in fit, not {_few(given)}. "
+            f"It has the column {given[k]!r} where fit had {names[k]!r}."
+        )
+
+
+def _few(labels: list[str]) -> str:
+    return str(labels) if len(labels) <= 8 else f"{str(labels[:4])[:-1]}, ..., {labels[-1]!r}]"
 
 
 def is_nested(values: Any) -> bool:

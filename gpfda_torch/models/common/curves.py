@@ -4,11 +4,20 @@ from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from numpy.typing import NDArray
 
 from gpfda_torch.inference.likelihood.model import Replicates
 from gpfda_torch.models.common.arrays import as_array, is_nested, padded, refuse, refuse_infinities
+from gpfda_torch.models.common.fdata import fdata_points, is_fdata
+from gpfda_torch.models.common.labels import (
+    aligned_columns,
+    aligned_rows,
+    along_columns,
+    checked_points,
+    column_order,
+)
 
 
 class Curves(NamedTuple):
@@ -21,7 +30,13 @@ class Curves(NamedTuple):
 
 def as_curves(x: Any, y: Any, y_std: Any, device: torch.device) -> Curves:
     """Check the arguments of `GPR.fit`, drop what is not observed, and group the curves."""
-    if _are_lists_of_curves(x, y):
+    if not _are_lists_of_curves(x, y):
+        x, y, y_std = by_label(x, y, y_std)
+    else:
+        has_own_errors = is_nested(y_std) and len(y_std) == len(y)
+        errors = y_std if has_own_errors else [None] * len(y)
+        x, y, errors = zip(*map(by_label, x, y, errors), strict=True)
+        y_std = errors if has_own_errors else y_std
         x, y = padded("x", x), padded("y", y)
         y_std = padded("y_std", y_std) if is_nested(y_std) else y_std
         x = x[..., None] if x.ndim == 2 else x
@@ -50,6 +65,31 @@ def as_curves(x: Any, y: Any, y_std: Any, device: torch.device) -> Curves:
         parts = [part for part in (points, observed, noise) if part is not None]
         groups.append(Replicates(*(torch.as_tensor(part, device=device) for part in parts)))
     return Curves(groups, list(alike.values()), y.shape[:-1])
+
+
+def by_label(x: Any, y: Any, y_std: Any) -> tuple[Any, Any, Any]:
+    """The arguments of `GPR.fit` in one order, whatever the orders of their labels."""
+    if is_fdata(y):
+        points, values = fdata_points(y), as_array("y", y)
+        if values.ndim > 1 + points.shape[1]:
+            raise ValueError(
+                f"y has {values.shape[-1]} coordinates. Pass one, such as y.coordinates[0]."
+            )
+        return checked_points("y", points, "x", x), values.reshape(len(values), -1), y_std
+    if not isinstance(y, pd.DataFrame):
+        if isinstance(y, pd.Series) or getattr(y, "ndim", None) == 1:
+            y, x, y_std = aligned_rows(y=y, x=x, y_std=y_std)
+        return x, y, y_std
+    if isinstance(y_std, pd.DataFrame):
+        y, y_std = aligned_columns(y=y, y_std=aligned_rows(y=y, y_std=y_std)[1])
+    else:
+        y_std = along_columns("y_std", y_std, "y", y)
+    if isinstance(x, pd.DataFrame) and x.shape == y.shape and len(x) != y.shape[1]:
+        return aligned_columns(y=y, x=aligned_rows(y=y, x=x)[1])[1], y, y_std  # a row a curve
+    x = along_columns("x", x, "y", y)
+    if x is not None and (order := column_order(y, "x", x)) is not None:
+        x = as_array("x", x)[order.argsort()]
+    return x, y, y_std
 
 
 def _aligned(x: NDArray, y: NDArray) -> NDArray:

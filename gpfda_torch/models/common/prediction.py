@@ -4,12 +4,18 @@ from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
 from gpfda_torch.support.checks import checked_level
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
     """A Gaussian prediction at each point.
+
+    NumPy reads it as its mean, and so do scikit-learn's metrics and cross-validation.
 
     Attributes:
         mean: A NumPy array, or a tensor if the response was one.
@@ -29,3 +35,7 @@ class Prediction:
         """The lower and upper ends of the central interval that has this probability."""
         half_width = NormalDist().inv_cdf((1 + checked_level(level)) / 2) * self.std
         return self.mean - half_width, self.mean + half_width
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray:
+        mean = self.mean.detach().cpu().numpy() if isinstance(self.mean, Tensor) else self.mean
+        return np.array(mean, dtype=dtype, copy=copy)

@@ -3,15 +3,19 @@
 Arguments are arrays, lists, pandas objects or tensors, and results are floats. ``truth`` and
 ``mean`` have one shape, or else ``mean`` and ``std`` broadcast to that of ``truth``. Entries whose
 truth is NaN were not observed, and are left out. A prediction that is NaN makes the score NaN.
+pandas objects that have the same labels in different orders are refused.
 """
 
+from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
 from gpfda_torch.support.checks import checked_level
+from gpfda_torch.support.matching import is_shuffle
 
 __all__ = ["coverage", "crps", "mae", "rmse", "score"]
 
@@ -78,6 +82,7 @@ def score(truth: Any, mean: Any, std: Any) -> dict[str, float]:
 
 def _errors(truth: Any, mean: Any, std: Any = 0.0) -> tuple[NDArray, NDArray]:
     """The errors and the standard deviations where the truth is known, both (n,)."""
+    _check_labels(truth=truth, mean=mean, std=std)
     truth, mean, std = _array(truth), _array(mean), _array(std)
     try:
         mean, std = np.broadcast_to(mean, truth.shape), np.broadcast_to(std, truth.shape)
@@ -92,6 +97,18 @@ def _errors(truth: Any, mean: Any, std: Any = 0.0) -> tuple[NDArray, NDArray]:
     if (std[known] < 0).any():
         raise ValueError(f"std must not be negative, but holds {np.nanmin(std[known])}.")
     return truth[known] - mean[known], std[known]
+
+
+def _check_labels(**arguments: Any) -> None:
+    labelled = [
+        (k, v.axes) for k, v in arguments.items() if isinstance(v, pd.Series | pd.DataFrame)
+    ]
+    for (lead, wanted), (name, axes) in combinations(labelled, 2):
+        if any(map(is_shuffle, axes[::-1], wanted[::-1])):  # from the last axis, as they broadcast
+            raise ValueError(
+                f"{name} has the labels of {lead} in another order. Align them with "
+                f"{name}.reindex_like({lead}), or pass .to_numpy() to pair them by position."
+            )
 
 
 def _array(values: Any) -> NDArray:

@@ -12,20 +12,30 @@ docs/contributing.md has the rules.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 from gpfda_torch.storage.contents import Contents
 from gpfda_torch.storage.format_1 import fillers_to_records
 
+# What each kind gained in version 2, with the values that make it behave as it did before.
+# Settings, and the attributes of parts, are always there. Fitted attributes are there after a fit.
+_ALWAYS_IN_2: dict[str, dict[str, Any]] = {}
+_FITTED_IN_2: dict[str, dict[str, Any]] = {
+    "CPACE": {"_effects": None},
+}
 
-def _cpace_without_covariates(contents: Contents) -> None:
-    for state in contents.states("CPACE"):
-        if "model_" in state:
-            state["_effects"] = None
+
+def _add(contents: Contents, table: dict[str, dict[str, Any]], if_fitted: bool = False) -> None:
+    for kind, added in table.items():
+        for state in contents.states(kind):
+            if not if_fitted or any(name.endswith("_") for name in state):
+                state.update(added | state)  # a user's subclass may have had such a name
 
 
 def _to_version_2(contents: Contents) -> None:
     fillers_to_records(contents)
-    _cpace_without_covariates(contents)
+    _add(contents, _ALWAYS_IN_2)
+    _add(contents, _FITTED_IN_2, if_fitted=True)
 
 
 # The first step takes version 1 to version 2, and so on. A released step never changes.

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpfda_torch.models.common.fdata import fdata_points, fdata_values, is_fdata
-from gpfda_torch.models.common.matching import first_difference
+from gpfda_torch.support.matching import first_difference
 
 
 def as_array(name: str, values: Any) -> NDArray:

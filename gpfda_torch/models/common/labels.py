@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from gpfda_torch.models.common.arrays import as_array
 from gpfda_torch.models.common.fdata import fdata_points, is_fdata
-from gpfda_torch.models.common.matching import are_same_points, is_numbering, is_shuffle, places
+from gpfda_torch.support.matching import are_same_points, is_numbering, is_shuffle, places
 
 _BY_POSITION = "To pair them by position, pass .to_numpy()."
 _UNEVEN = 1.5  # the longest step over the shortest; months and rounded labels stay below it

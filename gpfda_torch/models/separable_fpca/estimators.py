@@ -14,7 +14,7 @@ from torch import Tensor
 
 from gpfda_torch.inference.likelihood.eigenpairs import NEGLIGIBLE
 from gpfda_torch.models.common.arrays import as_array, as_result, result_kind
-from gpfda_torch.models.common.curves import as_curves
+from gpfda_torch.models.common.curves import as_curves, by_label
 from gpfda_torch.models.common.decomposition import assemble
 from gpfda_torch.models.common.grids import Lattice, quadrature_weights
 from gpfda_torch.models.common.settings import device_for
@@ -29,6 +29,7 @@ class _SeparableFPCA(Saveable, BaseEstimator, ABC):
         """Find the components of R surfaces, ``y`` of shape ``(R, n)``, with nothing missing.
 
         ``x``, ``(n, Q)``, holds each point of a grid once, in any order. Its axes may be uneven.
+        It may be None if ``y`` is an ``FDataGrid``.
         """
         checked_count("n_components", self.n_components)
         like = result_kind(y)
@@ -155,6 +156,7 @@ def _outer(surfaces: Tensor, curves: Tensor) -> Tensor:
 
 
 def _surfaces(x: Any, y: Any, device: torch.device) -> tuple[Tensor, Tensor]:
+    x, y, _ = by_label(x, y, None)
     x, y = as_array("x", x), as_array("y", y)
     if x.ndim != 2 or x.shape[1] < 2 or y.ndim != 2 or len(y) < 2 or y.shape[1] != len(x):
         raise ValueError(

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import torch
 
+import gpfda_torch as gf
 from gpfda_torch.models.common.arrays import as_array, check_columns, column_labels
 from gpfda_torch.models.common.curves import as_curves
 from gpfda_torch.models.common.labels import aligned_columns, aligned_rows, on_grid
@@ -165,3 +166,20 @@ def test_surfaces_and_coordinates_of_an_fdatagrid():
         on_grid("x", surfaces, None)
     with pytest.raises(ValueError, match="y has 2 coordinates"):
         triples(None, vectors)
+
+
+@pytest.mark.parametrize("kind", [gf.ProductFPCA, gf.MarginalFPCA])
+def test_separable_components_follow_labels_and_grids(kind):
+    x = pd.DataFrame([[0, 5], [0, 7], [1, 5], [1, 7]], list("abcd"))
+    expected = kind(1).fit(x.to_numpy(), Y).decomposition_.eigenfunctions
+    frames = x.iloc[SHUFFLE], pd.DataFrame(Y, columns=x.index)
+    for data in (frames, (None, FDataGrid(Y, [0, 1], [5, 7]))):
+        np.testing.assert_allclose(kind(1).fit(*data).decomposition_.eigenfunctions, expected)
+
+
+def test_metrics_refuse_shuffled_labels():
+    truth = pd.DataFrame(Y, list("pqr"), T)
+    assert gf.metrics.rmse(truth, truth + 1) == gf.metrics.rmse(truth, pd.DataFrame(Y + 1)) == 1
+    for mean in (truth[::-1], truth.iloc[:, SHUFFLE], truth.mean()[::-1]):
+        with pytest.raises(ValueError, match="mean has the labels of truth in another order"):
+            gf.metrics.rmse(truth, mean)

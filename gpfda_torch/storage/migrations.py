@@ -19,9 +19,18 @@ from gpfda_torch.storage.format_1 import fillers_to_records
 
 # What each kind gained in version 2, with the values that make it behave as it did before.
 # Settings, and the attributes of parts, are always there. Fitted attributes are there after a fit.
-_ALWAYS_IN_2: dict[str, dict[str, Any]] = {}
+_ALWAYS_IN_2: dict[str, dict[str, Any]] = {
+    "CPACE": {"nugget": False},
+    "FTSM": {"trend": False},
+    "FunctionOnFunctionGP": {"kernel": None},
+    "GPR": {"noise": "gaussian", "noise_df": None},
+    "NSGPR": {"varying_noise": False},
+    "SPACE": {"nugget": False, "residual": False},
+}
 _FITTED_IN_2: dict[str, dict[str, Any]] = {
-    "CPACE": {"_effects": None},
+    "CPACE": {"_effects": None, "_remainder": None},
+    "SPACE": {"_remainder": None},
+    "STPDE": {"_box": None, "_is_held_out": False},
 }
 
 

@@ -15,7 +15,7 @@ from gpfda_torch.inference.likelihood.method import GPModel, Method
 from gpfda_torch.inference.methods.subset import SubsetOfData
 from gpfda_torch.inference.training import NOISE_FLOOR
 from gpfda_torch.means import PerOutputMean
-from gpfda_torch.models.common.arrays import column_names
+from gpfda_torch.models.common.arrays import column_labels
 from gpfda_torch.models.common.bare_kernel import bare_kernel
 from gpfda_torch.models.common.curves import Curves
 from gpfda_torch.models.common.decomposition import Decomposition, decompose
@@ -25,6 +25,9 @@ from gpfda_torch.models.common.prediction import Prediction
 from gpfda_torch.models.common.settings import checked_noise, device_for
 from gpfda_torch.models.common.summary import error_table, value_table
 from gpfda_torch.models.common.trends import mean_for
+from gpfda_torch.models.gpr.shape import ShapedMean
+from gpfda_torch.models.gpr.shape_search import Found, find_shape
+from gpfda_torch.models.gpr.shaped import CONSTANT, ShapedEstimator
 from gpfda_torch.models.mgpr.curves import (
     as_rows,
     for_each_output,
@@ -38,9 +41,10 @@ from gpfda_torch.models.mgpr.model import OutputsModel
 from gpfda_torch.models.mgpr.starting import find_units
 from gpfda_torch.models.mgpr.units import StandardMean, Units, by_output, convolutions, of_output
 from gpfda_torch.support.checks import checked_count, checked_flag
+from gpfda_torch.support.defaults import Default
 
 
-class MGPR(GPEstimator):
+class MGPR(ShapedEstimator):
     r"""Gaussian process regression for M dependent outputs, seen once or in R replicates:
 
     .. math::
@@ -55,7 +59,9 @@ class MGPR(GPEstimator):
     Each output has its own inputs and units.
 
     Args:
-        mean: Any mean that ``GPR`` takes, for every output, or a list with one for each.
+        mean: Any mean that ``GPR`` takes, for every output, or a list with one for each. If you
+            leave it out, each output's mean is a constant plus the shape that its replicates
+            share, if they clearly share one. Predictions then include that shape's error.
         inference: As for ``GPR``. Sizes count the points of all outputs together.
         nonstationary: Whether to add the local process. :math:`\log \sigma` is a cubic spline.
         n_basis: That spline's number of functions on each axis.
@@ -88,7 +94,7 @@ class MGPR(GPEstimator):
 
     def __init__(
         self,
-        mean: str | Mean | list[str | Mean] = "constant",
+        mean: str | Mean | list[str | Mean] = CONSTANT,
         inference: str | Method = "auto",
         *,
         nonstationary: bool = False,
@@ -133,14 +139,25 @@ class MGPR(GPEstimator):
         nonstationary = checked_flag("nonstationary", self.nonstationary)
         with torch.device("cpu"):  # GPyTorch builds its modules on the default device
             mean = PerOutputMean(map(mean_for, choices, observed)).to(device, torch.float64)
-            units = find_units(mean.means, observed, seed)
+        shapes = [
+            find_shape(groups, seed) if isinstance(choice, Default) else None
+            for choice, groups in zip(choices, observed, strict=True)
+        ]
+        rest = [_less_shape(own, shape) for own, shape in zip(outputs, shapes, strict=True)]
+        with torch.device("cpu"):
+            units = find_units(mean.means, [own.groups for own in rest], seed)
             kernel = kernel_for(count, x, lags, nonstationary, self.n_basis, self.penalty)
             model = OutputsModel(StandardMean(mean, units), kernel, count).to(device, torch.float64)
         self._fix_noise(model, units)
-        self._fit(model, curves._replace(groups=units.standard_data(curves.groups)), ys)
+        self._fit(model, units.standard_curves(joined(names, rest) if any(shapes) else curves), ys)
+        self._units = units
+        if any(shapes):
+            for j, shape in enumerate(shapes):
+                mean.means[j] = shape.mean if shape else mean.means[j]
+            self._settle_shapes(units.standard_curves(curves))
         self._restore_units(units, curves)
         self.n_outputs_, self.n_features_in_ = count, x.size(-1)
-        self._names = [column_names(own) for own in xs]
+        self._names = [column_labels(own) for own in xs]
         return self
 
     def predict(self, xs_new: Any, given: Any = None, noisy: bool = False) -> list[Prediction]:
@@ -235,6 +252,12 @@ class MGPR(GPEstimator):
         errors = factors * standard["std_error"].to_numpy()
         return table.assign(std_error=errors, note=standard["note"].to_numpy())
 
+    def _factors(self, x: Tensor) -> Tensor:
+        """As in the base class, for a model in standard units."""
+        means = self.model_.mean_module.original.means
+        shaped = [j for j, own in enumerate(means) if isinstance(own, ShapedMean)]
+        return torch.stack([(x[..., -1] == j) / self._units.scale[j] for j in shaped])
+
     def _observed_grids(self) -> list[Tensor]:
         outputs = (of_output(self._curves.groups, j) for j in range(self.n_outputs_))
         return [default_grid([data.x[:, :-1] for data in groups]) for groups in outputs]
@@ -251,7 +274,7 @@ class MGPR(GPEstimator):
 
     def _restore_units(self, units: Units, curves: Curves) -> None:
         """Turn the results of a fit in standard units into the user's."""
-        self._units, self._curves = units, curves
+        self._curves = curves
         self.model_ = model = units.original_model(self.model_)
         if model.train_targets is not None:
             model.set_train_data(targets=curves.groups[0].y.squeeze(0), strict=False)
@@ -270,7 +293,7 @@ class MGPR(GPEstimator):
             curves = given_curves(given, self._names, self.n_features_in_, self._units.scale.device)
         standard = copy.copy(self)
         standard.model_ = self._units.standard_model(self.model_)
-        standard._curves = curves._replace(groups=self._units.standard_data(curves.groups))
+        standard._curves = self._units.standard_curves(curves)
         standard._like = self._units.scale.new_empty(0)
         return standard
 
@@ -286,3 +309,8 @@ class MGPR(GPEstimator):
 
     def _split(self, values: Tensor, sizes: list[int]) -> list[Any]:
         return [self._result(part.contiguous()) for part in values.split(sizes, dim=-1)]
+
+
+def _less_shape(curves: Curves | None, shape: Found | None) -> Curves:
+    assert curves is not None
+    return curves if shape is None else curves._replace(groups=shape.groups)

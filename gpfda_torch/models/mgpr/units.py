@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gpfda_torch.inference.likelihood.model import GPModel, Replicates
 from gpfda_torch.kernels import ConvolutionKernel
+from gpfda_torch.models.common.curves import Curves
 
 
 def by_output(values: Tensor, x: Tensor) -> Tensor:
@@ -48,8 +49,9 @@ class Units(NamedTuple):
         """The inverse of `standard`."""
         return values * by_output(self.scale, x) + by_output(self.centre, x)
 
-    def standard_data(self, groups: list[Replicates]) -> list[Replicates]:
-        return [replace(data, y=self.standard(data.y, data.x)) for data in groups]
+    def standard_curves(self, curves: Curves) -> Curves:
+        groups = [replace(data, y=self.standard(data.y, data.x)) for data in curves.groups]
+        return curves._replace(groups=groups)
 
     def standard_model(self, model: GPModel) -> GPModel:
         """A copy of a model in the user's units, in standard ones."""

@@ -17,6 +17,7 @@ from gpfda_torch.models.common.curves import Curves
 from gpfda_torch.models.common.settings import checked_penalties
 from gpfda_torch.models.common.summary import value_table
 from gpfda_torch.models.gpr.estimator import GPR
+from gpfda_torch.models.gpr.shaped import CONSTANT
 from gpfda_torch.models.nsgpr.axes import bases_for, varying_columns
 from gpfda_torch.models.nsgpr.family import Family
 from gpfda_torch.models.nsgpr.model import VaryingModel
@@ -91,6 +92,7 @@ class NSGPR(GPR):
 
     model_: VaryingModel
     kernel_: NonstationaryKernel
+    noise, noise_df = "gaussian", None  # settings of GPR alone
 
     def __init__(
         self,
@@ -99,7 +101,7 @@ class NSGPR(GPR):
         gamma: float = 2.0,
         varying_dims: int | Sequence[int] | None = None,
         n_basis: int = 5,
-        mean: str | Mean = "constant",
+        mean: str | Mean = CONSTANT,
         inference: str | Method = "auto",
         *,
         periods: Mapping[int, float] | None = None,

@@ -22,13 +22,18 @@ from gpfda_torch.storage.format_1 import fillers_to_records
 _ALWAYS_IN_2: dict[str, dict[str, Any]] = {
     "CPACE": {"nugget": False},
     "FTSM": {"trend": False},
-    "FunctionOnFunctionGP": {"kernel": None},
+    "FunctionOnFunctionGP": {"kernel": "gaussian", "time_kernel": "gaussian"},
+    "GPFR": {"varying": False},
     "GPR": {"noise": "gaussian", "noise_df": None},
     "NSGPR": {"varying_noise": False},
+    "PACE": {"grid": None},
     "SPACE": {"nugget": False, "residual": False},
 }
 _FITTED_IN_2: dict[str, dict[str, Any]] = {
     "CPACE": {"_effects": None, "_remainder": None},
+    "FunctionOnFunctionGP": {"_band_scales": None},
+    "GPFR": {"varying_": False, "forecast_inflation_": 1.0, "_levels": None, "_long_columns": None},
+    "PACE": {"_forecaster": None, "_columns": None, "_is_truncated": False},
     "SPACE": {"_remainder": None},
     "STPDE": {"_box": None, "_is_held_out": False},
 }

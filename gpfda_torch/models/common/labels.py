@@ -78,7 +78,7 @@ def on_grid(name: str, curves: Any, grid: Any, grid_name: str = "grid") -> tuple
     if grid is not None:
         order = column_order(curves, grid_name, grid)
         return curves if order is None else curves.iloc[:, order], grid
-    times = _column_times(curves)
+    times = column_times(curves)
     steps = np.diff([] if times is None else times)
     if len(steps) > 1 and np.ptp(steps) > (_UNEVEN - 1) * np.abs(steps).min():
         warnings.warn(
@@ -91,7 +91,7 @@ def on_grid(name: str, curves: Any, grid: Any, grid_name: str = "grid") -> tuple
 
 def column_order(curves: Any, grid_name: str, grid: Any) -> NDArray | None:
     """The column for each point of `grid`, if the columns are those points in another order."""
-    if (times := _column_times(curves)) is None:
+    if (times := column_times(curves)) is None:
         return None
     wanted = as_array(grid_name, grid)
     if wanted.shape not in (times.shape, (len(times), 1)):
@@ -119,7 +119,7 @@ def _is_pandas(values: Any) -> bool:
     return isinstance(values, pd.Series | pd.DataFrame)
 
 
-def _column_times(curves: Any) -> NDArray | None:
+def column_times(curves: Any) -> NDArray | None:
     """A data frame's columns as numbers, if they are numbers, dates or the text of numbers."""
     if not isinstance(curves, pd.DataFrame) or is_numbering(curves.columns):
         return None

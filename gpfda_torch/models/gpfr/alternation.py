@@ -15,10 +15,9 @@ _LEAST_GAIN = 0.01  # a gain in the log likelihood that is not worth another rou
 
 
 class MeanFit(NamedTuple):
-    """The fitted mean, its residuals, and any reason why the rounds did not converge."""
+    """The fitted mean, and any reason why the rounds did not converge."""
 
     mean: Smooth
-    residuals: list[Replicates]
     problem: str | None
 
 
@@ -33,7 +32,7 @@ class Regression(NamedTuple):
     def ordinary_residuals(self) -> list[Replicates]:
         """The residuals of penalised least squares that takes the observations as independent."""
         mean, _ = self._smooth(NormalEquations.of(self.design, self.y), None, None)
-        return self.layout.groups((self.y - self.design @ mean.coefficients)[:, None])
+        return self.residuals(mean)
 
     def fit(
         self,
@@ -53,15 +52,23 @@ class Regression(NamedTuple):
         for turn in range(_MOST_ROUNDS + 1):
             equations = whitened_equations(model, method, layout, design, y, seed)
             mean, point = self._smooth(equations, weights, point)
-            residuals = y - design @ mean.coefficients
             if settled or turn == _MOST_ROUNDS:
                 break
-            spread = design @ mean.root
+            residuals, spread = y - design @ mean.coefficients, design @ mean.root
             gain, problem = refit(model, method, layout, residuals, spread, seed, progress)
             settled = gain < _LEAST_GAIN
         if not settled:
             problem = f"mean and covariance still moved after {_MOST_ROUNDS} rounds"
-        return MeanFit(mean, layout.groups(residuals[:, None]), problem)
+        return MeanFit(mean, problem)
+
+    def columns(self, mean: Smooth) -> Tensor:
+        """The residuals from `mean`, and then its spread, a root of its covariance: (N, 1 + P)."""
+        fitted = self.design @ mean.coefficients
+        return torch.column_stack([self.y - fitted, self.design @ mean.root])
+
+    def residuals(self, mean: Smooth) -> list[Replicates]:
+        """The residuals from `mean`, as curves."""
+        return self.layout.groups((self.y - self.design @ mean.coefficients)[:, None])
 
     def _smooth(
         self, equations: NormalEquations, weights: Tensor | None, start: Tensor | None

@@ -99,9 +99,12 @@ def _sample(
     count = len(arrays[lead])
     for name, array in arrays.items():
         if len(array) not in (1, count):
+            is_long = count == 1 and len(array) == n
             raise ValueError(
                 f"{name} has shape {shapes[name]} and {lead} has shape {shapes[lead]}, but they "
                 f"must have a row for each of the same curves, not {len(array)} and {count}."
+                + " For a long table, pass the label of each row's curve as curve=."
+                * is_long
             )
     absent = {response: np.full((1, 1, 1), np.nan)}
     absent |= {name: np.empty((1, 1, 0)) for name in ("scalars", "functional", "gp_inputs")}

@@ -16,17 +16,29 @@ from gpfda_torch.basis.interval import Basis
 from gpfda_torch.inference.convergence import warn_of
 from gpfda_torch.inference.likelihood.method import GPModel, Method
 from gpfda_torch.kernels.learned_exponent import LearnedExponentKernel
-from gpfda_torch.models.common.arrays import as_times, check_columns
+from gpfda_torch.models.common.arrays import as_times, check_columns, column_labels
 from gpfda_torch.models.common.bare_kernel import bare_kernel
 from gpfda_torch.models.common.curves import as_curves
 from gpfda_torch.models.common.estimator import GPEstimator
 from gpfda_torch.models.common.prediction import Prediction
 from gpfda_torch.models.common.settings import checked_penalties, copied_kernel, device_for
+from gpfda_torch.models.gpfr.adaptation import Adapted, adapt, obstacle
 from gpfda_torch.models.gpfr.alternation import Regression
-from gpfda_torch.models.gpfr.covariates import new_sample, scalar_names, training_sample
+from gpfda_torch.models.gpfr.categories import Levels, indicators, levels_of
+from gpfda_torch.models.gpfr.covariates import Sample, new_sample, scalar_names, training_sample
+from gpfda_torch.models.gpfr.forecasts import is_forecast
 from gpfda_torch.models.gpfr.gls import ReplicateLayout, krige
+from gpfda_torch.models.gpfr.mixture import mixture_moments
 from gpfda_torch.models.gpfr.standardising import terms_for
+from gpfda_torch.models.gpfr.tables import (
+    Arguments,
+    as_named,
+    from_long,
+    in_one_order,
+    warn_if_long,
+)
 from gpfda_torch.models.gpfr.terms import basis_for
+from gpfda_torch.models.gpfr.varying import VaryingModel
 from gpfda_torch.support.checks import checked_count, checked_flag
 from gpfda_torch.support.memory import batch_size
 
@@ -44,6 +56,9 @@ class GPFR(GPEstimator):
     coefficient functions are penalised generalised least squares estimates under k. Their penalties
     minimise the GCV score of the decorrelated residuals, so a curve's own deviation is not taken
     for signal. Bands and predictions include their uncertainty, at the fitted k and penalties.
+
+    By default k starts stationary. Where the curves call for it, its variance and the noise then
+    change over x, and its shape moves towards the covariance that the curves show.
 
     Args:
         kernel: Any GPyTorch kernel on x, treated as by ``GPR``. By default it is a scaled powered
@@ -66,11 +81,17 @@ class GPFR(GPEstimator):
         device: Where to compute, by default where ``y`` is. Computation is in float64.
         seed: For restarts, subsets and mini-batches.
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
+        varying: Whether the covariance may depart from ``kernel``, and forecast bands are checked
+            on held-out curves. Both need five curves and exact inference. With ``"auto"`` only the
+            default kernel departs, and only on clear evidence. With True, any kernel does.
 
     Attributes:
         model_: The fitted ``ExactGP`` of the residuals from the mean, on the inputs x.
         kernel_: The fitted kernel, without any approximation of ``inference``.
-        noise_variance_: :math:`\sigma^2`.
+        noise_variance_: :math:`\sigma^2`, or its geometric mean if it varies.
+        varying_: Whether the covariance departs from ``kernel``.
+        forecast_inflation_: The factor, one or more, on the variance after a curve's last given
+            time. It is what forecasts of held-out training curves needed.
         domain_: The first and last observed times.
         degrees_of_freedom_: The effective number of parameters in the mean.
         log_likelihood_: That of all observations at the fitted mean, as ``inference_`` computes it.
@@ -91,6 +112,12 @@ class GPFR(GPEstimator):
     """
 
     _coefficients: Tensor
+    # An estimator that was pickled by 0.1.0 has none of these.
+    varying: bool | str = False
+    varying_ = False
+    forecast_inflation_ = 1.0
+    _levels: Levels | None = None
+    _long_columns: dict[str, list[str] | None] | None = None
 
     def __init__(
         self,
@@ -106,6 +133,7 @@ class GPFR(GPEstimator):
         device: str | torch.device | None = None,
         seed: int = 0,
         progress: bool | None = None,
+        varying: bool | str = "auto",
     ) -> None:
         self.kernel = kernel
         self.basis = basis
@@ -118,33 +146,62 @@ class GPFR(GPEstimator):
         self.device = device
         self.seed = seed
         self.progress = progress
+        self.varying = varying
 
     def fit(
-        self, t: Any, y: Any, scalars: Any = None, functional: Any = None, gp_inputs: Any = None
+        self,
+        t: Any,
+        y: Any,
+        scalars: Any = None,
+        functional: Any = None,
+        gp_inputs: Any = None,
+        *,
+        curve: Any = None,
     ) -> Self:
         """Fit the model to M curves.
 
         Curves of different lengths take lists with an array for each curve, or padding with NaN.
+        pandas objects are aligned by their labels, and curves may be an ``FDataGrid``.
 
         Args:
-            t: Times, ``(n,)`` or ``(M, n)``. Dates count as days.
+            t: Times, ``(n,)`` or ``(M, n)``. Dates count as days. None takes an ``FDataGrid``'s.
             y: ``(M, n)``. NaN means not observed.
-            scalars: u, ``(M, p)`` or ``(M,)``. A data frame's columns name the terms.
+            scalars: u, ``(M, p)`` or ``(M,)``. A data frame's columns name the terms. Text
+                becomes an indicator for each category but the first, such as ``"sex_M"``.
             functional: z, ``(M, n)`` or ``(M, n, F)``.
             gp_inputs: x, ``(M, n)`` or ``(M, n, Q)``.
+            curve: For a long table, the label of each row's curve, ``(N,)``. The other arguments
+                then have those N rows, though ``scalars`` may be indexed by the labels instead.
         """
-        device, names = device_for(self.device, y), scalar_names(scalars)
-        sample = training_sample(t, y, scalars, functional, gp_inputs)
+        device, intercept = device_for(self.device, y), checked_flag("intercept", self.intercept)
+        if not (isinstance(self.varying, bool | np.bool_) or self.varying == "auto"):
+            raise ValueError(f'varying must be "auto", True or False, not {self.varying!r}.')
+        given, long_columns = Arguments(t, y, scalars, functional, gp_inputs), None
+        if curve is None:
+            given = in_one_order(given, "y")
+        else:
+            long_columns = {
+                "functional": column_labels(functional),
+                "gp_inputs": column_labels(gp_inputs),
+            }
+            given, _ = from_long(curve, given, "y")
+        titles = names = scalar_names(given.scalars)
+        if levels := levels_of(given.scalars):
+            coded, titles = indicators(given.scalars, levels, intercept)
+            given = given._replace(scalars=coded)
+        sample = training_sample(*given)
+        if not sample.shape:
+            warn_if_long(sample.t[sample.used])
         times, values, covariates = (
             torch.as_tensor(part[sample.used], device=device)
             for part in (sample.t, sample.y, sample.covariates)
         )
         terms = terms_for(
             sample,
-            names,
+            titles,
             basis_for(self.basis, times),
             checked_count("derivative", self.derivative),
-            intercept=checked_flag("intercept", self.intercept),
+            intercept=intercept,
             concurrent=checked_flag("concurrent", self.concurrent),
             device=device,
         )
@@ -163,13 +220,15 @@ class GPFR(GPEstimator):
         # A fit that fails halfway must not leave a new covariance beside an old mean.
         fitted, regression = copy.copy(self), Regression(terms, layout, design, values)
         fitted._fit(model, curves._replace(groups=regression.ordinary_residuals()), y)
-        fitted._fit_mean(regression, None if weights is None else values.new_tensor(weights), joint)
+        penalties = None if weights is None else values.new_tensor(weights)
+        fitted._fit_mean(regression, sample, penalties, joint)
         self.__dict__.update(fitted.__dict__)
 
         self._terms, self._scalar_names, self._widths = terms, names, sample.widths
+        self._levels, self._long_columns = levels, long_columns
         self._coefficients = level + self._coefficients
-        self.kernel_ = bare_kernel(model, self.inference_)
-        self.noise_variance_ = model.likelihood.noise.item()
+        self.kernel_ = bare_kernel(self.model_, self.inference_)
+        self.noise_variance_ = self.model_.likelihood.noise.item()
         self.domain_ = (times.min().item(), times.max().item())
         return self
 
@@ -182,6 +241,9 @@ class GPFR(GPEstimator):
         gp_inputs: Any = None,
         given: Any = None,
         noisy: bool = False,
+        *,
+        curve: Any = None,
+        mixture: bool = False,
     ) -> Prediction:
         """Predict C curves at ``t``, ``(m,)`` or ``(C, m)``, from covariates shaped as in ``fit``.
 
@@ -191,27 +253,32 @@ class GPFR(GPEstimator):
         ``noisy`` the noise. Beyond the domain of a B-spline basis, coefficients keep their values
         at its ends.
 
+        With ``mixture``, Type II is that of R's GPFDA: the new curve's deviation is equally likely
+        that of any training curve, so an effect of ``gp_inputs`` that they share carries over.
+
         The result is ``(C, m)``, with NaN after the end of a shorter curve in a list. It is
-        ``(m,)`` if no argument has an axis for the curves.
+        ``(m,)`` if no argument has an axis for the curves. With ``curve``, the arguments are a
+        long table as in ``fit``, and the result has a value for each row, ``(N,)``.
         """
         check_is_fitted(self)
+        if checked_flag("mixture", mixture) and given is not None:
+            raise ValueError("mixture=True is for curves of which nothing is given (Type II).")
+        arguments, rows = Arguments(t, given, scalars, functional, gp_inputs), None
+        if curve is None:
+            named = as_named(scalars, self._scalar_names)
+            arguments = in_one_order(arguments._replace(scalars=named), "given")
+        else:
+            for name, columns in (self._long_columns or {}).items():
+                check_columns(name, getattr(arguments, name), columns)
+            arguments, rows = from_long(curve, arguments, "given")
         check_columns("scalars", scalars, self._scalar_names)
-        sample = new_sample(t, given, scalars, functional, gp_inputs, self._widths)
-        used = self._root.new_tensor(sample.used, dtype=torch.bool)
-        y = self._root.new_tensor(sample.y).where(used, torch.nan)
-        mean, variance = torch.full_like(y, torch.nan), torch.full_like(y, torch.nan)
-        if used.any():
-            # Padding repeats a real point, at which the kernel is sure to be defined.
-            real = tuple(used.nonzero()[0])
-            parts = [y.new_tensor(v) for v in (sample.t[..., None], sample.covariates, sample.x)]
-            times, covariates, x = (part.where(used[..., None], part[real]) for part in parts)
-            step = max(1, batch_size(_CHUNK_ENTRIES, y.device) // (y.size(1) * len(self._root)))
-            for rows in (slice(first, first + step) for first in range(0, len(y), step)):
-                design = self._terms.design(times[rows, :, 0], covariates[rows])
-                mean[rows], variance[rows] = self._conditional(design, x[rows], y[rows])
-        both = (mean, (variance + self.noise_variance_ * bool(noisy)).sqrt())
-        shape = (*sample.shape, y.size(1))
-        return Prediction(*(self._result(v.where(used, torch.nan).view(shape)) for v in both))
+        if self._levels and scalars is not None:
+            arguments = arguments._replace(scalars=self._coded(arguments.scalars))
+        sample = new_sample(*arguments, self._widths)
+        both = self._moments(sample, bool(noisy), mixture)
+        if rows is not None:
+            return Prediction(*(self._result(v[rows.curve, rows.point]) for v in both))
+        return Prediction(*(self._result(v.view(*sample.shape, v.size(1))) for v in both))
 
     def coefficients(self, t: Any) -> dict[str, Prediction]:
         """Each term's coefficient function at ``t``, ``(m,)``, with its posterior ``std``.
@@ -229,30 +296,81 @@ class GPFR(GPEstimator):
 
     def summary(self) -> pd.DataFrame:
         """A table of the fitted values in the user's units, and of how they were found."""
-        table = super().summary()
+        table = _without_profiles(super().summary())
         table.loc["mean terms", "value"] = ", ".join(self._terms.names)
         table.loc["mean basis", "value"] = repr(self._terms.basis)
         table.loc["mean degrees of freedom", "value"] = self.degrees_of_freedom_
         return table
 
-    def _fit_mean(self, regression: Regression, weights: Tensor | None, joint: bool) -> None:
+    def standard_errors(self) -> pd.DataFrame:
+        """As for ``GPR``. If the covariance varies, they are of the kernel that it departs from."""
+        check_is_fitted(self)
+        centre = copy.copy(self)
+        if isinstance(self.model_, VaryingModel):
+            centre.model_ = copy.deepcopy(self.model_)
+            centre.model_.covar_module.departure = self._root.new_empty(0, 0)
+        return _without_profiles(GPEstimator.standard_errors(centre))
+
+    def _fit_mean(
+        self, regression: Regression, sample: Sample, weights: Tensor | None, joint: bool
+    ) -> None:
         """Go on from the covariance of the ordinary residuals to the final mean and covariance."""
-        model = self.model_
-        method, seed = self.inference_, self._fitted_seed
-        mean, groups, problem = regression.fit(
-            model.train(), method, weights, joint, seed, self.progress
-        )
+        model, method, seed = self.model_, self.inference_, self._fitted_seed
+        lacking, insist = obstacle(model, method, sample), self.varying not in ("auto", False)
+        if insist and lacking:
+            raise ValueError(f"varying=True needs {lacking}.")
+        mean, problem = regression.fit(model.train(), method, weights, joint, seed, self.progress)
         warn_of(problem, stacklevel=3)
         if joint:
             self.converged_ = problem is None
+        final = Adapted(model, mean)
+        if insist or (self.varying and self.kernel is None and not lacking):
+            final = adapt(final, regression, sample, weights, insist=insist, seed=seed)
+        self.varying_, stationary = final.model is not model, model
+        model, mean, self.forecast_inflation_ = final
+        groups = regression.residuals(mean)
         with torch.no_grad():
             self.log_likelihood_ = method._objective(model, groups, seed).log_likelihood().item()
-        if model.train_targets is not None:
-            model.set_train_data(targets=groups[0].y.squeeze(0), strict=False)
-        model.eval()
+        if stationary.train_targets is not None:
+            model.set_train_data(stationary.train_inputs, groups[0].y.squeeze(0), strict=False)
+        self.model_ = model.eval()
         self._curves = self._curves._replace(groups=groups)
         self._coefficients, self._root = mean.coefficients, mean.root
         self.degrees_of_freedom_ = mean.freedom.item()
+
+    def _coded(self, scalars: Any) -> Any:
+        """`scalars` with the indicators of the fit, whose `intercept` may have been set since."""
+        assert self._levels is not None
+        fewest = sum(len(own) - 1 if own else 1 for own in self._levels)
+        return indicators(scalars, self._levels, fewest == self._widths["scalars"])[0]
+
+    def _moments(self, sample: Sample, noisy: bool, mixture: bool) -> tuple[Tensor, Tensor]:
+        """The means and standard deviations of new curves, each (C, m)."""
+        used = self._root.new_tensor(sample.used, dtype=torch.bool)
+        y = self._root.new_tensor(sample.y).where(used, torch.nan)
+        mean, variance = torch.full_like(y, torch.nan), torch.full_like(y, torch.nan)
+        if used.any():
+            # Padding repeats a real point, at which the kernel is sure to be defined.
+            real = tuple(used.nonzero()[0])
+            parts = [y.new_tensor(v) for v in (sample.t[..., None], sample.covariates, sample.x)]
+            times, covariates, x = (part.where(used[..., None], part[real]) for part in parts)
+            step = max(1, batch_size(_CHUNK_ENTRIES, y.device) // (y.size(1) * len(self._root)))
+            for rows in (slice(first, first + step) for first in range(0, len(y), step)):
+                design = self._terms.design(times[rows, :, 0], covariates[rows])
+                if mixture:
+                    mean[rows], variance[rows] = self._mixed(design, x[rows])
+                else:
+                    mean[rows], variance[rows] = self._conditional(design, x[rows], y[rows])
+            if noisy:
+                variance += self.model_.noise_at(x)
+            ahead = is_forecast(times[..., 0], ~y.isnan())
+            variance = torch.where(ahead, self.forecast_inflation_ * variance, variance)
+        return mean.where(used, torch.nan), variance.sqrt().where(used, torch.nan)
+
+    def _mixed(self, design: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        groups, seed = self._curves.groups, self._fitted_seed
+        own, variance = mixture_moments(self.model_, self.inference_, groups, x, seed)
+        return design @ self._coefficients + own, variance + (design @ self._root).square().sum(-1)
 
     def _conditional(self, design: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """Dc + W(y - Dc), for the kriging weights W. An error e in c moves it by (D - WD)e."""
@@ -267,3 +385,8 @@ class GPFR(GPEstimator):
         if self.kernel is None:
             return ScaleKernel(LearnedExponentKernel(ard_num_dims=columns))
         return copied_kernel(self.kernel)
+
+
+def _without_profiles(table: pd.DataFrame) -> pd.DataFrame:
+    """The coefficients of their splines would tell a reader nothing."""
+    return table.drop([row for row in table.index if "profile.coefficients" in row])

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gpfda_torch.models.common.arrays import as_result, as_times, result_kind
 from gpfda_torch.models.pace.functions import SplineEigenfunctions, SplineMean
+from gpfda_torch.support.checks import checked_count
 
 _MARGIN = 0.05  # of the fitted range: random times stop a little short of their interval's ends
 
@@ -22,18 +23,22 @@ class ComponentAttributes:
     noise_variance_: float
     _like: Tensor | None
 
-    def mean_function_(self, t: Any) -> Any:
-        """The mean at the times ``t``, ``(m,)``."""
-        times = self._times(t)
+    def mean_function_(self, t: Any, derivative: int = 0) -> Any:
+        """The mean, or a ``derivative`` of it, at the times ``t``: ``(m,)``."""
+        times, mean = self._times(t), self._mean
+        if _checked_order(derivative):
+            slopes = mean.scale * mean.basis(times, derivative) @ mean.coefficients.to(times)
+            return as_result(slopes.detach(), self._like)
         return as_result(self._mean(times[:, None]).detach(), self._like)
 
-    def eigenfunctions_(self, t: Any) -> Any:
-        """The eigenfunctions at the times ``t``, as rows: ``(K, m)``.
+    def eigenfunctions_(self, t: Any, derivative: int = 0) -> Any:
+        """The eigenfunctions, or a ``derivative`` of them, at the times ``t``, as rows: ``(K, m)``.
 
         They are orthonormal in L2 over ``domain_``, the range of the observed times.
         """
-        times = self._times(t)
-        return as_result(self._eigenfunctions(times).detach().mT, self._like)
+        times, functions = self._times(t), self._eigenfunctions
+        values = functions.basis(times, _checked_order(derivative))
+        return as_result((values @ functions.orthonormal_coefficients()).detach().mT, self._like)
 
     def _set_components(
         self,
@@ -72,3 +77,9 @@ class ComponentAttributes:
                 stacklevel=3,
             )
         return times
+
+
+def _checked_order(derivative: Any) -> int:
+    if (order := checked_count("derivative", derivative, least=0)) > 2:
+        raise ValueError(f"derivative must be 0, 1 or 2 for cubic splines, not {derivative}.")
+    return order

@@ -1,28 +1,35 @@
 """Principal analysis by conditional expectation."""
 
+import warnings
 from functools import cached_property
 from typing import Any, Self
 
 import pandas as pd
 import torch
 from gpytorch.kernels import ScaleKernel
-from sklearn.base import BaseEstimator
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from gpfda_torch.basis.curve_sums import CurveSums
 from gpfda_torch.inference.likelihood.model import GPModel
 from gpfda_torch.kernels.white import WhiteKernel
 from gpfda_torch.models.common.arrays import as_result
+from gpfda_torch.models.common.labels import aligned_rows
 from gpfda_torch.models.common.prediction import Prediction
 from gpfda_torch.models.common.settings import device_for
 from gpfda_torch.models.common.summary import value_table
 from gpfda_torch.models.pace.attributes import ComponentAttributes
 from gpfda_torch.models.pace.fitting import fit_components
-from gpfda_torch.models.pace.long_form import as_labels, labelled_curves
+from gpfda_torch.models.pace.forecaster import Forecaster
+from gpfda_torch.models.pace.long_form import LongForm, as_labels, labelled_curves
+from gpfda_torch.models.pace.wide_form import Columns, is_matrix, wide_curves
 from gpfda_torch.storage import Saveable
+from gpfda_torch.support.checks import checked_flag
 
 
-class PACE(ComponentAttributes, Saveable, BaseEstimator):
+class PACE(
+    ComponentAttributes, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Saveable, BaseEstimator
+):
     r"""Functional principal components of sparse, irregular, independent curves:
 
     .. math::
@@ -33,24 +40,30 @@ class PACE(ComponentAttributes, Saveable, BaseEstimator):
     with penalties chosen by GCV. The eigenfunctions of that covariance start a fit by penalised
     likelihood. A curve's scores are their conditional expectation given its observations.
 
+    Real curves seldom lie within K components. So ``predict`` also allows, where the data show
+    them, for a residual process, for detail in the mean, and for curves that are unusually erratic.
+
     Args:
         n_components: K. ``None`` chooses it by BIC, and ``"cv"`` by the likelihood of curves held
             out in five folds. A number between 0 and 1 is the share of the variance to explain.
+            With any value but ``None``, predicted means are those of the K components alone.
         n_basis: How many cubic B-splines, on even knots, make up each function. By default 40 at
             most: the number grows with the data, and with the detail of the mean.
         refine: Whether to fit by likelihood. If not, the mean and the covariance stay as smoothed,
             and bands take them as known.
+        grid: The times of the columns of a matrix of curves, ``(T,)``. By default they are those
+            of a data frame's columns or of an ``FDataGrid``, or else run evenly from 0 to 1.
         device: Where to compute, by default where ``y`` is. Computation is in float64.
         seed: For the folds of ``"cv"``. Nothing else is random.
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
 
     Attributes:
-        curves_: The N distinct labels, sorted, as a ``pandas.Index``.
+        curves_: The N distinct labels, sorted, as a ``pandas.Index``. For a matrix, its rows'.
         n_components_: K.
         eigenvalues_: :math:`\lambda`, ``(K,)``, in falling order.
         scores_: :math:`E[\xi_i \mid y_i]`, ``(N, K)``, in the order of ``curves_``.
         score_covariances_: Their conditional covariances, ``(N, K, K)``.
-        noise_variance_: :math:`\sigma^2`.
+        noise_variance_: :math:`\sigma^2`, which includes what the K components leave.
         domain_: The first and last observed times. Dates count as days since 1970.
         log_likelihood_: The log marginal likelihood of all observations, without penalties.
         converged_: Whether the fit converged. If not, ``fit`` has warned.
@@ -65,6 +78,8 @@ class PACE(ComponentAttributes, Saveable, BaseEstimator):
         (2, (200, 2))
         >>> model.predict([0, 1, 7], [2.5, 5.0]).std.shape
         (3, 2)
+        >>> model.predict([0, 1, 7], [2.5, 5.0, 5.0], paired=True).std.shape
+        (3,)
     """
 
     def __init__(
@@ -73,6 +88,7 @@ class PACE(ComponentAttributes, Saveable, BaseEstimator):
         *,
         n_basis: int | None = None,
         refine: bool = True,
+        grid: Any = None,
         device: str | torch.device | None = None,
         seed: int = 0,
         progress: bool | None = None,
@@ -80,22 +96,34 @@ class PACE(ComponentAttributes, Saveable, BaseEstimator):
         self.n_components = n_components
         self.n_basis = n_basis
         self.refine = refine
+        self.grid = grid
         self.device = device
         self.seed = seed
         self.progress = progress
 
-    def fit(self, curve: Any, t: Any, y: Any) -> Self:
-        """Fit the model to rows in long form, in any order.
+    def fit(self, curve: Any, t: Any = None, y: Any = None) -> Self:
+        """Fit the model to rows in long form, in any order, or to a matrix of curves.
+
+        A matrix, ``(N, T)``, is passed as ``fit(x)`` or ``fit(times, x)``. In ``fit(x, target)``,
+        which a ``Pipeline`` calls, the target is not used.
 
         Args:
             curve: The label of each row's curve, ``(n,)``: numbers, strings, dates or tuples.
             t: Its time, ``(n,)``. Dates count as days.
             y: Its value, ``(n,)``. NaN means not observed.
         """
-        labels, data = labelled_curves(curve, t, y, device_for(self.device, y))
+        if t is not None and y is not None:
+            labels, data = labelled_curves(curve, t, y, device_for(self.device, y))
+            columns = None
+        else:
+            has_times = not is_matrix(curve) and is_matrix(t)
+            grid, y = (curve, t) if has_times else (self.grid, curve)
+            labels, data, columns = wide_curves(y, grid, device_for(self.device, y))
         fit, sums = fit_components(
             data, self.n_components, self.n_basis, self.refine, self.seed, self.progress
         )
+        self._forecaster = Forecaster.fit(fit, data, sums) if self.refine else None
+        self._columns, self._is_truncated = columns, self.n_components is not None
         scores, covariances = fit.scores(sums)
         self._set_components(
             fit.mean(), fit.eigenfunctions(), fit.eigenvalues, scores, fit.noise_variance, y
@@ -103,7 +131,7 @@ class PACE(ComponentAttributes, Saveable, BaseEstimator):
         self.curves_ = labels
         self.score_covariances_ = as_result(covariances, self._like)
         self.log_likelihood_, self.converged_ = fit.log_likelihood(sums), fit.model.converged
-        self._components, self._sums, self._data = fit, sums, data
+        self._components, self._data = fit, data
         self.__dict__.pop("model_", None)
         return self
 
@@ -117,36 +145,60 @@ class PACE(ComponentAttributes, Saveable, BaseEstimator):
         return self._components.as_gp(kernels, torch.stack([index.to(t), t], dim=1), y)
 
     def predict(
-        self, curves: Any, t: Any, noisy: bool = False, *, given: tuple[Any, Any, Any] | None = None
+        self, curves: Any, t: Any, noisy: bool = False, *, given: Any = None, paired: bool = False
     ) -> Prediction:
         """Predict the labelled ``curves`` at the times ``t``: ``(len(curves), len(t))``.
 
-        The ``std`` is that of the latent curve, or with ``noisy`` that of a new measurement. It
-        includes the error of the fitted mean and eigenfunctions. With ``given=(curve, t, y)``, in
-        long form, the labels are those of these new curves, which need not have been fitted.
+        The ``std`` includes the error of the fitted mean and covariance.
+
+        Args:
+            curves: Labels, in any order.
+            t: Times.
+            noisy: Whether the ``std`` is that of a new measurement, and not of the latent curve.
+            given: The observations of new curves, to which the labels then refer: a tuple
+                ``(curve, t, y)`` in long form, or a matrix as for ``transform``.
+            paired: Whether to predict each entry of ``curves`` at its own entry of ``t``, as for
+                the rows of a long table. The result is then ``(len(t),)``.
         """
-        times = self._times(t)
-        known, sums = (self.curves_, self._sums) if given is None else self._new_curves(given)
-        wanted = as_labels("curves", curves)
-        rows = known.get_indexer(wanted)
-        if (rows < 0).any():
-            raise ValueError(
-                f"curves holds {wanted[rows < 0].tolist()[0]!r}, which is not a label in "
-                f"{'the fit' if given is None else 'given'}. For a new curve, pass its "
-                "observations as given=(curve, t, y)."
-            )
-        chosen = sums[torch.as_tensor(rows, device=times.device)]
-        mean, variance = self._components.predict(chosen, times)
-        variance += self.noise_variance_ if noisy else 0.0
-        return Prediction(as_result(mean, self._like), as_result(variance.sqrt(), self._like))
+        if checked_flag("paired", paired):
+            curves, t = aligned_rows(curves=curves, t=t)
+        times, wanted = self._times(t), as_labels("curves", curves)
+        _check_pairing(wanted, len(times), paired)
+        known, data = (self.curves_, self._data) if given is None else self._given(given)
+        rows = _rows(known, wanted, "the fit" if given is None else "given")
+        distinct, places = torch.as_tensor(rows, device=times.device).unique(return_inverse=True)
+        data, owners = data.of_curves(distinct), places if paired else None
+        if self._forecaster is None:
+            found = self._components.predict(self._components.sums(data), times, owners)
+        elif self._is_truncated:
+            found = self._forecaster.around_components(data, times, owners)
+        else:
+            found = self._forecaster.predict(data, times, owners)
+        mean, std = found.mean, (found.variance + found.noise if noisy else found.variance).sqrt()
+        if not paired:
+            mean, std = mean[places], std[places]
+        return Prediction(as_result(mean, self._like), as_result(std, self._like))
+
+    def transform(self, curve: Any, t: Any = None, y: Any = None) -> Any:
+        """The scores of C curves, ``(C, K)``, as features for a classifier or a clustering.
+
+        Those of a matrix follow its rows. It may have gaps, and other times than the fitted matrix
+        if it carries them. Those of ``(curve, t, y)`` in long form follow the sorted labels.
+        """
+        given = self._matrix(curve) if t is None and y is None else self._given((curve, t, y))
+        return as_result(self._components.scores(self._components.sums(given[1]))[0], self._like)
+
+    def fit_transform(self, curve: Any, t: Any = None, y: Any = None) -> Any:
+        """Fit as ``fit`` does, and return a copy of ``scores_``."""
+        return self.fit(curve, t, y).scores_ * 1
 
     def conditional_scores(self, curve: Any, t: Any, y: Any) -> tuple[Any, Any]:
         """The scores of new curves in long form, ``(C, K)``, and their covariances, ``(C, K, K)``.
 
         The curves come in the order of their sorted labels.
         """
-        check_is_fitted(self)
-        scores, covariances = self._components.scores(self._new_curves((curve, t, y))[1])
+        _, data = self._given((curve, t, y))
+        scores, covariances = self._components.scores(self._components.sums(data))
         return as_result(scores, self._like), as_result(covariances, self._like)
 
     def summary(self) -> pd.DataFrame:
@@ -156,12 +208,61 @@ class PACE(ComponentAttributes, Saveable, BaseEstimator):
             "log likelihood": self.log_likelihood_,
             "converged": self.converged_,
         }
-        return value_table(rows)
+        return value_table(rows | ({} if self._forecaster is None else self._forecaster.rows()))
 
-    def _new_curves(self, given: Any) -> tuple[pd.Index, CurveSums]:
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_components_
+
+    def _given(self, given: Any) -> tuple[pd.Index, LongForm]:
+        check_is_fitted(self)
+        if not isinstance(given, tuple | list) and is_matrix(given):
+            return self._matrix(given)
         if not isinstance(given, tuple | list) or len(given) != 3:
-            raise ValueError(f"given must be (curve, t, y) in long form, not {given!r:.80}.")
+            raise ValueError(
+                f"given must be (curve, t, y) in long form, or an array (C, T), not {given!r:.80}."
+            )
         curve, t, y = given
-        labels, data = labelled_curves(curve, t, y, self._sums.counts.device)
+        labels, data = labelled_curves(curve, t, y, self._data.t.device)
         self._times(data.t)
-        return labels, self._components.sums(data)
+        return labels, data
+
+    def _matrix(self, x: Any) -> tuple[pd.Index, LongForm]:
+        check_is_fitted(self)
+        fitted = self._columns or Columns(self.grid, None)
+        labels, data, _ = wide_curves(x, None, self._data.t.device, fitted)
+        self._times(data.t)
+        return labels, data
+
+
+def _check_pairing(wanted: pd.Index, n_times: int, paired: bool) -> None:
+    if paired and len(wanted) != n_times:
+        raise ValueError(
+            f"paired=True needs a time for each label, but curves has {len(wanted)} entries and t "
+            f"has {n_times}."
+        )
+    if not paired and len(wanted) == n_times and not wanted.is_unique:
+        warnings.warn(
+            f"curves and t look like columns of one table, but each of the {n_times} labels is "
+            "predicted at every time. To predict each row at its own time, pass paired=True.",
+            stacklevel=3,
+        )
+
+
+def _rows(known: pd.Index, wanted: pd.Index, source: str) -> NDArray:
+    """The position of each of the `wanted` labels."""
+    if not known.is_unique:
+        label = known[known.duplicated()].tolist()[0]
+        raise ValueError(f"Several rows in {source} have the label {label!r}. Use .reset_index().")
+    rows = known.get_indexer(wanted)
+    if (rows < 0).any():
+        raise ValueError(
+            f"curves holds {wanted[rows < 0].tolist()[0]!r}, which is not a label in {source}. "
+            "For a new curve, pass its observations as given=(curve, t, y)."
+        )
+    return rows

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpfda_torch.models.common.arrays import as_array
+from gpfda_torch.models.common.labels import aligned_rows
 
 
 class LongForm(NamedTuple):
@@ -19,9 +20,17 @@ class LongForm(NamedTuple):
     y: Tensor  # (n,)
     n_curves: int
 
+    def of_curves(self, curves: Tensor) -> "LongForm":
+        """The rows of these distinct curves, which are numbered again in this order."""
+        places = curves.new_full((self.n_curves,), -1)
+        places[curves] = torch.arange(len(curves), device=curves.device)
+        index = places[self.index]
+        return LongForm(index[index >= 0], self.t[index >= 0], self.y[index >= 0], len(curves))
+
 
 def labelled_curves(curve: Any, t: Any, y: Any, device: torch.device) -> tuple[pd.Index, LongForm]:
     """Check the arguments of `PACE.fit`. Returns the distinct labels, sorted, and the rows."""
+    curve, t, y = aligned_rows(curve=curve, t=t, y=y)
     labels = as_labels("curve", curve)
     try:
         index, distinct = labels.factorize(sort=True)

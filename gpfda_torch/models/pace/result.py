@@ -1,8 +1,9 @@
 """A fitted mean and components, in the units of the data."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from gpytorch.kernels import ScaleKernel
@@ -18,6 +19,14 @@ from gpfda_torch.models.pace.reduced_rank import ReducedRank
 from gpfda_torch.support.memory import batch_size
 
 _CURVES_AT_ONCE = 1024
+
+
+class Moments(NamedTuple):
+    """The conditional law of curves, as values or as spline coefficients."""
+
+    mean: Tensor
+    variance: Tensor  # of the latent curves; for coefficients, their covariance
+    noise: Tensor  # the variance that a measurement adds
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,18 +70,41 @@ class Components:
         standardised = self.model.scores(sums).log_likelihood.sum()
         return (standardised - sums.counts.sum() * math.log(self.scale)).item()
 
-    def predict(self, sums: CurveSums, t: Tensor) -> tuple[Tensor, Tensor]:
-        """The conditional mean and variance of each curve at the times `t`, both (N, m)."""
-        design, count = self.basis(t), len(sums.counts)
-        mean, variance = t.new_empty(count, len(t)), t.new_empty(count, len(t))
+    def predict(
+        self,
+        sums: CurveSums,
+        t: Tensor,
+        owners: Tensor | None = None,
+        condition: Callable[[CurveSums], Moments] | None = None,
+    ) -> Moments:
+        """Each curve at the times `t`, (N, m), or with `owners`, (m,), one curve at each, (m,).
+
+        `condition` stands in for `model`, and gives the moments of standardised coefficients.
+        """
+        design, count, band = self.basis(t), len(sums.counts), sums.band
+        shape = (count, len(t)) if owners is None else (len(t),)
+        mean, variance, noise = t.new_empty(shape), t.new_empty(shape), t.new_empty(count)
         each = design.size(1) * max(design.shape)
         step = batch_size(_CURVES_AT_ONCE * each, t.device) // each
         for first in range(0, count, step):
             rows = slice(first, first + step)
-            coefficients, covariances = self.model.curves(sums[rows])
-            mean[rows] = coefficients @ design.mT
-            variance[rows] = sums.band.diagonal(covariances, design)
-        return self.centre + self.scale * mean, self.scale**2 * variance.clamp_min(0)
+            coefficients, covariances, noise[rows] = (condition or self._curves)(sums[rows])
+            if owners is None:
+                mean[rows] = coefficients @ design.mT
+                variance[rows] = band.diagonal(covariances, design)
+            else:
+                mine = (owners >= first) & (owners < first + step)
+                own, points = owners[mine] - first, design[mine]
+                mean[mine] = (coefficients[own] * points).sum(1)
+                entries = covariances[:, band.rows, band.columns] * (1 + (band.rows < band.columns))
+                variance[mine] = (entries[own] * band.of(points)).sum(1)
+        noise = self.scale**2 * (noise[:, None] if owners is None else noise[owners])
+        return Moments(
+            self.centre + self.scale * mean, self.scale**2 * variance.clamp_min(0), noise
+        )
+
+    def _curves(self, sums: CurveSums) -> Moments:
+        return Moments(*self.model.curves(sums), self.model.noise)
 
     def as_gp(self, score_kernels: Sequence[ScaleKernel], x: Tensor, y: Tensor) -> GPModel:
         """The fit as a GP that holds the rows `x`, (n, d + 1), and `y`, (n,).

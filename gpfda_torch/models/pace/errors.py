@@ -1,0 +1,80 @@
+"""How far a curve's conditional mean is off because the mean and the loadings were estimated."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gpfda_torch.basis.curve_sums import CurveSums
+from gpfda_torch.models.pace.reduced_rank import FLOOR, UNPENALISED, ReducedRank
+from gpfda_torch.models.pace.residual import Conditioned
+from gpfda_torch.support.memory import batch_size
+
+_ENTRIES_AT_ONCE = 2**20
+_WEIGHT_STEPS = 4
+_ROUNDING = 1e-12  # of the information's diagonal
+
+
+@dataclass(frozen=True, eq=False)
+class FitErrors:
+    """The covariances of the errors in a fit's spline coefficients.
+
+    They invert the Fisher information of the observations. That of EM's complete data takes the
+    scores as known, and so misses the error in their variances and correlations.
+    """
+
+    of_mean: Tensor  # (P, P)
+    of_loadings: Tensor  # (K, P, K, P)
+
+    @classmethod
+    def of(cls, model: ReducedRank, rank: int, sums: CurveSums, penalty: Tensor) -> "FitErrors":
+        """For the mean and the first `rank` loadings, under a roughness `penalty`, (P, P)."""
+        loadings, size = model.coefficients[:, 1 : 1 + rank], len(penalty)
+        in_mean, in_loadings = torch.zeros_like(penalty), penalty.new_zeros(rank, size, rank, size)
+        step = batch_size(_ENTRIES_AT_ONCE, penalty.device) // (size + model.rank) ** 2 + 1
+        for first in range(0, len(sums.counts), step):
+            precision = Conditioned.of(model, sums[first : first + step]).precision
+            weighted = precision @ loadings
+            in_mean += precision.sum(0)
+            in_loadings += torch.einsum("npq,nab->apbq", precision, loadings.mT @ weighted)
+            in_loadings += torch.einsum("npb,nqa->apbq", weighted, weighted)
+        of_mean = _penalised_inverse(in_mean, model.coefficients[:, :1], penalty)
+        of_loadings = _penalised_inverse(in_loadings.view(rank * size, -1), loadings, penalty)
+        return cls(of_mean, of_loadings.reshape(in_loadings.shape))
+
+    def covariance(self, model: ReducedRank, curves: Conditioned) -> Tensor:
+        """What they add to the conditional covariance of each curve's coefficients, (N, P, P).
+
+        The conditional mean is m + WW'u, for the pull u, so errors move it by
+        `kept` (δm + δW W'u + W δW'u). The plain conditional covariance of a fitted W is also too
+        small, by the expected variance of the last two terms (Prasad and Rao's correction).
+        """
+        errors = self.of_loadings
+        loadings = model.coefficients[:, 1 : 1 + len(errors)]
+        pulls = curves.pull[:, :, None] * curves.pull[:, None] + curves.precision
+        scored = loadings.mT @ pulls
+        shapes = torch.einsum("nab,apbq->npq", scored @ loadings, errors)
+        scores = loadings @ torch.einsum("npq,apbq->nab", pulls, errors) @ loadings.mT
+        both = torch.einsum("naq,apbq->npb", scored, errors) @ loadings.mT
+        return curves.kept @ (self.of_mean + shapes + scores + both + both.mT) @ curves.kept.mT
+
+
+def _penalised_inverse(information: Tensor, functions: Tensor, penalty: Tensor) -> Tensor:
+    """Invert `information`, (KP, KP), plus a penalty for each of the `functions`, (P, K).
+
+    The weights are those under which the functions are as rough as expected. The values are
+    standardised, so a coefficient also has a prior variance of one. That settles the rotations of
+    the loadings, which change nothing and of which the data know nothing.
+    """
+    size, count = functions.shape
+    information = (information + information.mT) / 2
+    information.diagonal().add_(1 + _ROUNDING * information.diagonal().max())
+    penalty = penalty / penalty.trace()
+    roughness = (functions * (penalty @ functions)).sum(0).clamp_min(FLOOR)
+    weights = 1 / roughness
+    for _ in range(_WEIGHT_STEPS):
+        factor = torch.linalg.cholesky(information + torch.kron(weights.diag(), penalty))
+        inverse = torch.cholesky_inverse(factor)
+        own = torch.einsum("apaq,pq->a", inverse.reshape(count, size, count, size), penalty)
+        weights = (size - UNPENALISED - weights * own).clamp_min(0) / roughness
+    return inverse

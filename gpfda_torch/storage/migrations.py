@@ -31,12 +31,16 @@ _ALWAYS_IN_2: dict[str, dict[str, Any]] = {
 }
 _FITTED_IN_2: dict[str, dict[str, Any]] = {
     "CPACE": {"_effects": None, "_remainder": None},
+    "FPCR": {"_projection": None},
+    "FPLS": {"_projection": None},
     "FunctionOnFunctionGP": {"_band_scales": None},
     "GPFR": {"varying_": False, "forecast_inflation_": 1.0, "_levels": None, "_long_columns": None},
     "PACE": {"_forecaster": None, "_columns": None, "_is_truncated": False},
     "SPACE": {"_remainder": None},
     "STPDE": {"_box": None, "_is_held_out": False},
 }
+# What is now computed when it is needed, or not at all.
+_LOST_IN_2 = {"FPCR": "covariance_models_", "FPLS": "covariance_models_", "PACE": "_sums"}
 
 
 def _add(contents: Contents, table: dict[str, dict[str, Any]], if_fitted: bool = False) -> None:
@@ -50,6 +54,9 @@ def _to_version_2(contents: Contents) -> None:
     fillers_to_records(contents)
     _add(contents, _ALWAYS_IN_2)
     _add(contents, _FITTED_IN_2, if_fitted=True)
+    for kind, name in _LOST_IN_2.items():
+        for state in contents.states(kind):
+            state.pop(name, None)
 
 
 # The first step takes version 1 to version 2, and so on. A released step never changes.

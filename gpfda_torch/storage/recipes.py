@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gpfda_torch.storage.names import method_of
-from gpfda_torch.support.defaults import Default
+from gpfda_torch.support.defaults import Default, DefaultCount
 
 _DTYPES = {str(value): value for value in vars(torch).values() if isinstance(value, torch.dtype)}
 # A view keeps the strides of the tensor that it was cut from, so its own values do not bound them.
@@ -166,6 +166,9 @@ RECIPES = {
     "utc_offset": Recipe(dt.timezone, lambda zone: {"offset": zone.utcoffset(None)}, dt.timezone),
     "time_zone": Recipe(ZoneInfo, _attributes("key"), ZoneInfo),
     "default_setting": Recipe(Default, lambda own: {"text": str(own)}, lambda text: Default(text)),
+    "default_count": Recipe(
+        DefaultCount, lambda own: {"count": int(own)}, lambda count: DefaultCount(count)
+    ),
     "bytes": _collection(bytes),
     "set": _collection(set),
     "frozenset": _collection(frozenset),

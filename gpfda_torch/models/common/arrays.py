@@ -91,7 +91,8 @@ def check_columns(name: str, values: Any, names: list[str] | None) -> None:
     if not names or not (given := column_labels(values)):
         return
     if len(given) != len(names):
-        if column_names(values):  # otherwise the caller's message about the shape says more
+        # Without names on both sides, the caller's message about the shape says more.
+        if column_names(values) and not names[0].isdigit():
             raise ValueError(
                 f"{name} must have the columns {_few(names)}, as in fit, not {_few(given)}."
             )

@@ -114,6 +114,8 @@ def _banded(model: GPFR, t: Any, level: float) -> Iterator[_Line]:
 
 
 def _slopes(model: FPCR | FPLS, t: Any) -> Iterator[_Line]:
+    if model.slopes_ is None:
+        raise ValueError("The model was fitted without a numeric y, so it has no slopes.")
     for j, parts in enumerate(zip(model.grids_, model.slopes_, strict=True)):
         grid, slope = map(array, parts)
         if t is not None:

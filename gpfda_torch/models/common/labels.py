@@ -75,11 +75,20 @@ def on_grid(name: str, curves: Any, grid: Any, grid_name: str = "grid") -> tuple
         if points.shape[1] != 1:
             raise ValueError(f"{name} must hold curves, but its grid has {points.shape[1]} axes.")
         return as_array(name, curves), checked_points(name, points[:, 0], grid_name, grid)
+    if (times := column_times(curves)) is None:
+        return curves, grid
     if grid is not None:
-        order = column_order(curves, grid_name, grid)
-        return curves if order is None else curves.iloc[:, order], grid
-    times = column_times(curves)
-    steps = np.diff([] if times is None else times)
+        if (order := column_order(curves, grid_name, grid)) is not None:
+            return curves.iloc[:, order], grid
+        if not _is_monotone(times) and _is_monotone(as_array(grid_name, grid).ravel()):
+            warnings.warn(
+                f"The columns of {name} look like unsorted times, but are not the points of "
+                f"{grid_name}, so they are paired with it by position. Sort them with "
+                ".sort_index(axis=1), or pass .to_numpy() if their order is right.",
+                stacklevel=2,
+            )
+        return curves, grid
+    steps = np.diff(times)
     if len(steps) > 1 and np.ptp(steps) > (_UNEVEN - 1) * np.abs(steps).min():
         warnings.warn(
             f"The columns of {name} look like uneven or unsorted times, but count as evenly "
@@ -113,6 +122,10 @@ def checked_points(name: str, own: NDArray, given_name: str, given: Any) -> Any:
             f"not {given_name}. Evaluate it there with .to_grid(), or pass its values as an array."
         )
     return given
+
+
+def _is_monotone(times: NDArray) -> bool:
+    return bool((np.diff(times) >= 0).all() or (np.diff(times) <= 0).all())
 
 
 def _is_pandas(values: Any) -> bool:

@@ -132,6 +132,8 @@ def test_columns_that_are_times_follow_the_grid(columns):
     frame = pd.DataFrame(Y, columns=columns)
     np.testing.assert_array_equal(on_grid("y", frame.iloc[:, SHUFFLE], T[::-1])[0], Y[:, ::-1])
     np.testing.assert_array_equal(on_grid("y", frame, T / 4)[0], Y)  # the same in other units
+    with pytest.warns(UserWarning, match="unsorted times, but are not the points of grid"):
+        on_grid("y", frame.iloc[:, SHUFFLE], T / 4)
     with pytest.warns(UserWarning, match="uneven.*Pass them as y_grid"):
         assert on_grid("y", frame, None, "y_grid")[1] is None
 

@@ -27,7 +27,8 @@ def measured(signals):
     ]
 
 
-model = gf.MGPR(mean=["average", "constant", "constant"]).fit([hours] * 3, measured(days(40)))
+model = gf.MGPR().fit([hours] * 3, measured(days(40)))
+print(model.summary().filter(like="shape", axis=0))  # only the temperature has a daily cycle
 print("noise:", np.sqrt(model.noise_variance_).round(4))
 print("correlations at noon:\n", model.correlation([[12.0]] * 3).round(2))
 

@@ -24,6 +24,8 @@ train, test = slice(120), slice(120, None)
 model = gf.NSGPR(varying_dims=[0]).fit(x[train], y[:, train])
 stationary = gf.GPR().fit(x[train], y[:, train])
 print(model.summary())
+low, high = model.parameter_intervals([[0.5, 0.5]])
+print(f"std at the centre, truly 2: from {low.std[0]:.2f} to {high.std[0]:.2f}")
 for fitted in (model, stationary):
     error = fitted.predict(x[test]).mean - f[:, test]
     print(f"{type(fitted).__name__}: RMSE {np.sqrt(np.mean(error**2)):.3f}")

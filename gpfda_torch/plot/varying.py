@@ -24,16 +24,18 @@ def varying_parameter(
     *,
     dims: Sequence[int] | None = None,
     at: Any = None,
+    level: float | None = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw a parameter as a line over one input column, or as a map over two.
+    """Draw a parameter as a line with its band over one input column, or as a map over two.
 
     Args:
         model: A fitted ``NSGPR``.
-        parameter: As in ``model.summary()``: ``"std"``, ``"lengthscale[0]"``,
+        parameter: As in ``model.summary()``: ``"std"``, ``"noise_std"``, ``"lengthscale[0]"``,
             ``"correlation[0, 1]"`` and so on. With one column, ``"lengthscale"`` will do.
         dims: The one or two columns to draw over. By default, the first two that vary.
         at: A point, ``(Q,)``, that gives the other columns. By default, the middle of the data.
+        level: The probability of a line's pointwise band, or None for no band.
         ax: Where to draw.
 
     Example:
@@ -49,13 +51,18 @@ def varying_parameter(
     dims = _checked_dims(model.varying_dims_[:2] or [0] if dims is None else dims, ends, (1, 2))
     count = _ON_A_LINE if len(dims) == 1 else _ON_A_SIDE
     ticks = [np.linspace(ends[0, q], ends[1, q], count) for q in dims]
-    known = model._named_parameters(model._inputs(_slice(ends, dims, ticks, at)))
+    points = _slice(ends, dims, ticks, at)
+    known = model._named(model._parameters(model._inputs(points)))
     name = "lengthscale[0]" if parameter == "lengthscale" and ends.shape[1] == 1 else parameter
     if name not in known:
         raise ValueError(f"parameter must be one of {list(known)}, not {parameter!r}.")
     values, ax = array(known[name]), axes(ax)
     if len(dims) == 1:
-        ax.plot(ticks[0], values)
+        (line,) = ax.plot(ticks[0], values)
+        if level is not None:
+            band = model.parameter_intervals(points, level)
+            low, high = (array(model._named([*vars(end).values()])[name]) for end in band)
+            ax.fill_between(ticks[0], low, high, color=line.get_color(), alpha=0.25, linewidth=0)
         ax.set(xlabel=_label(model, dims[0]), ylabel=parameter)
         return ax
     signed: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -1, "vmax": 1}

@@ -27,6 +27,17 @@ def test_a_line_holds_the_fitted_values(model, ax):
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("east", "std")
 
 
+@pytest.mark.parametrize("name", ["std", "noise_std"])
+def test_a_line_has_its_band(model, ax, name):
+    gf.plot.varying_parameter(model, name, dims=[0], at=[0, 3], level=0.8, ax=ax)
+    east, outline = ax.lines[0].get_xdata(), ax.collections[0].get_paths()[0].vertices
+    ends = model.parameter_intervals(np.c_[east, 0 * east + 3], 0.8)
+    drawn = np.unique(outline[outline[:, 0] == east[50], 1])
+    np.testing.assert_allclose(drawn, [getattr(end, name)[50] for end in ends])
+    gf.plot.varying_parameter(model, name, dims=[0], level=None, ax=ax)
+    assert len(ax.collections) == 1
+
+
 def test_a_map_holds_the_fitted_values(model, ax):
     (mesh,) = gf.plot.varying_parameter(model, "std", ax=ax).collections
     expected = model.parameters_at(np.asarray(mesh.get_coordinates()).reshape(-1, 2)).std

@@ -197,7 +197,8 @@ class GPR(ScoredRegressor, ShapedEstimator):
             self._settle_shapes(curves)
 
     def _fit_heavy_tails(self, curves: Curves, response: Any) -> None:
-        kernel = self._own_kernel(curves.groups[0].x.size(-1))
+        with torch.device("cpu"):
+            kernel = self._own_kernel(curves.groups[0].x.size(-1))
         heavy_tails.check_method(choose(self.inference, kernel, curves.groups)[0])
         ends = []
         for tame in heavy_tails.starts(curves):
@@ -214,6 +215,7 @@ class GPR(ScoredRegressor, ShapedEstimator):
         self.converged_ = problem is None
         self.inference_note_ = f"{heavy_tails.NOTE}; otherwise {self.inference_note_}"
         warn_of(problem, stacklevel=3)
+        heavy_tails.warn_of_ties(curves, self.model_, stacklevel=3)
 
     def _inputs(self, x_new: Any) -> Tensor:
         check_is_fitted(self)

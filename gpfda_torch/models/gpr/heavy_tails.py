@@ -6,6 +6,7 @@ The kernel is fitted to the sites, and the noise to the errors of the cavities.
 """
 
 import math
+import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -44,6 +45,7 @@ _SAMPLE = 3000  # cavities to which the noise is fitted
 _CHUNK = 2**13
 _SETTLED = 0.02  # a step of the function at the inputs, in its posterior deviations (RMS)
 _MINIBATCH_STEPS = 60
+_MOST_TIED = 0.25
 
 
 class Propagated(NamedTuple):
@@ -59,6 +61,19 @@ def check_method(method: Method) -> None:
     if not isinstance(method, Exact | Vecchia):
         raise ValueError(
             f'noise="student_t" needs inference="exact" or gf.Vecchia(m), not {method!r}.'
+        )
+
+
+def warn_of_ties(curves: Curves, model: HeavyTailedModel, stacklevel: int) -> None:
+    """Warn if heavy tails may come from a pile of equal values, such as the zeros of rainfall."""
+    y = torch.cat([data.y.flatten() for data in curves.groups])
+    values, counts = y.unique(return_counts=True)
+    share = counts.max().item() / len(y)
+    if share > _MOST_TIED and model.df < _FIRST_DF:
+        warnings.warn(
+            f"{share:.0%} of y equals {values[counts.argmax()]:g}. Student-t noise may fit that "
+            "value and take the others for outliers, which makes its bands too narrow.",
+            stacklevel=stacklevel + 1,
         )
 
 
@@ -98,8 +113,8 @@ def propagate(
     progress: bool | None,
 ) -> Propagated:
     """Train a `model` that was fitted to the `tame` curves."""
-    sites, is_df_free = _Sites(model, method, curves, tame, seed), bool(model.df.isnan())
-    is_variance_free = model.likelihood.raw_noise.requires_grad
+    sites = _Sites(model, method, curves, tame, seed)
+    is_free = model.likelihood.raw_noise.requires_grad, bool(model.df.isnan())
     model.likelihood.raw_noise.requires_grad_(False)
     model.df.nan_to_num_(_FIRST_DF)
     problem: str | None = f"expectation propagation was still moving after {_MOST_ROUNDS} rounds"
@@ -108,7 +123,7 @@ def propagate(
         for count in range(_MOST_ROUNDS):
             before, noise_before = cavity, model.scale
             for _ in range(_SWEEPS):
-                _fit_noise(model, cavity, is_variance_free, is_df_free, seed)
+                _fit_noise(model, cavity, sites.least_scale(), is_free, seed)
                 # Sites that compete can swing for ever, unless the steps shrink.
                 sites.update(cavity, _DAMPING / (1 + count / 10))
                 cavity = sites.cavity()
@@ -118,7 +133,8 @@ def propagate(
             cavity = sites.cavity()
             bar.update()
             steps = (cavity.posterior - before.posterior).square() / cavity.posterior_variance
-            if max(steps.mean().sqrt(), (model.scale / noise_before).log().abs()) < _SETTLED:
+            change = max(steps.mean().sqrt(), (model.scale / noise_before).log().abs())
+            if change < _SETTLED or not cavity.mean.any():  # a constant leaves nothing to weigh
                 problem = None if objective.estimate else outcome.problem
                 break
     return Propagated(sites.curves(), sites.log_likelihood(cavity), problem)
@@ -150,6 +166,12 @@ class _Sites:
             self.variances = (noise + self.known).maximum(self._least())
         reach = FURTHEST * self.variances.sqrt()  # further out, a value has no weight anyway
         self.y = self.y.clamp(self.values - reach, self.values + reach)
+
+    @torch.no_grad()
+    def least_scale(self) -> Tensor:
+        """The error of rounding to the data's finest step. Ties would draw the scale to zero."""
+        steps, least = self.y.unique().diff(), self._least().max().sqrt()
+        return least.maximum(steps.min() / 12**0.5) if len(steps) > 1 else least
 
     def curves(self) -> Curves:
         groups = self.single.groups
@@ -213,9 +235,10 @@ class _Sites:
 
 
 def _fit_noise(
-    model: HeavyTailedModel, cavity: _Cavity, is_variance_free: bool, is_df_free: bool, seed: int
+    model: HeavyTailedModel, cavity: _Cavity, least: Tensor, is_free: tuple[bool, bool], seed: int
 ) -> None:
     """Maximise the density of the cavities' errors, in the log scale and log(ν - 2)."""
+    is_variance_free, is_df_free = is_free
     chosen = np.random.default_rng(seed).permutation(len(cavity.mean))[:_SAMPLE]
     rows = torch.as_tensor(chosen, device=cavity.mean.device)
     errors, blur, fixed = cavity.mean[rows], cavity.variance[rows], model.likelihood.noise.detach()
@@ -235,6 +258,7 @@ def _fit_noise(
         # The cavities hold only near the present scale.
         low = torch.stack([start[0] - 1, start.new_tensor(math.log(FEWEST_DF - 2))])
         high = torch.stack([start[0] + 1, start.new_tensor(math.log(MOST_DF - 2))])
+        low[0], high[0] = low[0].maximum(least.log()), high[0].maximum(least.log() + 1)
         end = descend(loss, start.clamp(low, high), (low, high), 1e-7, 1e-4, 10).point
         model.likelihood.noise, model.df = natural(end.detach())
 

@@ -78,7 +78,11 @@ class ShapedEstimator(GPEstimator):
         self._curves = curves
         if model.train_targets is not None:
             model.set_train_data(targets=curves.groups[0].y.squeeze(0), strict=False)
-        objective = self.inference_._objective(model, curves.groups, seed)
+        self._update_log_likelihood()
+
+    @torch.no_grad()
+    def _update_log_likelihood(self) -> None:
+        objective = self.inference_._objective(self.model_, self._curves.groups, self._fitted_seed)
         self.log_likelihood_ = objective.log_likelihood().item()
 
     @torch.no_grad()

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -12,6 +13,7 @@ from torch.nn.functional import pad
 from gpfda_torch.inference.likelihood.model import Replicates
 from gpfda_torch.models.common.arrays import as_array, as_inputs, check_columns, is_nested
 from gpfda_torch.models.common.curves import Curves, as_curves
+from gpfda_torch.models.common.labels import aligned_rows
 
 ColumnNames = list[list[str] | None]  # of each output's inputs in the fit, if it had any
 
@@ -70,12 +72,25 @@ def read_outputs(
 ) -> list[Curves | None]:
     """Check each output's curves alone. None stands for an output that is left out."""
     outputs = []
-    for j, (x, y) in enumerate(zip(xs, ys, strict=True)):
+    for j, (x, y) in enumerate(zip(xs, _paired(names[1], ys), strict=True)):
         try:
             outputs.append(_read(x, y, device))
         except ValueError as error:
             raise ValueError(f"With x = {names[0]}[{j}] and y = {names[1]}[{j}]: {error}") from None
     return outputs
+
+
+def _paired(name: str, ys: Sequence[Any]) -> list[Any]:
+    """The outputs with the rows of data frames, which are replicates, in one order."""
+    frames = {f"{name}[{j}]": y for j, y in enumerate(ys) if isinstance(y, pd.DataFrame)}
+    aligned = dict(zip(frames, aligned_rows(**frames), strict=True))
+    for key, own in aligned.items():
+        if len(own) < len(frames[key]):  # a curve would be dropped without a word
+            raise ValueError(
+                f"{key} has curves that another output lacks. Give every output the same rows, as "
+                "with .reindex(), which marks the missing ones with NaN."
+            )
+    return [aligned.get(f"{name}[{j}]", y) for j, y in enumerate(ys)]
 
 
 def _read(x: Any, y: Any, device: torch.device) -> Curves | None:

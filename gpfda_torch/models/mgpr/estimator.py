@@ -123,7 +123,9 @@ class MGPR(ShapedEstimator):
         Args:
             xs: ``xs[j]`` is ``(n_j,)`` or ``(n_j, Q)``, or a list with the inputs of each curve.
             ys: ``ys[j]`` is ``(n_j,)``, ``(R, n_j)`` or a list like ``xs[j]``. Row r of every
-                output belongs to the same replicate. NaN means not observed.
+                output belongs to the same replicate. NaN means not observed. Data frames are
+                paired by their index, in the order of the first. For an ``FDataGrid``, ``xs[j]``
+                may be None.
         """
         count, names = len(one_per_output("xs", xs)), ("xs", "ys")
         device = device_for(self.device, one_per_output("ys", ys, count))

@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 import torch
 from gpytorch import settings
@@ -11,20 +13,25 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
 
+from gpfda_torch.fields.shrunken import ShrunkenField
 from gpfda_torch.inference.likelihood.method import GPModel, Method
+from gpfda_torch.inference.methods.subset import SubsetOfData
 from gpfda_torch.kernels import NonstationaryKernel
 from gpfda_torch.models.common.curves import Curves
 from gpfda_torch.models.common.settings import checked_penalties
 from gpfda_torch.models.common.summary import value_table
 from gpfda_torch.models.gpr.estimator import GPR
 from gpfda_torch.models.gpr.shaped import CONSTANT
+from gpfda_torch.models.nsgpr import bands
 from gpfda_torch.models.nsgpr.axes import bases_for, varying_columns
 from gpfda_torch.models.nsgpr.family import Family
 from gpfda_torch.models.nsgpr.model import VaryingModel
+from gpfda_torch.models.nsgpr.noise import VaryingNoise, noise_field
 from gpfda_torch.models.nsgpr.splines import Splines
-from gpfda_torch.support.checks import checked_count, checked_flag
+from gpfda_torch.support.checks import checked_count, checked_flag, checked_level
 
 _MOST_COEFFICIENTS = 2500  # their information matrix is inverted many times
+_NOISE_SPLINES = 15  # in all, unless n_basis gives more
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +44,7 @@ class LocalParameters:
     correlation: Any
     principal_lengths: Any
     directions: Any
+    noise_std: Any = None
 
 
 class NSGPR(GPR):
@@ -68,6 +76,9 @@ class NSGPR(GPR):
         separable: Whether Σ is diagonal.
         unit_variance: Whether σ is one.
         noise_variance: A fixed noise variance, such as zero. By default it is learned.
+        varying_noise: Whether the log of the noise's standard deviation is a spline too. With
+            ``"auto"`` it is if that makes the data at least 20 times as likely. Its penalty is
+            always chosen, and in one column it has at least 15 B-splines.
         penalty: λ: one number, or one for each entry of ``penalty_``. By default each is chosen by
             its Laplace marginal likelihood, on a sample if the data are many.
         neighbourhood: Estimate from local likelihoods alone, on neighbourhoods of at most this
@@ -77,7 +88,8 @@ class NSGPR(GPR):
         penalty_: The λ of each spline, by name.
         varying_dims_: The numbers of the columns on which the parameters depend.
         kernel_: The fitted ``NonstationaryKernel``, without any approximation of ``inference``.
-        model_, noise_variance_, n_features_in_: As for :class:`GPR`.
+        noise_variance_: The noise variance, or its mean over the inputs if it varies.
+        model_, n_features_in_: As for :class:`GPR`.
         log_likelihood_, converged_, inference_, inference_note_: As for :class:`GPR`.
 
     Example:
@@ -108,6 +120,7 @@ class NSGPR(GPR):
         separable: bool = False,
         unit_variance: bool = False,
         noise_variance: float | None = None,
+        varying_noise: bool | str = "auto",
         penalty: float | Sequence[float] | None = None,
         neighbourhood: int | None = None,
         device: str | torch.device | None = None,
@@ -125,6 +138,7 @@ class NSGPR(GPR):
         self.separable = separable
         self.unit_variance = unit_variance
         self.noise_variance = noise_variance
+        self.varying_noise = varying_noise
         self.penalty = penalty
         self.neighbourhood = neighbourhood
         self.device = device
@@ -157,30 +171,62 @@ class NSGPR(GPR):
               reaches furthest as its two inputs rise together.
             - ``principal_lengths``: The half-axes of the ellipse of Σ, longest first, ``(m, Q)``.
             - ``directions``: Their unit vectors, as the columns of ``(m, Q, Q)``.
+            - ``noise_std``: The standard deviation of the noise, ``(m,)``.
         """
         return LocalParameters(*map(self._result, self._parameters(self._inputs(x_new))))
+
+    def parameter_intervals(
+        self, x_new: Any, level: float = 0.95
+    ) -> tuple[LocalParameters, LocalParameters]:
+        """The lower and upper ends of an interval for each number in :meth:`parameters_at`.
+
+        They are pointwise, and come from a Gaussian approximation to the posterior of the splines,
+        with the noise's level. They take the mean and the form of the model as right.
+        """
+        x, level = self._inputs(x_new), checked_level(level)
+        ends = bands.quantiles(self.model_, self._covariance, x, level)
+        low, high = (LocalParameters(*(self._result(own[k]) for own in ends)) for k in (0, 1))
+        return low, high
 
     def summary(self) -> pd.DataFrame:
         """A table of each parameter's range over the data, its penalty, and how it was fitted."""
         common = super().summary()["value"]
-        ranges = self._named_parameters(self._seen_inputs())
+        ranges, field = self._named(self._parameters(self._seen_inputs())), self.model_.noise_field
+        if field is None:
+            del ranges["noise_std"]
         rows = {name: f"from {own.min():.4g} to {own.max():.4g}" for name, own in ranges.items()}
-        rows |= {f"penalty on {name}": value for name, value in self.penalty_.items()}
-        rows |= {name: value for name, value in common.items() if not name.startswith("kernel")}
+        penalties = self.penalty_ | ({} if field is None else {"noise_std": field.strengths.item()})
+        rows |= {f"penalty on {name}": value for name, value in penalties.items()}
+        splines = ("kernel", "field")
+        rows |= {name: value for name, value in common.items() if not name.startswith(splines)}
         return value_table(rows)
 
-    @torch.no_grad()
-    def _parameters(self, x: Tensor) -> tuple[Tensor, ...]:
-        kernel = self.kernel_
-        shape: Any = kernel.covariance_fn
-        std = x.new_ones(len(x)) if kernel.scale_fn is None else kernel.scale_fn(x)
-        return std, shape(x), shape.lengthscale(x), shape.correlation(x), *shape.principal_axes(x)
+    def standard_errors(self) -> pd.DataFrame:
+        """As ``GPR.standard_errors``. For a noise that varies, see :meth:`parameter_intervals`."""
+        table = super().standard_errors()
+        return table[~table.index.str.startswith("field")]
 
-    def _named_parameters(self, x: Tensor) -> dict[str, Tensor]:
-        std, _, lengths, correlation, *_ = self._parameters(x)
-        named = {"std": std} | {f"lengthscale[{q}]": own for q, own in enumerate(lengths.mT)}
-        pairs = self.model_.family.pairs
-        return named | {f"correlation[{p}, {q}]": correlation[:, p, q] for p, q in pairs}
+    @cached_property
+    def _covariance(self) -> Tensor:
+        return self._fitted_covariance()
+
+    def _fitted_covariance(self) -> Tensor:
+        groups, method = self._curves.groups, self.inference_
+        if isinstance(method, SubsetOfData) and self.model_.neighbourhood is None:
+            groups = [method._random(data, self._fitted_seed) for data in groups]
+        return bands.coefficient_covariance(self.model_, groups, self._fitted_seed)
+
+    def _parameters(self, x: Tensor) -> list[Tensor]:
+        return bands.local_parameters(self.model_, x)
+
+    def _named(self, parameters: Sequence[Any]) -> dict[str, Any]:
+        """The fields of a `LocalParameters`, number by number."""
+        std, _, lengths, correlation, *_, noise_std = parameters
+        named = {"std": std} | {f"lengthscale[{q}]": own for q, own in enumerate(lengths.T)}
+        named |= {
+            f"correlation[{p}, {q}]": correlation[:, p, q] for p, q in self.model_.family.pairs
+        }
+        return named | {"noise_std": noise_std}
 
     def _seen_inputs(self) -> Tensor:
         return _all_inputs(self._curves)
@@ -205,11 +251,35 @@ class NSGPR(GPR):
         size = None if size is None else checked_count("neighbourhood", size, least=4)
         with torch.device("cpu"):  # GPyTorch builds its modules on the default device
             kernel = family.with_splines(bases, dims or [0])
-            varying = VaryingModel(model, family, kernel, strengths, size)
+            varying = VaryingModel(model, family, kernel, strengths, size, self._noise(x, dims))
         # A trial step may overflow. The line search then backtracks, so input checks must be off.
         with settings.debug(False):
             super()._fit(varying, curves, response)
         self.varying_dims_ = dims
+        vars(self).pop("_covariance", None)
+        if isinstance(noise := varying.likelihood.noise_covar, VaryingNoise):
+            size = len(noise.field.expansion.coefficients)
+            noise.average(self._fitted_covariance()[-size:, -size:])
+            self._update_log_likelihood()
+
+    def _noise(self, x: Tensor, dims: list[int]) -> tuple[ShrunkenField, bool] | None:
+        """A spline for the noise if it may vary, and whether it must."""
+        choice = self.varying_noise
+        if isinstance(choice, bool | np.bool_):
+            choice = bool(choice)
+        elif not isinstance(choice, str) or choice != "auto":
+            raise ValueError(f'varying_noise must be "auto", True or False, not {choice!r}.')
+        is_possible = self.noise_variance is None and bool(dims)
+        if choice is True and not is_possible:
+            raise ValueError(
+                "varying_noise=True needs a noise_variance that is learned, and a column in "
+                "varying_dims along which to vary."
+            )
+        if choice is False or not is_possible:
+            return None
+        # Noise is seen point by point, so the data resolve it more finely than a length scale.
+        size = max(2, self.n_basis, int(_NOISE_SPLINES ** (1 / len(dims))))
+        return noise_field(bases_for(x, dims, size, self.periods), dims), choice is True
 
 
 def _all_inputs(curves: Curves) -> Tensor:

@@ -13,6 +13,7 @@ from gpfda_torch.support.neighbours import compact_blocks
 _LOCAL_BUDGET = 2**21
 _PILOT_BUDGET = 2**18
 _PILOT_BLOCK = 64
+_LEAST_BLOCK = 32
 _SCATTERED = 320
 
 
@@ -26,6 +27,14 @@ def neighbourhoods(
     blocks = [(data, rows) for data in groups for rows in _blocks(data, size, lengths)]
     chosen = (blocks[k] for k in random.permutation(len(blocks)))
     return _within(_LOCAL_BUDGET, (data.take(rows) for data, rows in chosen))
+
+
+def covering(
+    groups: Sequence[Replicates], lengths: Tensor, random: np.random.Generator
+) -> list[Replicates]:
+    """The largest `neighbourhoods` for which the budget allows all of them, if any do."""
+    size = max(_LEAST_BLOCK, _LOCAL_BUDGET // sum(data.size for data in groups))
+    return neighbourhoods(groups, size, lengths, random)
 
 
 def pilot(

@@ -1,4 +1,4 @@
-"""The splines of a kernel as one table, with a row of P coefficients for each of F functions."""
+"""The splines of a model as one list of functions: the kernel's F, and then any of the noise."""
 
 import torch
 from torch import Tensor
@@ -9,26 +9,31 @@ from gpfda_torch.kernels import NonstationaryKernel
 
 
 class Splines:
-    """A view of the fields of a kernel made by `Family.with_splines`."""
+    """A view of the fields of a kernel made by `Family.with_splines`, and of one for the `noise`.
 
-    def __init__(self, kernel: NonstationaryKernel) -> None:
+    Vectors and matrices over all coefficients run function by function.
+    """
+
+    def __init__(self, kernel: NonstationaryKernel, noise: ShrunkenField | None = None) -> None:
         self._fields = [part for part in kernel.modules() if isinstance(part, ShrunkenField)]
+        self.in_kernel = sum(len(field.strengths) for field in self._fields)
+        self._fields += [] if noise is None else [noise]
         self._counts = [len(field.strengths) for field in self._fields]
         self._parameters: list[Tensor] = [field.expansion.coefficients for field in self._fields]
 
     @property
-    def coefficients(self) -> Tensor:
-        """(F, P). Setting them to (F, 1) makes the functions constant."""
-        return torch.cat(self._parameters, dim=-1).detach().mT
+    def coefficients(self) -> list[Tensor]:
+        """Those of each function, (P,). They are views, so writing to them changes the model."""
+        return [column for parameter in self._parameters for column in parameter.data.mT]
 
-    @coefficients.setter
-    def coefficients(self, values: Tensor) -> None:
-        for parameter, rows in zip(self._parameters, values.split(self._counts), strict=True):
-            parameter.data.copy_(rows.mT)
+    @property
+    def sizes(self) -> list[int]:
+        """Each function's P."""
+        return [len(own) for own in self.coefficients]
 
     @property
     def strengths(self) -> Tensor:
-        """The penalties' λ, (F,)."""
+        """The penalties' λ, one for each function."""
         return torch.cat([field.strengths for field in self._fields])
 
     @strengths.setter
@@ -37,17 +42,29 @@ class Splines:
             field.strengths.copy_(own)
 
     @property
-    def root(self) -> Tensor:
-        """The R, (k, P), for which the roughness of a row c is |R c|²."""
-        return self._fields[0].root
+    def roots(self) -> list[Tensor]:
+        """For each function the R, (k, P), for which its roughness is |R c|²."""
+        return self._repeated([field.root for field in self._fields])
 
-    def design(self, x: Tensor) -> Tensor:
-        """The basis at `x`, (..., n, P)."""
-        field = self._fields[0]
-        return field.expansion.basis(field._inputs(x))
+    def designs(self, x: Tensor) -> list[Tensor]:
+        """Each function's basis at `x`, (..., n, P)."""
+        return self._repeated([own.expansion.basis(own._inputs(x)) for own in self._fields])
+
+    def values(self, designs: list[Tensor]) -> Tensor:
+        """The functions where they have these `designs`, (..., n, functions)."""
+        pairs = zip(designs, self.coefficients, strict=True)
+        return torch.stack([design @ own for design, own in pairs], dim=-1)
+
+    def gradient(self, value: Tensor) -> Tensor:
+        """The gradient of `value` in the coefficients."""
+        return torch.cat([own.mT.flatten() for own in torch.autograd.grad(value, self._parameters)])
 
     def curvature(self, hessian: Tensor) -> Curvature:
-        """Reorder a Hessian, (F P, F P), from the rows of the table to the fields' own layout."""
-        places = torch.arange(len(hessian), device=hessian.device).view(sum(self._counts), -1)
-        order = torch.cat([rows.mT.flatten() for rows in places.split(self._counts)])
+        """Reorder a Hessian to the fields' own layout."""
+        places = torch.arange(len(hessian), device=hessian.device)
+        parts = zip(places.split([p.numel() for p in self._parameters]), self._counts, strict=True)
+        order = torch.cat([own.view(count, -1).mT.flatten() for own, count in parts])
         return Curvature(self._parameters, hessian[order][:, order])
+
+    def _repeated(self, values: list[Tensor]) -> list[Tensor]:
+        return [own for own, count in zip(values, self._counts, strict=True) for _ in range(count)]

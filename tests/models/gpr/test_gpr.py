@@ -74,7 +74,7 @@ def test_known_errors_equal_dense():
 
 def test_short_curves_are_batched_and_none_is_dropped(monkeypatch):
     xs, ys = zip(*(waves(1 + k % 12, seed=k) for k in range(200)), strict=True)
-    model = gf.GPR().fit(xs, ys)
+    model = gf.GPR(mean="constant").fit(xs, ys)
     assert_matches_oracle(model, xs, ys, X_NEW)
     calls, factorise = [], torch.linalg.cholesky
     monkeypatch.setattr(torch.linalg, "cholesky", lambda a: calls.append(a) or factorise(a))

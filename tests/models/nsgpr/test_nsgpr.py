@@ -13,8 +13,7 @@ import gpfda_torch as gf
 from gpfda_torch.inference.optim.coordinates import Coordinates
 from gpfda_torch.inference.optim.whitened import Curvature, WhitenedCoordinates
 from gpfda_torch.inference.training import exact_loss
-from gpfda_torch.models.nsgpr import neighbourhoods, smoothing
-from gpfda_torch.models.nsgpr.splines import Splines
+from gpfda_torch.models.nsgpr import neighbourhoods
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 
@@ -57,6 +56,17 @@ def surface():
     return x, y, gf.NSGPR(varying_dims=[0], mean="zero").fit(x, y)
 
 
+def noise_level(x):
+    return 0.03 + 0.6 / (1 + np.exp(20 * (0.5 - x)))
+
+
+@pytest.fixture(scope="module")
+def noisy():
+    x = np.linspace(0, 1, 50)
+    y = draw(x, np.ones(50), np.full((50, 1, 1), 0.25), 10, noise_level(x))
+    return x, y, gf.NSGPR().fit(x, y)
+
+
 def test_recovers_variance_and_length_scale(line):
     x, _, model = line
     found = model.parameters_at(x)
@@ -86,22 +96,32 @@ def test_likelihood_and_predictions_equal_dense(surface):
     np.testing.assert_allclose(prediction.std[0] ** 2, np.diag(k[60:, 60:] - k[60:, :60] @ gain))
 
 
-def test_information_equals_the_trace_formula_also_for_padded_groups(surface):
-    model = copy.deepcopy(surface[2].model_)
-    data, splines = surface[2]._curves.groups[0], Splines(model.covar_module)
-    groups, centre = [data.take(slice(14)), data.take(slice(20, 31))], splines.coefficients
-    found = smoothing.information(model, splines, model.family.pointwise().double(), groups)
+@pytest.mark.parametrize("case", ["surface", "noisy"])
+def test_information_equals_the_trace_formula_also_for_padded_groups(case, request):
+    fitted = request.getfixturevalue(case)[2]
+    model, data = copy.deepcopy(fitted.model_), fitted._curves.groups[0]
+    groups, splines = [data.take(slice(14)), data.take(slice(20, 31))], model.splines()
+    found, centre = model.information(splines, groups), torch.cat(splines.coefficients)
+
+    def move(change):
+        for own, values in zip(
+            splines.coefficients, (centre + change).split(splines.sizes), strict=True
+        ):
+            own.copy_(values)
 
     @torch.no_grad()
     def matrix(x, change):
-        splines.coefficients = centre + change.view_as(centre)
-        return model.covar_module.forward(x, x) + model.noise_at(x).diag()
+        move(0)
+        noise, before = model.noise_at(x), splines.values(splines.designs(x))
+        move(change)
+        rise = (splines.values(splines.designs(x)) - before)[:, splines.in_kernel :].sum(-1)
+        return model.covar_module.forward(x, x) + (noise * (2 * rise).exp()).diag()
 
     expected, steps = 0, 1e-5 * torch.eye(centre.numel(), dtype=torch.float64)
     for x in (own.x for own in groups):
         derivatives = torch.stack([(matrix(x, step) - matrix(x, -step)) / 2e-5 for step in steps])
         solved = torch.linalg.solve(matrix(x, 0 * steps[0]), derivatives)
-        expected += 30 * torch.einsum("aij,bji->ab", solved, solved) / 2
+        expected += len(data.y) * torch.einsum("aij,bji->ab", solved, solved) / 2
     torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-5)
 
 
@@ -224,6 +244,72 @@ def test_no_varying_dims_is_stationary(line):
     assert model.log_likelihood_ == pytest.approx(gf.GPR().fit(x, y).log_likelihood_, abs=0.02)
 
 
+def test_noise_varies_where_the_data_call_for_it_and_only_there(noisy, line):
+    x, _, model = noisy
+    found = model.parameters_at(x).noise_std
+    assert np.abs(np.log(found / noise_level(x))).mean() < 0.2
+    assert model.noise_variance_ == pytest.approx(np.mean(found**2))
+    assert list(model.penalty_) == ["lengthscale[0]", "std"]
+    assert {"noise_std", "penalty on noise_std"} <= set(model.summary().index)
+    assert model.standard_errors().loc["noise variance", "std_error"] < 0.05
+    x, y, model = line
+    constant = gf.NSGPR(varying_noise=False).fit(x, y)
+    np.testing.assert_array_equal(model.predict(x).std, constant.predict(x).std)
+    np.testing.assert_allclose(model.parameters_at(x).noise_std ** 2, model.noise_variance_)
+
+
+def test_varying_noise_equals_dense_also_in_gpytorch(noisy):
+    x, y, model = noisy
+    points = np.r_[x, 0.11, 0.87]
+    found = model.parameters_at(points)
+    k = covariance(points[:, None], found.std, found.anisotropy) + np.diag(found.noise_std**2)
+    centred = y - y.mean()
+    assert model.log_likelihood_ == pytest.approx(
+        multivariate_normal(cov=k[:50, :50]).logpdf(centred).sum()
+    )
+    gain, prediction = np.linalg.solve(k[:50, :50], k[:50, 50:]), model.predict(points[50:], True)
+    np.testing.assert_allclose(prediction.mean, y.mean() + centred @ gain, atol=1e-8)
+    np.testing.assert_allclose(prediction.std[0] ** 2, np.diag(k[50:, 50:] - k[50:, :50] @ gain))
+    new = torch.tensor(points[50:, None])
+    with torch.no_grad():
+        stock = model.model_.likelihood(model.model_(new), new)
+    np.testing.assert_allclose(stock.stddev, prediction.std, rtol=1e-6)
+
+
+def test_settings_overrule_the_choice_of_noise(noisy, line):
+    x, y = noisy[0][::2], noisy[1][:, ::2]
+    for settings in ({"varying_noise": False}, {"noise_variance": 0.1}, {"varying_dims": []}):
+        assert np.ptp(gf.NSGPR(penalty=1, **settings).fit(x, y).parameters_at(x).noise_std) == 0
+    model = gf.NSGPR(penalty=[1, 2], varying_noise=True).fit(x, y)
+    assert np.ptp(model.parameters_at(x).noise_std) > 0.3
+    assert list(model.penalty_.values()) == [1, 2]
+
+
+def test_intervals_match_the_standard_errors_of_a_stationary_fit(line):
+    x, y, _ = line
+    model = gf.NSGPR(varying_dims=[]).fit(x, y)
+    (low, high), table = model.parameter_intervals([0.5], 0.9), model.standard_errors()
+    widths = [np.log(getattr(high, n) / getattr(low, n)).item() for n in ("lengthscales", "std")]
+    errors = table.std_error[table.index.str.startswith("kernel")]
+    np.testing.assert_allclose(widths, 2 * 1.645 * errors, rtol=0.2)
+
+
+def test_intervals_hold_the_truth_and_narrow_with_more_curves(surface):
+    x, y, model = surface
+    (low, high), found = model.parameter_intervals(x), model.parameters_at(x)
+    for name, own in vars(found).items():
+        assert getattr(low, name).shape == own.shape
+        assert (
+            np.mean((getattr(low, name) - 1e-9 <= own) & (own <= getattr(high, name) + 1e-9)) > 0.95
+        )
+    assert np.mean((low.std < 1 + x[:, 0]) & (1 + x[:, 0] < high.std)) > 0.8
+    assert np.mean((low.anisotropy < turning(x)) & (turning(x) < high.anisotropy)) > 0.8
+    few_low, few_high = copy.deepcopy(model).fit(x, y[:3]).parameter_intervals(x)
+    assert np.log(few_high.std / few_low.std).mean() > 2 * np.log(high.std / low.std).mean()
+    with pytest.raises(ValueError, match="level must be between"):
+        model.parameter_intervals(x, 95)
+
+
 def test_habits(line):
     x, y, model = line
     assert repr(clone(gf.NSGPR(n_basis=7))) == "NSGPR(n_basis=7)"
@@ -252,6 +338,8 @@ def test_habits(line):
         ({"periods": {1: 2}, "varying_dims": 0}, "periods has column 1"),
         ({"penalty": [1, 2]}, "one for each of"),
         ({"penalty": -1}, "penalty must be a finite number, zero or more"),
+        ({"varying_noise": "yes"}, "varying_noise must be"),
+        ({"varying_noise": True, "noise_variance": 1}, "needs a noise_variance that is learned"),
         ({"neighbourhood": 1}, "neighbourhood must be"),
     ],
 )

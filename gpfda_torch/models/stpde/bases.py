@@ -1,5 +1,6 @@
 """The two bases of a fit, from the user's domain and times."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,13 +19,32 @@ _MARGIN = 0.1
 _ROUNDING = 1e-6  # of the range: float32 times may be this far outside it
 
 
+def box_around(sites: Tensor) -> Tensor:
+    """The lowest and the highest corner of the default domain, (2, 2)."""
+    low, high = sites.aminmax(dim=0)
+    if not (margin := _MARGIN * (high - low).max()):
+        raise ValueError(f"All sites are at {low.tolist()}, which gives no default boundary.")
+    return torch.stack([low - margin, high + margin])
+
+
+def within_box(sites: Tensor, box: Tensor) -> Tensor:
+    """The points of `box` that are nearest to `sites`, with a warning if some lie outside it."""
+    nearest = sites.clamp(*box)
+    is_outside = ((nearest - sites).abs() > _ROUNDING * (box[1] - box[0]).max()).any(1)
+    if outside := is_outside.nonzero()[:, 0].tolist():
+        warnings.warn(
+            f"{len(outside)} of the {len(sites)} sites lie outside the default boundary, such as "
+            f"sites[{outside[0]}] = {sites[outside[0]].tolist()}. They get the values at its "
+            "nearest point, and bands do not widen. Give a boundary that holds them.",
+            stacklevel=4,
+        )
+    return nearest
+
+
 def elements_for(boundary: Any, holes: Any, sites: Tensor, nodes: int) -> FiniteElements:
     """About `nodes` elements on the domain, which by default is a box around `sites`."""
     if boundary is None:
-        low, high = (end.cpu().numpy() for end in sites.aminmax(dim=0))
-        if not (margin := _MARGIN * (high - low).max()):
-            raise ValueError(f"All sites are at {low.tolist()}, which gives no default boundary.")
-        (left, bottom), (right, top) = low - margin, high + margin
+        (left, bottom), (right, top) = box_around(sites).tolist()
         boundary = [[left, bottom], [right, bottom], [right, top], [left, top]]
     rings = [as_array(f"holes[{k}]", hole) for k, hole in enumerate(() if holes is None else holes)]
     polygon = Polygon.of(as_array("boundary", boundary), rings)

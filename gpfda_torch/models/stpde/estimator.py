@@ -1,5 +1,6 @@
 """Spatio-temporal regression with a differential penalty, on a domain of any shape."""
 
+import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -15,14 +16,14 @@ from gpfda_torch.models.common.arrays import (
     as_points,
     as_result,
     as_times,
-    column_names,
-    refuse_infinities,
+    column_labels,
     result_kind,
 )
 from gpfda_torch.models.common.prediction import Prediction
 from gpfda_torch.models.common.settings import device_for
 from gpfda_torch.models.common.summary import value_table
-from gpfda_torch.models.stpde.bases import TimeModes, elements_for
+from gpfda_torch.models.stpde.bases import TimeModes, box_around, elements_for, within_box
+from gpfda_torch.models.stpde.recordings import aligned, as_recordings, like_frame
 from gpfda_torch.models.stpde.search import CellMeans, choose_penalties
 from gpfda_torch.models.stpde.system import DiagonalBases, Rotation, System
 from gpfda_torch.storage import Saveable
@@ -32,6 +33,7 @@ from gpfda_torch.support.memory import batch_size
 _NODES_FOR_A_SITE, _FEWEST_NODES, _MOST_NODES = 3, 400, 1200
 _MOST_SPLINES = 100
 _SITES_AT_ONCE = 2048
+_MOST_OVERSHOOT = 1.0  # of the range of the data
 
 
 class STPDE(Saveable, BaseEstimator):
@@ -55,7 +57,10 @@ class STPDE(Saveable, BaseEstimator):
         n_nodes: About how many nodes the mesh has: by default three for each site, from 400 to
             1,200. Every vertex is a node as well.
         n_basis: The number of B-splines: by default one for each observed time, up to 100.
-        penalty: :math:`(\lambda_S, \lambda_T)`. By default they minimise GCV.
+        penalty: :math:`(\lambda_S, \lambda_T)`. By default they minimise the error at each site
+            of the fit to the others, unless those that minimise GCV do about as well there.
+            ``"gcv"`` always takes the latter, which follow the fitted sites more closely but can
+            swing wildly between them.
         device: Where to compute, by default where ``y`` is. Computation is in float64.
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
 
@@ -66,7 +71,8 @@ class STPDE(Saveable, BaseEstimator):
         coefficients_: ``(N, M)``. Row i, times ``time_basis_(t)``, is the surface at node i.
         penalty_: :math:`(\lambda_S, \lambda_T)`.
         degrees_of_freedom_: The trace of the hat matrix.
-        noise_variance_: The residual sum of squares over the degrees of freedom that are left.
+        noise_variance_: The residual sum of squares over the degrees of freedom that are left,
+            or more if held-out sites chose the penalties and their errors call for it.
 
     Example:
         >>> from gpfda_torch.simulate import horseshoe
@@ -83,7 +89,7 @@ class STPDE(Saveable, BaseEstimator):
         *,
         n_nodes: int | None = None,
         n_basis: int | None = None,
-        penalty: tuple[float, float] | None = None,
+        penalty: tuple[float, float] | str | None = None,
         device: str | torch.device | None = None,
         progress: bool | None = None,
     ) -> None:
@@ -103,16 +109,20 @@ class STPDE(Saveable, BaseEstimator):
             sites: ``(n, 2)``, inside the domain or on its edge, with the same unit on both axes.
             t: ``(m,)``, in any order and perhaps repeated. Dates count as days.
             y: ``(n, m)``, or ``(L, n, m)`` for replicates of one surface. NaN means not observed.
+                A recording may be a data frame, whose labels are matched with those of ``sites``
+                and ``t``, or an ``FDataGrid``, with which ``t`` may be None.
         """
+        sites, t, y, frame = aligned(sites, t, y)
         device = device_for(self.device, y)
         points, times = as_inputs("sites", sites, 2, device), as_times(t, device)
-        values = _recordings(y, len(points), len(times), device)
-        penalties = None if self.penalty is None else _checked_penalties(self.penalty)
+        values = as_recordings(y, len(points), len(times), device)
+        penalties = _checked_penalties(self.penalty)
         used = values.isfinite().any(0).any(0)
         observed, columns = times[used].unique(return_inverse=True)
         if len(observed) < 2:
             raise ValueError(f"y must be observed at two times or more, not {observed.tolist()}.")
-        n_nodes, n_basis = self._sizes(len(points.unique(dim=0)), len(observed))
+        distinct, places = points.unique(dim=0, return_inverse=True)
+        n_nodes, n_basis = self._sizes(len(distinct), len(observed))
         elements = elements_for(self.boundary, self.holes, points, n_nodes)
         space = elements(points, elements.modes)
         if outside := space[:, 0].isnan().nonzero()[:, 0].tolist():
@@ -125,7 +135,10 @@ class STPDE(Saveable, BaseEstimator):
 
         level = values.nanmean()  # constants are not penalised, so this only reduces rounding
         cells = _pooled(values[..., used] - level, columns)
-        penalties = penalties or choose_penalties(design, cells, self.progress)
+        is_searched, at_new_sites = penalties is None, None
+        if penalties is None:
+            held_out = places if self.penalty is None else None
+            penalties, at_new_sites = choose_penalties(design, cells, held_out, self.progress)
         rotation = Rotation.of(design, cells.counts.amax(1), penalties[0])
         system = System.of(design, rotation, penalties[1], cells.counts)
         moments = rotation.space.mT @ ((cells.counts * cells.means) @ design.time)
@@ -141,29 +154,34 @@ class STPDE(Saveable, BaseEstimator):
         self._elements, self._time, self._design, self._system = elements, time, design, system
         self._modes, self._solution = elements.modes @ rotation.vectors, solution
         self._level, self._used, self._columns = level, used, columns
-        self._like, self._names = result_kind(y), column_names(sites)
+        self._like, self._names = result_kind(y), column_labels(sites)
+        self._t, self._labels = times, None if frame is None else frame.axes
         self._is_search_exact = cells.are_balanced
-        self._is_searched = self.penalty is None
+        self._is_searched, self._is_held_out = is_searched, at_new_sites is not None
+        self._box = box_around(points) if self.boundary is None else None
         self.nodes_ = as_points(elements.origin + elements.size * elements.nodes, self._like)
         indices = None if self._like is None else self._like.long()
         self.triangles_ = as_result(elements.triangles.clone(), indices)
         self.time_basis_ = time.splines
         self.coefficients_ = as_result(level + self._modes @ solution @ time.modes.mT, self._like)
         self.penalty_, self.degrees_of_freedom_ = penalties, freedom
-        self.noise_variance_ = squares / left
+        self.noise_variance_ = max(squares / left, at_new_sites or 0.0)
+        _warn_of_swings(level + self._modes @ solution @ design.time.mT, values, penalties[0])
         return self
 
     @torch.no_grad()
     def predict(self, sites: Any, t: Any, noisy: bool = False) -> Prediction:
         r"""Predict at every site and time: ``(len(sites), len(t))``.
 
-        Sites outside the domain get NaN, and times outside the fitted range raise an error. The
-        variance is :math:`\sigma^2 x' (B'B + P)^{-1} x`, which treats the penalty P as a prior and
-        so allows for smoothing bias. ``noisy`` adds :math:`\sigma^2`.
+        Sites outside a given ``boundary``, or in a hole, get NaN. Those outside the default box get
+        the values at its nearest point, with a warning. Times outside the fitted range raise an
+        error. The variance is :math:`\sigma^2 x' (B'B + P)^{-1} x`, which treats the penalty P as a
+        prior and so allows for smoothing bias. ``noisy`` adds :math:`\sigma^2`.
         """
         check_is_fitted(self)
         device = self._solution.device
         points = as_inputs("sites", sites, 2, device, self._names)
+        points = points if self._box is None else within_box(points, self._box)
         time = self._time(as_times(t, device))
         means, variances = [], []
         each = max(len(time), *self._modes.shape)
@@ -185,8 +203,11 @@ class STPDE(Saveable, BaseEstimator):
         ``(N * M,)``: features for scikit-learn, each row laid out as ``coefficients_.ravel()``.
         """
         check_is_fitted(self)
-        design, columns = self._design, self._columns
-        values = _recordings(y, len(design.space), len(self._used), columns.device)[..., self._used]
+        design, columns, labels = self._design, self._columns, self._labels
+        y = like_frame(y, self._t, None if labels is None else pd.DataFrame(0.0, *labels))
+        values = as_recordings(y, len(design.space), len(self._used), columns.device)[
+            ..., self._used
+        ]
         counts = _by_time(values.isfinite().double(), columns)
         if len(short := ((counts.sum(1) > 0).sum(1) < 2).nonzero()):
             raise ValueError(f"Recording {int(short[0])} must be observed at two times or more.")
@@ -204,7 +225,8 @@ class STPDE(Saveable, BaseEstimator):
     def summary(self) -> pd.DataFrame:
         """A table of the fitted values and the sizes of the bases."""
         check_is_fitted(self)
-        search = "GCV" if self._is_search_exact else "GCV, with approximate degrees of freedom"
+        search = "held-out sites" if self._is_held_out else "GCV"
+        search += "" if self._is_search_exact else ", with approximate degrees of freedom"
         rows = {
             "space penalty": self.penalty_[0],
             "time penalty": self.penalty_[1],
@@ -229,23 +251,27 @@ class STPDE(Saveable, BaseEstimator):
         return nodes, splines
 
 
-def _recordings(y: Any, sites: int, times: int, device: torch.device) -> Tensor:
-    """`y` as (L, n, m)."""
-    values = as_array("y", y)
-    if values.ndim not in (2, 3) or values.shape[-2:] != (sites, times) or not values.size:
-        raise ValueError(
-            f"y must have shape ({sites}, {times}) or (L, {sites}, {times}), with a row for each "
-            f"site and a column for each time, and not be empty, but it has shape {values.shape}."
-        )
-    refuse_infinities("y", values)
-    return torch.as_tensor(values, device=device).view(-1, sites, times)
-
-
-def _checked_penalties(penalties: Any) -> tuple[float, float]:
-    pair = as_array("penalty", penalties)
+def _checked_penalties(penalties: Any) -> tuple[float, float] | None:
+    """The user's pair, or None if it is to be searched for."""
+    if penalties is None or (isinstance(penalties, str) and penalties == "gcv"):
+        return None
+    pair = np.empty(0) if isinstance(penalties, str) else as_array("penalty", penalties)
     if pair.shape != (2,) or not (np.isfinite(pair) & (pair > 0)).all():
-        raise ValueError(f"penalty must be two positive numbers, not {penalties!r}.")
+        raise ValueError(f'penalty must be two positive numbers, "gcv" or None, not {penalties!r}.')
     return float(pair[0]), float(pair[1])
+
+
+def _warn_of_swings(surface: Tensor, values: Tensor, space_penalty: float) -> None:
+    """Warn if the `surface` at the nodes and observed times goes far beyond the `values`."""
+    low, high = (end.item() for end in values[values.isfinite()].aminmax())
+    least, most = (end.item() for end in surface.aminmax())
+    if max(low - least, most - high) > _MOST_OVERSHOOT * (high - low) > 0:
+        warnings.warn(
+            f"The surface runs from {least:.3g} to {most:.3g}, but y only from {low:.3g} to "
+            f"{high:.3g}, so do not trust it away from the observed values. Give a penalty in "
+            f"space above {space_penalty:.3g}, or a boundary that is closer to the sites.",
+            stacklevel=4,
+        )
 
 
 def _by_time(values: Tensor, columns: Tensor) -> Tensor:

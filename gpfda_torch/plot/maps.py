@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from torch import Tensor
 
+from gpfda_torch.kernels.nugget import without_nuggets
 from gpfda_torch.models.spatial_pace.base import SitedEstimator
 from gpfda_torch.plot.canvas import array, axes, check_component
 from gpfda_torch.plot.image import paint
@@ -54,6 +55,7 @@ def lengthscale_map(
     For a single Gibbs or RBF term that is its length scale, and it means the same for any kernel.
     It is measured along ``axis``, 0 or 1, and by default is the geometric mean over both. It is in
     km for longitudes and latitudes, and no more than the size of the domain.
+    Any nugget is left out.
 
     Example:
         >>> import gpfda_torch as gf
@@ -66,7 +68,8 @@ def lengthscale_map(
     points = _checked_sites(model, component, sites)
     if axis not in (None, 0, 1):
         raise ValueError(f"axis must be 0, 1 or None, not {axis!r}.")
-    kernel, seen = model.score_kernels_[component], array(model.sites_).astype(float)
+    kernel = without_nuggets(model.score_kernels_[component])
+    seen = array(model.sites_).astype(float)
     limits = spacing(seen) / 1000, min(extent(seen), 180 if model._lonlat else math.inf)
     lengths = [
         _correlation_length(kernel, points, along, limits, model._lonlat)
@@ -112,6 +115,7 @@ def _checked_sites(model: SitedEstimator, component: int, sites: Any) -> Tensor:
 
 def _labelled(ax: Axes, model: SitedEstimator, component: int) -> Axes:
     defaults = ("longitude", "latitude") if model._lonlat else ("site column 0", "site column 1")
-    across, up = model._site_names or defaults
+    names = model._site_names
+    across, up = names if names and not names[0].isdigit() else defaults
     ax.set(title=f"Component {component + 1}", xlabel=across, ylabel=up)
     return ax

@@ -17,7 +17,7 @@ from gpfda_torch.inference.methods.exact import Exact
 from gpfda_torch.inference.methods.vecchia.method import Vecchia
 from gpfda_torch.inference.methods.vecchia.sites import SiteVecchia, are_white, readings_near
 from gpfda_torch.kernels import CPACEKernel
-from gpfda_torch.models.common.arrays import as_inputs, as_points, column_names
+from gpfda_torch.models.common.arrays import as_inputs, as_points, column_labels
 from gpfda_torch.models.common.bare_kernel import bare_kernel
 from gpfda_torch.models.common.curves import Curves
 from gpfda_torch.models.common.estimator import GPEstimator
@@ -26,10 +26,12 @@ from gpfda_torch.models.common.summary import value_table
 from gpfda_torch.models.pace.attributes import ComponentAttributes
 from gpfda_torch.models.pace.functions import SplineEigenfunctions
 from gpfda_torch.models.pace.result import Components
+from gpfda_torch.models.spatial_pace.remainder import Remainder
 from gpfda_torch.models.spatial_pace.residual import WithResidual
 from gpfda_torch.models.spatial_pace.shape_errors import ShapeErrors
 from gpfda_torch.models.spatial_pace.sites import SitedCurves, canonical
 from gpfda_torch.support.checks import checked_count
+from gpfda_torch.support.geometry import geocentric
 from gpfda_torch.support.memory import require_room
 
 _MOST_EXACT_SCORES = 6500  # a factor of this size takes a few seconds, and 1 GB on the way
@@ -60,6 +62,7 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
     lonlat: bool
     _lonlat: bool
     _shape_errors: ShapeErrors | None  # None with a residual term, which absorbs those errors
+    _remainder: Remainder | None
 
     def predict(self, sites: Any, t: Any, noisy: bool = False) -> Prediction:
         """Predict the curves at seen or new ``sites``, ``(S, d)``, and times ``t``: ``(S, T)``.
@@ -93,6 +96,9 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
             scores = (at_pivots + effect(pivots)) @ to_scores
             from_shapes = self._shape_errors.variance(scores, times)
             variance = variance[:, : len(times)] + from_shapes
+        if self._remainder is not None:
+            shift, spread = self._remainder.moments(self._positions(points), times)
+            mean, variance = mean + shift, variance + spread
         mean = mean + self._mean(times[:, None]) + effect(times)
         return mean, variance + bool(noisy) * self.noise_variance_
 
@@ -118,6 +124,8 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
             values = drawn @ to_scores @ self._eigenfunctions(times).mT
             scores = (mean + effect(pivots)) @ to_scores
             values += self._shape_errors.draw(scores, times, n_samples, random)
+        if self._remainder is not None:
+            values += self._remainder.draw(self._positions(points), times, n_samples, random)
         values += self._mean(times[:, None]) + effect(times)
         if noisy:
             values += self.noise_variance_**0.5 * values.new_tensor(
@@ -134,7 +142,7 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
         table = super().summary()["value"]
         splines = table.index.str.contains(r"(?:mean|eigenfunctions)\.coefficients")
         rows = {"sites": len(self.sites_), **self._component_rows(), **table[~splines]}
-        return value_table(rows)
+        return value_table(rows | (self._remainder.rows() if self._remainder else {}))
 
     @torch.no_grad()
     def _adopt(
@@ -158,14 +166,30 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
         bare = kernel if has_residual else bare_kernel(model, method)
         self.score_kernels_ = list(bare.score_kernels)
         self._curves, self._fitted_seed = Curves([data], [[0]], ()), int(self.seed)
-        self._site_names, self._lonlat = column_names(sites), bool(self.lonlat)
+        self._site_names, self._lonlat = column_labels(sites), bool(self.lonlat)
         objective = method._objective(model, [data], self._fitted_seed)
         self.log_likelihood_ = objective.log_likelihood().item()
         functions, scores = cast(SplineEigenfunctions, kernel.eigenfunctions), self._scores(points)
         values, noise = eigenvalues(kernel, points), model.likelihood.noise.item()
         self._set_components(model.mean_module, functions, values, scores, noise, y)
         self._shape_errors = None if has_residual else ShapeErrors.of(start, functions, scores)
-        self.sites_ = as_points(points, self._like)
+        self.sites_, self._remainder = as_points(points, self._like), None
+
+    def _add_remainder(self, curves: SitedCurves) -> None:
+        """After `_adopt`, take from the noise whatever neighbouring sites have in common."""
+        site, t, y, _ = curves.rows
+        with torch.no_grad():
+            scores = self._scores(curves.sites)[site]
+            left = y - self._mean(t[:, None]) - (scores * self._eigenfunctions(t)).sum(1)
+        noise, seed = self.noise_variance_, self._fitted_seed
+        self._remainder = Remainder.of(curves.positions, site, t, left, noise, seed)
+        if self._remainder is not None:
+            self.noise_variance_ = self._remainder.noise_variance
+            how = self._remainder.method._describe()
+            self.inference_note_ += f"; what the components leave is kriged at each time ({how})"
+
+    def _positions(self, points: Tensor) -> Tensor:
+        return geocentric(points) if self._lonlat else points
 
     def _points(self, sites: Any) -> Tensor:
         check_is_fitted(self)

@@ -91,6 +91,13 @@ class Training:
         self.maximise(Objective(self._on_pilot, tolerance=10 * tolerance), self._long_steps())
         return self.maximise(self.likelihood.in_batches(self.blocks, _STEPS, self.seed))
 
+    def fit_kernels(self, blocks: Tensor) -> None:
+        """Roughly fit the score kernels alone, to some blocks of sites."""
+        coordinates = Coordinates(self.kernel.score_kernels)
+        count = self.data.size * len(blocks) // len(self.blocks)
+        loss = partial(penalised_loss, self.model, count, partial(self.likelihood, blocks))
+        minimise(loss, coordinates, 100 * _TOLERANCE, progress=False)
+
     def maximise(self, objective: Objective, units: Mapping[Tensor, Tensor] = {}) -> Outcome:
         """Train whatever requires a gradient, with its priors and penalties."""
         coordinates = Coordinates(self.model, {**units, **self.starts.units}, self.floors)

@@ -25,6 +25,7 @@ from gpfda_torch.inference.methods.vecchia.conditioning import Blocks, Local
 from gpfda_torch.inference.methods.vecchia.metric import Metric, kernel_metric
 from gpfda_torch.kernels import CPACEKernel, WhiteKernel
 from gpfda_torch.kernels.geocentric import GeocentricKernel
+from gpfda_torch.kernels.nugget import without_nuggets
 from gpfda_torch.operators.base.design import Design, distinct_sites
 from gpfda_torch.support.checks import checked_count
 from gpfda_torch.support.geometry import geocentric
@@ -188,7 +189,7 @@ def are_white(kernels: Iterable[Kernel]) -> bool:
 def _metric(kernel: Kernel, points: Tensor) -> Metric:
     if any(isinstance(part, GeocentricKernel) for part in kernel.modules()):
         return geocentric
-    return kernel_metric(kernel, points)
+    return kernel_metric(without_nuggets(kernel), points)
 
 
 def _observe(kernels: Sequence[Kernel], evidence: Evidence, index: Tensor) -> Local:

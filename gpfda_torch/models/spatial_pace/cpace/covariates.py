@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpfda_torch.models.common.arrays import as_array, as_inputs, column_names
+from gpfda_torch.models.common.arrays import as_array, as_inputs, column_labels
 from gpfda_torch.models.pace.functions import SplineEigenfunctions
 from gpfda_torch.models.spatial_pace.training import Training
 
@@ -50,7 +50,7 @@ def checked_covariates(covariates: Any, y: Any, site: Tensor) -> Covariates:
             f"{rows[first[place[row]]]} and {rows[row]}. For covariates that change, use gf.GPFR."
         )
     values = torch.as_tensor(table, device=site.device)
-    return Covariates(values, values[first.tolist()], column_names(covariates))
+    return Covariates(values, values[first.tolist()], column_labels(covariates))
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,7 @@ from gpfda_torch.inference.methods.vecchia.method import Vecchia
 from gpfda_torch.inference.methods.vecchia.sites import SiteVecchia, are_white
 from gpfda_torch.inference.optim.minimise import Outcome
 from gpfda_torch.kernels import CPACEKernel
+from gpfda_torch.models.common.labels import aligned_rows
 from gpfda_torch.models.common.prediction import Prediction
 from gpfda_torch.models.common.settings import device_for
 from gpfda_torch.models.pace.fitting import fit_components
@@ -32,8 +33,10 @@ from gpfda_torch.models.spatial_pace.cpace.covariates import (
     checked_covariates,
     remove_effects,
 )
+from gpfda_torch.models.spatial_pace.cpace.nuggets import add_nuggets
 from gpfda_torch.models.spatial_pace.cpace.score_kernels import ScoreKernels
 from gpfda_torch.models.spatial_pace.cpace.varying_ranges import add_gibbs_terms, choose_smoothness
+from gpfda_torch.models.spatial_pace.extensions import checked_switch
 from gpfda_torch.models.spatial_pace.residual import WithResidual, add_residual
 from gpfda_torch.models.spatial_pace.sites import sited_curves
 from gpfda_torch.models.spatial_pace.training import Training
@@ -69,12 +72,17 @@ class CPACE(SitedEstimator):
             geocentric coordinates in km, so neither the date line nor a pole is special.
         residual: Whether to add the term that ``fill`` has for what the components leave, which is
             correlated in both space and time. It rules out score space, so it is much slower.
+            ``"auto"`` has a quick form of it, kriged at each time that sites share, if neighbours
+            clearly have residuals in common. That needs ``n_components=None`` and one named Matérn
+            ``kernel``, and is not part of ``model_`` or ``log_likelihood_``.
         inference: ``"exact"``, ``Vecchia(m)`` with m neighbouring sites, or ``Nystrom(m)`` with m
             inducing sites. ``"auto"`` predicts exactly up to 6,500 scores (sites times K), and
             above 600 finds the parameters from the likelihood of ``Vecchia(30)``.
         device: Where to compute, by default where ``y`` is. Computation is in float64.
         seed: For mini-batches, inducing sites and the networks of ``"gibbs"``.
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
+        nugget: Whether each site has a part of its scores to itself. ``"auto"`` allows that if the
+            likelihood clearly rises. It applies to the Matérn kernels that are given by name.
 
     Attributes:
         n_components_: K.
@@ -108,11 +116,12 @@ class CPACE(SitedEstimator):
         *,
         anisotropic: bool = False,
         lonlat: bool = False,
-        residual: bool = False,
+        residual: bool | str = "auto",
         inference: str | Method = "auto",
         device: str | torch.device | None = None,
         seed: int = 0,
         progress: bool | None = None,
+        nugget: bool | str = "auto",
     ) -> None:
         self.n_components = n_components
         self.kernel = kernel
@@ -123,6 +132,7 @@ class CPACE(SitedEstimator):
         self.device = device
         self.seed = seed
         self.progress = progress
+        self.nugget = nugget
 
     def fit(self, sites: Any, t: Any, y: Any, *, covariates: Any = None) -> Self:
         """Fit readings in long form: ``sites`` is ``(n, d)``, and ``t`` and ``y`` are ``(n,)``.
@@ -130,10 +140,12 @@ class CPACE(SitedEstimator):
         Rows with equal sites form one curve, in any order. NaN in ``y`` means not observed.
         ``covariates``, ``(n,)`` or ``(n, p)``, are numbers that are constant at a site.
         """
-        for name in ("anisotropic", "lonlat", "residual"):
+        for name in ("anisotropic", "lonlat"):
             checked_flag(name, getattr(self, name))
+        nugget, residual = (checked_switch(n, getattr(self, n)) for n in ("nugget", "residual"))
         settings = ScoreKernels(self.kernel, self.anisotropic, self.lonlat)
         seed, m = checked_count("seed", self.seed, least=0), self._neighbours()
+        y, sites, t, covariates = aligned_rows(y=y, sites=sites, t=t, covariates=covariates)
         curves = sited_curves(sites, t, y, self.lonlat, device_for(self.device, y))
         given = None if covariates is None else checked_covariates(covariates, y, curves.rows.index)
         start, _ = fit_components(curves.rows, settings.count(self.n_components), seed=seed)
@@ -146,7 +158,7 @@ class CPACE(SitedEstimator):
 
         effects = None if given is None else remove_effects(training, given)
         curves = curves._replace(rows=curves.rows._replace(y=training.data.y[0]))
-        outcome, notes = self._fit_by_sites(training, settings)
+        outcome, notes = self._fit_by_sites(training, settings, nugget)
         method, note = self._method(training)
         if self._has_last_stage(training, method):
             outcome = _last_stage(training, method)
@@ -156,6 +168,9 @@ class CPACE(SitedEstimator):
 
         model = _finished(training, curves.sites, is_sorted=not settings.is_list)
         self._adopt(model, start, curves, method, "; ".join([note, *notes]), (sites, y))
+        is_default = self.n_components is None and not settings.is_list
+        if residual is None and is_default and settings.materns(1):
+            self._add_remainder(curves)
         self._effects, self.converged_ = effects, outcome.problem is None
         warn_of(outcome.problem)
         return self
@@ -171,6 +186,7 @@ class CPACE(SitedEstimator):
         if ``fit`` had them.
         """
         points, times = self._points(sites), self._times(t)
+        covariates = aligned_rows(sites=sites, covariates=covariates)[1]
         effect, errors = self._effect(covariates, points, times)
         mean, variance = self._moments(points, times, noisy, effect)
         std = (variance + errors.square().sum(0)).sqrt()
@@ -188,6 +204,7 @@ class CPACE(SitedEstimator):
     ) -> Any:
         """Draw curves from their joint posterior over all the sites: ``(n_samples, S, T)``."""
         points, times = self._points(sites), self._times(t)
+        covariates = aligned_rows(sites=sites, covariates=covariates)[1]
         random = np.random.default_rng(checked_count("seed", seed, least=0))
         effect, errors = self._effect(covariates, points, times)
         values = self._draws(points, times, n_samples, noisy, random, effect)
@@ -220,6 +237,10 @@ class CPACE(SitedEstimator):
         errors = effects.curves(z, times, effects.root) - self._kriged(seen, points, times)
         return partial(effects.curves, z), errors
 
+    @property
+    def _has_joint_residual(self) -> bool:
+        return bool(checked_switch("residual", self.residual))
+
     def _neighbours(self) -> int:
         """Check `inference`, and return the number of neighbours for the fit between sites."""
         inference = self.inference
@@ -228,17 +249,20 @@ class CPACE(SitedEstimator):
                 'inference must be "auto", "exact", gf.Vecchia(m) or gf.Nystrom(m), '
                 f"not {inference!r}."
             )
-        if self.residual and isinstance(inference, Nystrom):
+        if self._has_joint_residual and isinstance(inference, Nystrom):
             raise ValueError(f"A residual term is too rough for {inference}. Use gf.Vecchia(m).")
         return inference.m if isinstance(inference, Vecchia) else Vecchia().m
 
     def _fit_by_sites(
-        self, training: Training, settings: ScoreKernels
+        self, training: Training, settings: ScoreKernels, nugget: bool | None
     ) -> tuple[Outcome, list[str]]:
         outcome = training.fit_by_sites()
+        if self.kernel == "gibbs":
+            outcome = choose_smoothness(training, outcome)
+        if nugget is not False and (chosen := settings.materns(len(training.kernel.score_kernels))):
+            outcome = add_nuggets(training, chosen, bool(nugget)) or outcome
         if self.kernel != "gibbs":
             return outcome, []
-        outcome = choose_smoothness(training, outcome)
         if (varying := add_gibbs_terms(training, settings)) is None:
             return outcome, ["stationary, as Gibbs terms did not predict withheld sites better"]
         return varying, ["Gibbs terms kept, as they predicted withheld sites better"]
@@ -247,7 +271,7 @@ class CPACE(SitedEstimator):
         """How to predict, with a note of its accuracy. The model is made ready for it."""
         inference, data = self.inference, training.data
         method: Method
-        if self.residual:
+        if self._has_joint_residual:
             add_residual(training, self.lonlat)
             is_small = inference == "auto" and data.size <= _MOST_FITTED_EXACTLY
             method = inference if isinstance(inference, Vecchia) else Vecchia()
@@ -266,7 +290,7 @@ class CPACE(SitedEstimator):
         """Whether the parameters go on to maximise the likelihood of `method` itself."""
         if isinstance(method, SiteVecchia):
             return False
-        if self.inference != "auto" or self.residual:
+        if self.inference != "auto" or self._has_joint_residual:
             return True
         return structured.largest_matrix(training.kernel, training.data.x) <= _MOST_FITTED_EXACTLY
 

@@ -54,6 +54,11 @@ class ScoreKernels:
         given = self.kernel if self.is_list else [self.kernel] * count
         return [self._one(part, 3 if self.lonlat else num_dims) for part in given]
 
+    def materns(self, count: int) -> list[int]:
+        """The components whose kernel is a Matérn by name. Any other is used as it was given."""
+        given = self.kernel if self.is_list else [self.kernel] * count
+        return [k for k, part in enumerate(given) if isinstance(part, str) and part != "white"]
+
     def on_sites(self, kernel: Kernel) -> Kernel:
         """A kernel on Euclidean points as one on the sites."""
         is_done = not self.lonlat or _holds(kernel, GeocentricKernel)

@@ -14,10 +14,13 @@ from sklearn.exceptions import ConvergenceWarning
 
 from gpfda_torch.kernels import AnisotropicKernel
 from gpfda_torch.kernels.geocentric import GeocentricKernel
+from gpfda_torch.kernels.nugget import NuggetKernel
+from gpfda_torch.models.common.labels import aligned_rows
 from gpfda_torch.models.common.settings import device_for
 from gpfda_torch.models.common.summary import value_table
 from gpfda_torch.models.pace.fitting import fit_components
 from gpfda_torch.models.spatial_pace.base import SitedEstimator, affordable_method
+from gpfda_torch.models.spatial_pace.extensions import checked_switch
 from gpfda_torch.models.spatial_pace.sites import sited_curves
 from gpfda_torch.models.spatial_pace.space.correlogram import (
     Correlogram,
@@ -25,6 +28,7 @@ from gpfda_torch.models.spatial_pace.space.correlogram import (
     correlogram,
     fit_matern,
 )
+from gpfda_torch.models.spatial_pace.space.nuggets import NoisyScores, with_nugget
 from gpfda_torch.models.spatial_pace.space.site_pairs import default_radius, grid_steps, group_pairs
 from gpfda_torch.support.checks import checked_flag
 
@@ -54,6 +58,11 @@ class SPACE(SitedEstimator):
         device: Where to compute, by default where ``y`` is. Computation is in float64.
         seed: For the folds of ``n_components="cv"``.
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
+        nugget: Whether each site has a part of its scores to itself. Such a correlation is fitted
+            to the scores by likelihood. ``"auto"`` takes it for a component whose scores clearly
+            reject the fit to the correlogram, and False never does.
+        residual: ``"auto"`` kriges what the components leave at each time that sites share, as
+            ``CPACE`` does, if ``n_components`` is None. False never does.
 
     Attributes:
         n_components_: K.
@@ -93,6 +102,8 @@ class SPACE(SitedEstimator):
         device: str | torch.device | None = None,
         seed: int = 0,
         progress: bool | None = None,
+        nugget: bool | str = "auto",
+        residual: bool | str = "auto",
     ) -> None:
         self.n_components = n_components
         self.radius = radius
@@ -103,6 +114,8 @@ class SPACE(SitedEstimator):
         self.device = device
         self.seed = seed
         self.progress = progress
+        self.nugget = nugget
+        self.residual = residual
 
     def fit(self, sites: Any, t: Any, y: Any) -> Self:
         """Fit readings in long form: ``sites`` is ``(n, d)``, and ``t`` and ``y`` are ``(n,)``.
@@ -110,6 +123,7 @@ class SPACE(SitedEstimator):
         Rows with equal sites form one curve, in any order. NaN in ``y`` means not observed.
         """
         self._check_settings()
+        y, sites, t = aligned_rows(y=y, sites=sites, t=t)
         curves = sited_curves(sites, t, y, self.lonlat, device_for(self.device, y))
         fit, sums = fit_components(
             curves.rows, self.n_components, seed=self.seed, progress=self.progress
@@ -118,15 +132,17 @@ class SPACE(SitedEstimator):
         seen = sums.counts > 0
         positions = curves.positions[seen].cpu().numpy()
         radius, steps = self._grouping(positions)
-        found = correlogram(fit.model.scores(sums[seen]), group_pairs(positions, radius, steps))
-        materns, problems = zip(*self._fit_materns(found), strict=True)
+        scores = fit.model.scores(sums[seen])
+        found = correlogram(scores, group_pairs(positions, radius, steps))
+        noisy = NoisyScores.of(scores, curves.positions[seen])
+        materns, problems = zip(*self._fit_materns(found, noisy), strict=True)
 
-        with torch.device("cpu"):  # GPyTorch builds its modules on the default device
-            kernels = [ScaleKernel(GeocentricKernel(k) if self.lonlat else k) for k in materns]
         data = curves.readings()
-        model = fit.as_gp(kernels, data.x, curves.rows.y)
+        model = fit.as_gp([self._on_sites(k) for k in materns], data.x, curves.rows.y)
         method, note = affordable_method(model.covar_module, data)
         self._adopt(model, fit, curves, method, note, (sites, y))
+        if self.residual == "auto" and self.n_components is None:
+            self._add_remainder(curves)
         self.radius_, self.correlations_ = radius, correlation_table(found, materns)
         self.converged_ = fit.model.converged and not any(problems)
         for problem in dict.fromkeys(filter(None, problems)):
@@ -149,11 +165,24 @@ class SPACE(SitedEstimator):
     def _check_settings(self) -> None:
         for name in ("separable", "anisotropic", "lonlat"):
             checked_flag(name, getattr(self, name))
+        checked_switch("nugget", self.nugget)
+        if checked_switch("residual", self.residual):
+            raise ValueError('residual must be "auto" or False. For a joint fit, use CPACE.')
         for name, value in (("radius", self.radius), ("nu", self.nu)):
             if value is not None and not (isinstance(value, Real) and 0 < value < math.inf):
                 raise ValueError(
                     f"{name} must be a positive, finite number or None, not {value!r}."
                 )
+
+    def _on_sites(self, correlation: Kernel) -> Kernel:
+        """A correlation between Euclidean points as a kernel on the sites, with a variance."""
+        has_nugget = isinstance(correlation, NuggetKernel)
+        base = correlation.base_kernel if has_nugget else correlation
+        with torch.device("cpu"):  # GPyTorch builds its modules on the default device
+            base = GeocentricKernel(base) if self.lonlat else base
+            if has_nugget:
+                return NuggetKernel(base, 1.0, correlation.nugget_ratio.item())
+            return ScaleKernel(base)
 
     def _grouping(self, positions: NDArray) -> tuple[float, NDArray | None]:
         """The radius, and the grid's steps if pairs are to be grouped by lag."""
@@ -161,10 +190,20 @@ class SPACE(SitedEstimator):
             return default_radius(positions), grid_steps(positions)
         return float(self.radius), None
 
-    def _fit_materns(self, found: Correlogram) -> list[tuple[Kernel, str | None]]:
+    def _fit_materns(
+        self, found: Correlogram, scores: NoisyScores
+    ) -> list[tuple[Kernel, str | None]]:
         components = list(range(found.correlations.size(1)))
         anisotropic = self.anisotropic and found.lags.size(1) > 1
+        nugget = checked_switch("nugget", self.nugget)
+
+        def fit(own: list[int]) -> tuple[Kernel, str | None]:
+            plain = fit_matern(found, own, self.nu, anisotropic)
+            if nugget is False:
+                return plain
+            return with_nugget(plain[0], scores, own, bool(nugget)) or plain
+
         if self.separable:
-            shared = fit_matern(found, components, self.nu, anisotropic)
+            shared = fit(components)
             return [copy.deepcopy(shared) for _ in components]
-        return [fit_matern(found, [k], self.nu, anisotropic) for k in components]
+        return [fit([k]) for k in components]

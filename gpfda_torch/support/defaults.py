@@ -12,3 +12,17 @@ class Default(str):
     """
 
     __slots__ = ()
+
+
+class DefaultCount(int):
+    """As `Default`, for a whole number.
+
+    >>> DefaultCount(2) == 2, isinstance(2, DefaultCount)
+    (True, False)
+    """
+
+    __slots__ = ()
+
+    def __call__(self) -> int:
+        """The plain number. scikit-learn accepts a default of a new type only if it is callable."""
+        return int(self)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from gpfda_torch.inference.likelihood.eigenpairs import NEGLIGIBLE
-from gpfda_torch.models.common.decomposition import Decomposition, assemble
+from gpfda_torch.models.common.decomposition import Decomposition, assemble, leading_signs
 from gpfda_torch.models.mgpr.curves import stacked
 from gpfda_torch.models.scalar_on_function.covariates import CovariateGrids
 
@@ -52,3 +52,20 @@ def krylov_basis(eigenvalues: Tensor, cross: Tensor, count: int) -> Tensor:
         basis = torch.cat([basis, (vector / vector.norm())[None]])
         vector = eigenvalues * basis[-1]
     return basis
+
+
+def simpls_basis(eigenvalues: Tensor, cross: Tensor, count: int) -> Tensor:
+    """As `krylov_basis`, for the covariances with several responses, (C, K), by de Jong's SIMPLS.
+
+    Each direction has the most covariance with them, among those whose scores are uncorrelated
+    with the earlier ones. For one response, the spans would be those of `krylov_basis`.
+    """
+    directions, size = cross[:0], cross.norm()
+    while len(directions) < count:
+        used = torch.linalg.qr((directions * eigenvalues).mT).Q
+        _, sizes, axes = torch.linalg.svd(cross - cross @ used @ used.mT, full_matrices=False)
+        if not sizes[0] > NEGLIGIBLE * size:
+            break
+        directions = torch.cat([directions, axes[:1]])
+    basis = torch.linalg.qr(directions.mT).Q.mT
+    return basis * leading_signs(basis)

@@ -14,6 +14,7 @@ from gpfda_torch.means import TabulatedMean
 from gpfda_torch.models.mgpr.estimator import MGPR
 from gpfda_torch.models.pace.estimator import PACE
 from gpfda_torch.models.scalar_on_function.covariates import CovariateGrids
+from gpfda_torch.models.scalar_on_function.neighbours import filled_from_neighbours
 
 
 class Empirical:
@@ -35,6 +36,14 @@ class Empirical:
     def root(self, centred: Tensor) -> Tensor:
         """The root, given the completed training curves less their mean, (N, P)."""
         return centred / (len(centred) - 1) ** 0.5
+
+    def describe(self, j: int) -> str:
+        """Where the covariance of covariate `j` comes from."""
+        return "empirical" if self.models[j] is None else type(self.models[j]).__name__
+
+    def models_to_show(self) -> list[Any]:
+        """A model of each covariate's covariance, or None if it is complete."""
+        return self.models
 
 
 class FromPACE(Empirical):
@@ -79,6 +88,34 @@ class FromPACE(Empirical):
         return self.fitted[j]
 
 
+class FromNeighbours(FromPACE):
+    """Fills short gaps from the nearest points, and leaves to PACE only the curves that need it."""
+
+    def __init__(self, layout: CovariateGrids, x: Tensor, template: PACE) -> None:
+        Empirical.__init__(self, layout)
+        self.template, self.gaps_only, self.training = template, True, layout.split(x)
+        self.fitted = {}
+        for j, own in enumerate(self.training):
+            if filled_from_neighbours(layout.grids[j], own, own).isnan().any():
+                self.models[j] = self._model(j)
+
+    def complete(self, x: Tensor) -> Tensor:
+        matrices = self.layout.split(x)
+        for j, (grid, own) in enumerate(zip(self.layout.grids, matrices, strict=True)):
+            if self.models[j] is None:
+                filled = filled_from_neighbours(grid, self.training[j], own)
+                matrices[j] = own.where(filled.isnan().any(1, keepdim=True), filled)
+        return super().complete(torch.cat(matrices, dim=-1))
+
+    def describe(self, j: int) -> str:
+        is_gappy = self.models[j] is None and self.training[j].isnan().any()
+        return "empirical, with gaps filled" if is_gappy else super().describe(j)
+
+    def models_to_show(self) -> list[Any]:
+        gappy = (own.isnan().any() for own in self.training)
+        return [self._model(j) if has_gaps else None for j, has_gaps in enumerate(gappy)]
+
+
 class FromMGPR(Empirical):
     """One MGPR for all covariates, so that each helps to complete the others."""
 
@@ -106,8 +143,10 @@ def fit_covariance(choice: Any, layout: CovariateGrids, x: Tensor, **settings: A
             return FromPACE(layout, x, clone(choice), gaps_only=False)
         case MGPR():
             return FromMGPR(layout, x, choice)
-        case str("auto" | "pace"):
-            return FromPACE(layout, x, PACE(**settings), gaps_only=choice == "auto")
+        case str("auto"):
+            return FromNeighbours(layout, x, PACE(**settings))
+        case str("pace"):
+            return FromPACE(layout, x, PACE(**settings), gaps_only=False)
         case str("mgpr"):
             means = _smooth_means(layout, x, PACE(**settings))
             return FromMGPR(layout, x, MGPR(means, **settings))

@@ -2,41 +2,51 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import torch
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    RegressorMixin,
+    TransformerMixin,
+)
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from gpfda_torch.inference.likelihood.eigenpairs import NEGLIGIBLE
 from gpfda_torch.models.common.arrays import as_array, as_points, as_result, result_kind
 from gpfda_torch.models.common.decomposition import Decomposition
 from gpfda_torch.models.common.settings import device_for
 from gpfda_torch.models.common.summary import value_table
 from gpfda_torch.models.mgpr.estimator import MGPR
 from gpfda_torch.models.pace.estimator import PACE
-from gpfda_torch.models.scalar_on_function.bases import (
-    krylov_basis,
-    precisions,
-    principal_components,
-)
+from gpfda_torch.models.scalar_on_function.bases import krylov_basis, simpls_basis
 from gpfda_torch.models.scalar_on_function.cases import as_responses, observed_cases
 from gpfda_torch.models.scalar_on_function.covariance import fit_covariance
-from gpfda_torch.models.scalar_on_function.covariates import CovariateGrids
+from gpfda_torch.models.scalar_on_function.covariates import CovariateGrids, aligned_cases
+from gpfda_torch.models.scalar_on_function.selection import chosen_shares, warn_if_too_few
+from gpfda_torch.models.scalar_on_function.stages import StagedRegression, Stages
 from gpfda_torch.storage import Saveable
 from gpfda_torch.support.checks import checked_count, checked_flag
+from gpfda_torch.support.defaults import DefaultCount
+
+_TWO = DefaultCount(2)
 
 
-class _SlopeRegression(RegressorMixin, Saveable, BaseEstimator, ABC):
+class _SlopeRegression(
+    ClassNamePrefixFeaturesOutMixin, TransformerMixin, RegressorMixin, Saveable, BaseEstimator, ABC
+):
     """Least squares on the scores of a basis, which a subclass chooses."""
+
+    _is_supervised: bool  # whether the basis looks at y
 
     def __init__(
         self,
-        n_components: int = 2,
+        n_components: int | str = _TWO,
         *,
         grid: Any = None,
         covariance: str | PACE | MGPR = "auto",
@@ -53,56 +63,60 @@ class _SlopeRegression(RegressorMixin, Saveable, BaseEstimator, ABC):
         self.seed = seed
         self.progress = progress
 
-    def fit(self, x: Any, y: Any) -> Self:
+    def fit(self, x: Any, y: Any = None) -> Self:
         """Fit the model to N cases.
 
         Args:
             x: One covariate, ``(N, T)``, or a list of such. Several can also be one array, which
                 scikit-learn can split: ``(N, M, T)``, or side by side, ``(N, T_1 + ... + T_M)``,
-                with a list as ``grid``. NaN means not observed.
-            y: The responses, ``(N,)``. A case with NaN is left out.
+                with a list as ``grid``. NaN means not observed. An ``FDataGrid`` brings its grid.
+            y: The responses, ``(N,)``. A case with NaN is left out. If only ``transform`` is
+                wanted, they may be the names of classes, and ``FPCR`` needs none.
         """
-        count = checked_count("n_components", self.n_components)
+        count = _checked_components(self.n_components)
         scale, seed = checked_flag("scale", self.scale), checked_count("seed", self.seed, least=0)
-        layout, observed = CovariateGrids.read(x, self.grid, device_for(self.device, y))
-        observed, response = observed_cases(observed, y)
-        _check_room(count, len(response) - 1, f"{len(response)} cases")
-        _check_room(count, observed.size(-1), f"curves with n_features={observed.size(-1)} points")
+        x, y = aligned_cases(x, y=y)
+        like = result_kind(x if y is None else y)
+        layout, observed = CovariateGrids.read(x, self.grid, device_for(self.device, like))
+        if y is None and count and not self._is_supervised:
+            responses = observed[:, :0]
+        else:
+            observed, responses = observed_cases(observed, y)
+        size, least = observed.size(-1), count or 1
+        _check_room(least, len(observed) - 1, f"{len(observed)} cases")
+        _check_room(least, size, f"curves with n_features={size} points")
 
         source = fit_covariance(
             self.covariance, layout, observed, seed=seed, progress=self.progress
         )
-        mean, curves = _centred(source.complete(observed))
-        level, residuals = _centred(response)
-        root, quadrature = source.root(curves), layout.weights()
-        factors = precisions(root, quadrature, layout) if scale else torch.ones_like(mean)
-        weights = quadrature * factors
-        parts = principal_components(root, weights, layout)
-        _check_room(count, len(parts.eigenvalues), "the directions in which these curves vary")
-        functions = self._basis(parts, residuals @ curves, count)
-
-        scores = curves @ (functions * weights).mT
-        orthonormal, triangle = torch.linalg.qr(scores)
-        is_new = triangle.diagonal().square() > NEGLIGIBLE * scores.square().sum(0)
-        _check_room(len(functions), int(is_new.sum()), "the observed parts of these curves")
-        # Row j gives a curve's score less what the earlier scores say of it. So the slope with
-        # j components is the sum of the first j steps.
-        duals = torch.linalg.solve_triangular(triangle.mT, functions * factors, upper=False)
-        gains = residuals @ orthonormal
-        steps = gains[:, None] * duals
-
-        like = result_kind(y)
+        regression, curves = StagedRegression(source, scale, self._basis), source.complete(observed)
+        shares = (
+            curves.new_ones(count) if count else chosen_shares(regression, curves, responses, seed)
+        )
+        stages = regression.fit(curves, responses, len(shares))
+        for cause, most in stages.limits.items():
+            _check_room(least, most, cause)
+        if isinstance(self.n_components, DefaultCount) and y is not None:
+            warn_if_too_few(regression, curves, responses, least, seed)
         self._layout, self._source, self._like = layout, source, like
-        self._mean, self._level, self._steps = mean, level, steps * quadrature
-        self._explained = (gains / residuals.norm()).square().cumsum(0).tolist()
-        self.n_components_, self.n_features_in_ = len(functions), len(mean)
-        self.covariance_models_ = source.models
-        self.intercept_ = (level - self._steps.sum(0) @ mean).item()
-        self.slopes_ = [as_result(own, like) for own in layout.split(steps.sum(0))]
-        self.components_ = [as_result(own, like) for own in layout.split(functions)]
-        self.scores_ = as_result(scores, like)
-        self.grids_ = [as_points(grid, like) for grid in layout.grids]
+        self._set_results(stages, shares[: len(stages.gains), None])
         return self
+
+    @cached_property
+    def covariance_models_(self) -> list[Any]:
+        # On demand, since a few gaps are filled without a PACE, which would take far longer.
+        check_is_fitted(self)
+        return self._source.models_to_show()
+
+    def transform(self, x: Any) -> Any:
+        """The scores, ``(C, J)``, of C cases, as features for a classifier or a clustering."""
+        curves, projection = self._centred(x), self._projection
+        if projection is None:  # older files hold only the steps, which have the same span
+            functions = torch.cat(
+                [curves.new_tensor(as_array("x", f)) for f in self.components_], 1
+            )
+            projection = torch.linalg.solve(self._steps @ functions.mT, self._steps)
+        return as_result(curves @ projection.mT, self._like)
 
     def predict(self, x: Any) -> Any:
         """The responses, ``(C,)``, of C cases on the fitted grids, in any form that `fit` takes."""
@@ -114,6 +128,7 @@ class _SlopeRegression(RegressorMixin, Saveable, BaseEstimator, ABC):
 
     def score(self, x: Any, y: Any, sample_weight: Any = None) -> float:
         """R² over the cases whose ``y`` is not NaN."""
+        x, y, sample_weight = aligned_cases(x, y=y, sample_weight=sample_weight)
         predicted = as_array("x", self.predict(x))
         truth = as_responses(y, len(predicted))
         seen = ~np.isnan(truth)
@@ -124,8 +139,7 @@ class _SlopeRegression(RegressorMixin, Saveable, BaseEstimator, ABC):
         """A table of the intercept, each covariance's source, and R² on the training cases."""
         check_is_fitted(self)
         rows: dict[str, Any] = {"components": self.n_components_, "intercept": self.intercept_}
-        for j, model in enumerate(self.covariance_models_):
-            rows[f"covariance of x[{j}]"] = "empirical" if model is None else type(model).__name__
+        rows |= {f"covariance of x[{j}]": self._source.describe(j) for j in range(len(self.grids_))}
         rows |= {f"R² with {j}": share for j, share in enumerate(self._explained, 1)}
         return value_table(rows)
 
@@ -135,15 +149,50 @@ class _SlopeRegression(RegressorMixin, Saveable, BaseEstimator, ABC):
         tags.input_tags.three_d_array = True
         return tags
 
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_components_
+
+    def _set_results(self, stages: Stages, shares: Tensor) -> None:
+        """`shares`, (J, 1), shrink the gains."""
+        layout, like, quadrature = self._layout, self._like, self._layout.weights()
+        self._mean, self._projection = stages.mean, stages.functions * quadrature * stages.factors
+        explained = (stages.gains.square() * shares * (2 - shares)).sum(1) / stages.total
+        self._explained = explained.cumsum(0).tolist() if len(stages.level) else []
+        self.n_components_, self.n_features_in_ = stages.functions.shape
+        self.components_ = [as_result(own, like) for own in layout.split(stages.functions)]
+        self.scores_ = as_result(stages.scores, like)
+        self.grids_ = [as_points(grid, like) for grid in layout.grids]
+        self.__dict__.pop("covariance_models_", None)
+        self._level: Any = None
+        self._steps: Any = None
+        self.intercept_: Any = None
+        self.slopes_: Any = None
+        if len(stages.level) == 1:
+            steps = shares * stages.gains * stages.duals
+            self._level, self._steps = stages.level[0], steps * quadrature
+            self.intercept_ = (self._level - self._steps.sum(0) @ stages.mean).item()
+            self.slopes_ = [as_result(own, like) for own in layout.split(steps.sum(0))]
+
+    def _centred(self, x: Any) -> Tensor:
+        """New curves, completed and less the mean, (C, P)."""
+        check_is_fitted(self)
+        values = self._layout.values(*aligned_cases(x), type(self).__name__)
+        return self._source.complete(values) - self._mean
+
     def _increments(self, x: Any) -> Tensor:
         """What each component adds to the predictions, (J, C)."""
-        check_is_fitted(self)
-        curves = self._source.complete(self._layout.values(x, type(self).__name__))
-        return self._steps @ (curves - self._mean).mT
+        curves = self._centred(x)
+        if self._steps is None:
+            raise ValueError(
+                f"This {type(self).__name__} was fitted without numbers in y, so it can only "
+                "transform. To predict classes, put a classifier after it in a Pipeline."
+            )
+        return self._steps @ curves.mT
 
     @abstractmethod
     def _basis(self, parts: Decomposition, cross: Tensor, count: int) -> Tensor:
-        """Orthonormal functions, (J, P). `cross`, (P,), is a multiple of Cov[y, x(t)]."""
+        """Orthonormal functions, (J, P). `cross`, (C, P), is a multiple of Cov[y, x(t)]."""
 
 
 class FPCR(_SlopeRegression):
@@ -156,16 +205,19 @@ class FPCR(_SlopeRegression):
     joint covariance. Integrals follow the trapezoid rule.
 
     Args:
-        n_components: J.
+        n_components: J, or ``"auto"`` to choose it by ten-fold cross-validation. If several
+            numbers are as likely but predict differently, their fits are averaged, and J is the
+            largest. The default of two warns if more would predict plainly better.
         grid: The times of the columns, ``(T,)``, or a list with those of each covariate. They may
             be uneven. By default they run evenly from 0 to 1.
-        covariance: ``"auto"`` is the sample covariance of complete covariates, and fills any gaps
-            from a ``PACE``. ``"empirical"`` refuses gaps. ``"pace"``, ``"mgpr"``, or such an
-            estimator, replaces whole curves by their conditional means, which removes noise.
+        covariance: ``"auto"`` is the sample covariance. It fills a few gaps from the nearest
+            points, and more from a ``PACE``. ``"empirical"`` refuses gaps. ``"pace"``, ``"mgpr"``,
+            or such an estimator, replaces whole curves by their conditional means, without noise.
         scale: Whether to weight each covariate by the inverse of its integrated variance, so that
             its units do not matter. Slopes are in the user's units either way.
         device: Where to compute, by default where ``y`` is. Computation is in float64.
-        seed, progress: For a ``PACE`` or ``MGPR`` that ``covariance`` names.
+        seed: For the folds, and for a ``PACE`` or ``MGPR`` that ``covariance`` names.
+        progress: For such a ``PACE`` or ``MGPR``.
 
     Attributes:
         slopes_: A list of the M functions :math:`b_l`, each ``(T_l,)``.
@@ -175,7 +227,8 @@ class FPCR(_SlopeRegression):
         components_: A list of each covariate's part of the basis, ``(J, T_l)``. The basis is
             orthonormal in the sum of the covariates' integrals, weighted as ``scale`` says.
         scores_: The centred training curves' inner products with the basis, ``(N, J)``.
-        covariance_models_: For each covariate, the fitted ``PACE`` or ``MGPR``, or None.
+        covariance_models_: For each covariate, the fitted ``PACE`` or ``MGPR``, or None. If
+            its gaps were few, that ``PACE`` is fitted only when this is read.
         n_features_in_: The number of points of all the covariates together.
 
     Example:
@@ -186,6 +239,8 @@ class FPCR(_SlopeRegression):
         >>> round(model.intercept_, 3), model.slopes_[0][[25, 50]].round(3)
         (5.0, array([1.414, 2.   ]))
     """
+
+    _is_supervised = False
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -219,19 +274,28 @@ class FPLS(_SlopeRegression):
         ([(50,), (20,)], True)
     """
 
+    _is_supervised = True
+
     def _basis(self, parts: Decomposition, cross: Tensor, count: int) -> Tensor:
         # Among its eigenfunctions the covariance is diagonal, and rounding cannot lead the basis
         # into directions in which no curve varies.
         values, functions = parts.eigenvalues / parts.eigenvalues[0], parts.eigenfunctions
-        return krylov_basis(values, functions @ (cross * parts.weights), count) @ functions
+        cross = (cross * parts.weights) @ functions.mT
+        if len(cross) > 2:
+            return simpls_basis(values, cross, count) @ functions
+        # The indicators of two classes say the same.
+        return krylov_basis(values, cross[-1], count) @ functions
+
+
+def _checked_components(value: Any) -> int | None:
+    """The number, or None if it is to be chosen."""
+    if not isinstance(value, str):
+        return int(checked_count("n_components", value))
+    if value != "auto":
+        raise ValueError(f'n_components must be an integer of at least 1 or "auto", not {value!r}.')
+    return None
 
 
 def _check_room(count: int, most: int, cause: str) -> None:
     if count > most:
         raise ValueError(f"n_components={count} is too many: {cause} allow at most {most}.")
-
-
-def _centred(values: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean row and the departures from it, which are exactly zero where nothing varies."""
-    shifted = values - values[0]
-    return values[0] + shifted.mean(0), shifted - shifted.mean(0)

@@ -18,9 +18,11 @@ import gpfda_torch as gf
 
 REFERENCE = CUBES.parents[1] / "reference" / "gpfr.json"
 SEEN = 20  # the first third of a new curve is given for Type I
+MIXTURE = "II, mixture"
 MODELS = {
     "default": gf.GPFR(progress=False),
     "exponential": gf.GPFR(ScaleKernel(gf.kernels.PoweredExponentialKernel(1.0)), progress=False),
+    "no intercept, as in R": gf.GPFR(intercept=False, progress=False),
 }
 
 
@@ -52,7 +54,7 @@ def oracle(new):
     covariance, residuals = true_covariance(new["x"]), new["y"] - new["mean"]
     seen = covariance[:, :SEEN, :SEEN] + np.eye(SEEN)
     own = covariance[..., :SEEN] @ np.linalg.solve(seen, residuals[:, :SEEN, None])
-    return {"I": new["mean"] + own[..., 0], "II": new["mean"]}
+    return {"I": new["mean"] + own[..., 0], "II": new["mean"], MIXTURE: new["mean"]}
 
 
 def scores(model, train, new):
@@ -60,9 +62,9 @@ def scores(model, train, new):
     with cost() as spent:
         model.fit(train["t"], train["y"], train["u"], gp_inputs=train["x"])
     start = np.where(np.arange(len(new["t"])) < SEEN, new["y"], np.nan)
-    for kind, given in (("I", start), ("II", None)):
+    for kind, options in (("I", {"given": start}), ("II", {}), (MIXTURE, {"mixture": True})):
         latent, noisy = (
-            model.predict(new["t"], new["u"], gp_inputs=new["x"], given=given, noisy=noisy)
+            model.predict(new["t"], new["u"], gp_inputs=new["x"], noisy=noisy, **options)
             for noisy in (False, True)
         )
         covered = coverage(noisy, new["y"]), coverage(latent, new["f"])
@@ -79,7 +81,7 @@ def main():
     parser.add_argument("--draws", type=int, default=20, help="how many fresh draws to fit")
     draws = parser.parse_args().draws
     table = Table(
-        ["Data", "Kernel", "Type"],
+        ["Data", "Model", "Type"],
         ["RMSE", "Against", "Covers y (92 to 98%)", "Covers f (92 to 98%)", "Fit, s (under 3)"],
     )
     if REFERENCE.exists():
@@ -88,7 +90,9 @@ def main():
         new = {key: np.array(case["extra_curves"][key]) for key in "tuxyf"}
         for name, model in MODELS.items():
             for kind, figures in scores(model, train, new):
-                theirs = case["extra_curves"][f"type{len(kind)}"]["metrics"]["all"]["rmse"]
+                theirs = case["extra_curves"]["type1" if kind == "I" else "type2"]["metrics"][
+                    "all"
+                ]["rmse"]
                 report(table, ["R's example", name, kind], figures, f"at most R's {theirs:.3f}")
 
     found, best = defaultdict(list), defaultdict(list)

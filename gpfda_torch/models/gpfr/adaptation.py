@@ -17,9 +17,8 @@ from gpfda_torch.models.gpfr.covariates import Sample
 from gpfda_torch.models.gpfr.forecasts import forecast_errors, inflation
 from gpfda_torch.models.gpfr.gls import expected_objective
 from gpfda_torch.models.gpfr.profiles import fit_profiles
+from gpfda_torch.models.gpfr.shrinkage import FOLDS
 from gpfda_torch.models.gpfr.varying import VaryingModel
-
-_FOLDS = 5
 
 
 class Adapted(NamedTuple):
@@ -32,8 +31,8 @@ class Adapted(NamedTuple):
 
 def obstacle(model: GPModel, method: Method, sample: Sample) -> str | None:
     """Why the covariance cannot vary, if it cannot."""
-    if (curves := sample.used.any(1).sum()) < _FOLDS:
-        return f"at least {_FOLDS} observed curves, not {curves}"
+    if (curves := sample.used.any(1).sum()) < FOLDS:
+        return f"at least {FOLDS} observed curves, not {curves}"
     if not isinstance(method, Exact):
         return f'inference="exact", not {method!r}'
     if (own := structured.structure(model.covar_module)) is not None:
@@ -68,12 +67,13 @@ def adapt(
 
     kernel, used = model.covar_module, columns.new_tensor(sample.used, dtype=torch.bool)
     used = used[observed := used.any(1)]
-    order = columns.new_tensor(np.random.default_rng(seed).permutation(len(used)))
-    held = [order % _FOLDS == k for k in range(_FOLDS)]
+    numbers = np.random.default_rng(seed).permutation(len(used)) % FOLDS
+    fold_of = torch.as_tensor(numbers, device=used.device)
+    held = [fold_of == k for k in range(FOLDS)]
     with torch.no_grad():
         shrinkage.set_eigenfunctions(kernel, torch.cat(layout.inputs), len(columns) / len(used))
-        projections = shrinkage.project(model, layout, columns, used.nonzero()[:, 0])
-        folds = [projections.without(own) for own in held]
+        projections = shrinkage.project(model, layout, columns, fold_of[used.nonzero()[:, 0]])
+        folds = [projections.without(k) for k in range(FOLDS)]
         shares, departures = shrinkage.cross_validate(folds, insist)
 
         t, x = (columns.new_tensor(part)[observed] for part in (sample.t, sample.x))

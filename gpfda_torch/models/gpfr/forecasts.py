@@ -11,7 +11,8 @@ from gpfda_torch.inference.likelihood.model import GPModel
 from gpfda_torch.inference.methods.exact import Exact
 from gpfda_torch.models.gpfr.gls import krige
 
-_FORECAST = 0.2  # the share of a curve's points, rounded up, that is forecast from the rest
+_PARTS = 10  # the last of these parts of a curve, or its last point, is forecast from the rest
+_LEAST_EVIDENCE = 1.5  # standard errors: a band that is too narrow costs more than a wide one
 
 
 def is_forecast(t: Tensor, seen: Tensor) -> Tensor:
@@ -27,7 +28,8 @@ def forecast_errors(model: GPModel, t: Tensor, x: Tensor, residuals: Tensor) -> 
     """
     used = ~residuals.isnan()
     rank = t.where(used, torch.inf).argsort(dim=1, stable=True).argsort(dim=1)
-    seen = rank < ((1 - _FORECAST) * used.sum(1, keepdim=True).to(t) + 1e-9).floor()
+    counts = used.sum(1, keepdim=True)
+    seen = rank < counts - (counts // _PARTS).clamp_min(1)
     x = x.where(used[..., None], x[used][0])
     mean, variance = krige(model, Exact(), x, residuals[..., None], seen, 0)
     squares = (residuals - mean[..., 0]).square() / (variance + model.noise_at(x))
@@ -36,8 +38,8 @@ def forecast_errors(model: GPModel, t: Tensor, x: Tensor, residuals: Tensor) -> 
 
 
 def inflation(errors: Tensor) -> float:
-    """The mean of `forecast_errors`, less the part of its excess over one that may be chance."""
+    """The mean of `forecast_errors`, or one if it may exceed that by chance."""
     if len(errors) < 2:
         return 1.0
-    excess, chance = torch.stack([errors.mean() - 1, errors.var() / len(errors)]).tolist()
-    return 1 + max(excess - chance / excess, 0) if excess > 0 else 1.0
+    mean, error = torch.stack([errors.mean(), errors.std() / len(errors) ** 0.5]).tolist()
+    return mean if mean > 1 + _LEAST_EVIDENCE * error else 1.0

@@ -1,11 +1,13 @@
 """The covariance that the curves show, shrunk towards the kernel's by cross-validation.
 
-The scores z of the kernel's leading eigenfunctions get a free covariance W. Under an inverse
-Wishart prior centred on the kernel's own, which is I, a step of EM is
+The scores z of the kernel's leading eigenfunctions get a free covariance W. The kernel's own is I.
+A step of EM, drawn towards that as by an inverse Wishart prior, is
 
-    W ← a I + (1 - a) mean E[zz' | curve],
+    W ← A + √(I - A) mean E[zz' | curve] √(I - A).
 
-for the prior's share a. This needs no common grid, and keeps the covariance positive definite.
+The diagonal A holds the kernel's share in each score. Its odds grow in proportion to the score's
+rank: the curves show their main modes well, and the kernel must speak for the fine detail. This
+needs no common grid, and keeps the covariance positive definite.
 """
 
 from typing import NamedTuple
@@ -19,7 +21,8 @@ from gpfda_torch.inference.likelihood.model import Replicates
 from gpfda_torch.models.gpfr.gls import ReplicateLayout
 from gpfda_torch.models.gpfr.varying import VaryingKernel, VaryingModel, evenly
 
-_SHARES = (0.9, 0.75, 0.55, 0.35, 0.2, 0.1, 0.05, 0.02, 0.01)
+FOLDS = 5
+_SHARES = (0.97, 0.9, 0.75, 0.5, 0.25, 0.1, 0.03, 0.01)  # the kernel's, in the last score
 _STEPS = 6  # of EM at each share, which starts where the last one ended
 _MOST_KNOTS, _MOST_FUNCTIONS = 128, 40
 _LEAST_EIGENVALUE = 1e-11  # over the largest: the eigenvectors of smaller ones are rounding
@@ -36,13 +39,16 @@ class Moments(NamedTuple):
     def advanced(self, departure: Tensor, share: float) -> Tensor:
         """W - I after a few more steps of EM."""
         identity = _identity(departure)
+        rank = identity.diagonal().cumsum(0) / len(identity)
+        free = (1 + rank * share / (1 - share)).rsqrt()
         expected = self.counts[:, None, None] * self.information
         for _ in range(_STEPS):
             # By Woodbury's identity, this turns F'C⁻¹ into the same under the new covariance.
             update = torch.linalg.inv(identity + self.information @ departure)
             excess = (update @ (self.squares @ update.mT - expected)).sum(0) / self.counts.sum()
             covariance = identity + departure
-            departure = (1 - share) * (departure + covariance @ excess @ covariance)
+            moments = covariance + covariance @ excess @ covariance
+            departure = free[:, None] * (moments - identity) * free
             departure = (departure + departure.mT) / 2
         return departure
 
@@ -69,17 +75,17 @@ class Projections(NamedTuple):
 
     information: Tensor  # (G, J, J): F'C⁻¹F
     group: Tensor  # (M,)
-    curve: Tensor  # (M,): the number of each
+    fold: Tensor  # (M,)
     scores: Tensor  # (M, J, 1 + P): F'C⁻¹ times the residuals and the spread of the mean
-    products: Tensor  # (M, P, 1 + P): the spread's, with the same
+    products: Tensor  # (FOLDS, P, 1 + P): the spread's with the same, summed over each fold
 
-    def without(self, held: Tensor) -> Fold:
-        """Fit the mean again without the curves that are `held`, (M,).
+    def without(self, fold: int) -> Fold:
+        """Fit the mean again without the curves of this `fold`.
 
         Residuals from a common mean sum to zero, so those that are kept would give the others away.
         """
-        held, group, scores = held[self.curve], self.group, self.scores.clone()
-        moment, gram = self.products[held].sum(0).tensor_split([1], dim=-1)
+        held, group, scores = self.fold == fold, self.group, self.scores.clone()
+        moment, gram = self.products[fold].tensor_split([1], dim=-1)
         # In the spread's coordinates, the coefficients' precision from all the curves is I.
         shift = torch.linalg.pinv(_identity(gram) - gram, atol=1e-6, hermitian=True) @ moment[:, 0]
         scores[..., 0] += scores[..., 1:] @ shift
@@ -108,15 +114,16 @@ def set_eigenfunctions(kernel: VaryingKernel, x: Tensor, points: float) -> None:
     kernel.knots = evenly(x.unique(dim=0), _MOST_KNOTS)
     values, vectors = torch.linalg.eigh(dense.matrix(kernel.base_kernel, kernel.knots))
     usable = int((values > _LEAST_EIGENVALUE * values[-1]).sum())
-    first = len(values) - min(usable, _MOST_FUNCTIONS, round(2 * points))
-    kernel.projection = vectors[:, first:] / values[first:].sqrt()
+    count = min(usable, _MOST_FUNCTIONS, round(2 * points))
+    kernel.projection = vectors.flip(1)[:, :count] / values.flip(0)[:count].sqrt()
 
 
 def project(
-    model: VaryingModel, layout: ReplicateLayout, columns: Tensor, curve: Tensor
+    model: VaryingModel, layout: ReplicateLayout, columns: Tensor, fold: Tensor
 ) -> Projections:
-    """Project `columns`, (N, 1 + P), of the curves `curve`, (N,), before the kernel departs."""
+    """Project `columns`, (N, 1 + P), whose rows are in `fold`, (N,), before the kernel departs."""
     kernel, parts, first = model.covar_module, [], 0
+    products = columns.new_zeros(FOLDS, columns.size(1) - 1, columns.size(1))
     numbered = [Replicates(*pair) for pair in zip(layout.inputs, layout.places, strict=True)]
     for members, data, present in dense.batches(numbered):
         x = data.x.reshape(len(members), data.size, -1)
@@ -126,16 +133,14 @@ def project(
         own = columns[data.y.reshape(len(members), -1, data.size).mT]  # (B, n, R, 1 + P)
         white = solve(own.flatten(-2)).view_as(own).transpose(1, 2)
         group = torch.arange(first, first := first + len(members), device=x.device)
-        parts.append(
-            Projections(
-                features.mT @ features,
-                group.repeat_interleave(white.size(1)),
-                curve[data.y[..., 0].flatten()],
-                (features.mT[:, None] @ white).flatten(0, 1),
-                (white[..., 1:].mT @ white).flatten(0, 1),
-            )
-        )
-    return Projections(*map(torch.cat, zip(*parts, strict=True)))
+        group, own_fold = group.repeat_interleave(white.size(1)), fold[data.y[..., 0].flatten()]
+        scores = (features.mT[:, None] @ white).flatten(0, 1)
+        parts.append((features.mT @ features, group, own_fold, scores))
+        for k in range(FOLDS):
+            rows = white.flatten(0, 1)[own_fold == k].flatten(0, 1)
+            products[k] += rows[:, 1:].mT @ rows
+    information, group, fold, scores = map(torch.cat, zip(*parts, strict=True))
+    return Projections(information, group, fold, scores, products)
 
 
 def _moments(information: Tensor, group: Tensor, scores: Tensor) -> Moments:

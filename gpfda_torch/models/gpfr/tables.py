@@ -85,7 +85,8 @@ class Rows(NamedTuple):
 
     def spread(self, values: NDArray, padding: float | None) -> NDArray:
         """From (N, ...) to (M, n, ...). Without a `padding`, a curve's first row is repeated."""
-        first = values[self.point == 0]
+        starts = self.point == 0
+        first = values[starts][self.curve[starts].argsort()]
         table = np.repeat(first[:, None], self.point.max() + 1, axis=1)
         if padding is not None:
             table[:] = padding
@@ -103,24 +104,26 @@ def from_long(curve: Any, arguments: Arguments, response: str) -> tuple[Argument
     codes, labels = pd.Series(given.pop("curve")).factorize()
     if (codes < 0).any():
         raise ValueError(f"curve has no label in row {codes.argmin()}.")
-    rows = Rows(codes, pd.Series(codes).groupby(codes).cumcount().to_numpy())
-
-    tables = {}
-    for name, values in given.items():
-        if values is None and name != "t":
-            continue
-        own = values if name == "scalars" else as_array(name, values)
-        shape = np.asarray(own, dtype=object).shape if name == "scalars" else own.shape
+    scalars = given.pop("scalars", None)
+    arrays = {k: as_array(k, own) for k, own in given.items() if own is not None or k == "t"}
+    shapes = {name: own.shape for name, own in arrays.items()}
+    if scalars is not None:
+        shapes["scalars"] = np.asarray(scalars, dtype=object).shape
+    for name, shape in shapes.items():
         if shape[:1] != codes.shape or len(shape) > 1 + (name not in ("t", response)):
             hint = " Or index it by the curves' labels." * (name == "scalars")
             raise ValueError(
                 f"{name} has shape {shape}, but beside curve it must have a row for each of the "
                 f"{len(codes)} observations.{hint}"
             )
-        if name == "scalars":
-            tables[name] = _one_row_each(own, rows, labels)
-        else:
-            tables[name] = rows.spread(own, np.nan if name == response else None)
+    # In order of time, curves on one grid share their factorisations.
+    place = np.lexsort([arrays["t"], codes]).argsort()
+    rows = Rows(codes, place - np.searchsorted(np.sort(codes), codes))
+    tables: dict[str, Any] = {
+        k: rows.spread(own, np.nan if k == response else None) for k, own in arrays.items()
+    }
+    if scalars is not None:
+        tables["scalars"] = _one_row_each(scalars, rows, labels)
     if by_curve is not None:
         if ((found := places(pd.Index(labels), by_curve.index)) < 0).any():
             raise ValueError(f"scalars has no row for the curve {labels[found < 0].tolist()[0]!r}.")
@@ -134,14 +137,19 @@ def _is_by_curve(scalars: Any, curve: Any) -> bool:
     if not isinstance(scalars, pd.Series | pd.DataFrame) or not scalars.index.is_unique:
         return False
     index, labels = scalars.index, pd.Index(pd.Series(curve).unique())
+    name = getattr(curve, "name", None)
+    if name is not None and index.name == name:
+        return True
     if isinstance(curve, pd.Series) and index.equals(curve.index):
         return False
     found = places(labels, index) >= 0
     if not pd.api.types.is_integer_dtype(index.dtype):
         return bool(found.any())
-    if index.name is not None:
-        return bool(index.name == getattr(curve, "name", index.name))
-    return bool(found.all()) and len(index) == len(labels) < len(curve)
+    return (
+        bool(found.all())
+        and len(index) != len(curve)
+        and (len(index) == len(labels) or (name is None and index.name is not None))
+    )
 
 
 def _one_row_each(scalars: Any, rows: Rows, labels: pd.Index) -> Any:

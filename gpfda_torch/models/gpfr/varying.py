@@ -62,8 +62,10 @@ class VaryingKernel(ScaleKernel):
 
     The profile s scales the standard deviation. The φ are k's leading eigenfunctions times the
     roots of their eigenvalues, so under k their scores have the covariance I. Here they have W.
+    Beyond the range of the inputs `x`, (N, d), the variance keeps its values at the ends.
     """
 
+    bounds: Tensor  # (2, d)
     knots: Tensor  # (Z, d)
     projection: Tensor  # (Z, J): φ(x) is k(x, knots) times this
     departure: Tensor  # (J, J): W - I
@@ -73,6 +75,7 @@ class VaryingKernel(ScaleKernel):
             super().__init__(base_kernel)
         self.active_dims = None  # the base selects its own columns
         self.profile = Profile(x)
+        self.register_buffer("bounds", torch.stack([x.amin(0), x.amax(0)]))
         self.register_buffer("knots", x.new_empty(0, x.size(-1)))
         self.register_buffer("projection", x.new_empty(0, 0))
         self.register_buffer("departure", x.new_empty(0, 0))
@@ -82,22 +85,36 @@ class VaryingKernel(ScaleKernel):
         return False
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        left = self._scale(x1)
-        right = left if x2 is x1 else self._scale(x2)
+        left = self._parts(x1)
+        (scale1, features1), (scale2, features2) = left, left if x2 is x1 else self._parts(x2)
         if diag:
-            values = left * self.base_kernel(x1, x2, diag=True) * right
-        else:
-            values = left[..., :, None] * matrix(self.base_kernel, x1, x2) * right[..., None, :]
-        if not len(self.departure):
-            return values
-        left = self.features(x1)
-        left, right = left @ self.departure, left if x2 is x1 else self.features(x2)
-        return values + ((left * right).sum(-1) if diag else left @ right.mT)
+            values = scale1 * self.base_kernel(x1, x2, diag=True) * scale2
+            return values + (features1 @ self.departure * features2).sum(-1)
+        values = scale1[..., :, None] * matrix(self.base_kernel, x1, x2) * scale2[..., None, :]
+        return values + features1 @ self.departure @ features2.mT if len(self.departure) else values
 
     def features(self, x: Tensor) -> Tensor:
         """√v s φ at `x`, (..., n, d): (..., n, J)."""
         cross = matrix(self.base_kernel, x.flatten(end_dim=-2), self.knots)
         return self._scale(x)[..., None] * (cross @ self.projection).unflatten(0, x.shape[:-1])
+
+    def _parts(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """√v s, (..., n), and the `features`."""
+        scale = self._scale(x)
+        if not len(self.departure):
+            return scale, x[..., :0]
+        features, inside = self.features(x), x.clamp(*self.bounds)
+        if torch.equal(inside, x):
+            return scale, features
+        # The φ fade beyond the data, and would take their share of the variance with them.
+        held = (self._gain(inside, self.features(inside)) / self._gain(x, features)).sqrt()
+        return held * scale, held[..., None] * features
+
+    def _gain(self, x: Tensor, features: Tensor) -> Tensor:
+        """The variance under W over that under I."""
+        variance = self._scale(x).square() * self.base_kernel(x, diag=True)
+        added = (features @ self.departure * features).sum(-1)
+        return (1 + added / variance.where(variance > 0, 1)).clamp_min(torch.finfo(x.dtype).eps)
 
     def _scale(self, x: Tensor) -> Tensor:
         return self.outputscale.sqrt() * self.profile(x)

@@ -33,7 +33,7 @@ def test_the_module_gives_what_the_cpu_gives_from_fewer_batches(monkeypatch):
 def test_the_steps_of_a_fit_do_not_wait_for_the_device(monkeypatch):
     model, waits = build(n_sites=30, n_dates=6), []
     for steps in (3, 9):
-        for name in ("_STEPS", "_RIVAL_STEPS", "_MINOR_STEPS"):
+        for name in ("_GROUPS", "_RIVAL_GROUPS", "_MINOR_GROUPS"):
             monkeypatch.setattr(training, name, steps)
         with watch() as device:
             CubeModel(device=NAME).fit(

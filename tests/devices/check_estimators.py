@@ -42,9 +42,9 @@ def _few_steps(monkeypatch):
     for name, value in {
         "support.lbfgs.minimize": one_step,
         "inference.training.minimise_estimate": few_batches,
-        "cube.training._STEPS": 4,
-        "cube.training._RIVAL_STEPS": 4,
-        "cube.training._MINOR_STEPS": 4,
+        "cube.training._GROUPS": 4,
+        "cube.training._RIVAL_GROUPS": 4,
+        "cube.training._MINOR_GROUPS": 4,
         "inference.pilot._CANDIDATES": 3,
         "inference.pilot._RESTARTS": 0,
         "models.gpfr.alternation._MOST_ROUNDS": 2,

@@ -10,10 +10,10 @@ nonstationary, multi-output and functional forms. `SubsetOfData`, `SubsetOfRegre
 For a training loop of one's own, `CubeGP` is the engine of `fill` as a module and `VecchiaGP` is
 Vecchia's approximation as one. `choose_inducing_points` picks the points of a `NystromKernel`.
 
-`PACE`, `CPACE` and `SPACE` model sparse curves, `FTSM` series of images and `STPDE` fields on a
-polygon. `FunctionOnFunctionGP`, `FPCR` and `FPLS` regress on curves. `Filler` is the model behind
-`fill`. Every estimator has `save`, and `load` reads the file. `plot`, `metrics` and `simulate` hold
-pictures, scores and simulated data.
+`PACE`, `CPACE` and `SPACE` model sparse curves, `FTSM` series of images or curves, and `STPDE`
+fields on a polygon. `FunctionOnFunctionGP`, `FunctionalLinearModel`, `FPCR` and `FPLS` regress on
+curves. `Filler` is the model behind `fill`. Every estimator has `save`, and `load` reads the file.
+`plot`, `metrics` and `simulate` hold pictures, scores and simulated data.
 """
 
 from importlib import import_module
@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from gpfda_torch.models.common.prediction import Prediction
     from gpfda_torch.models.ftsm.estimator import FTSM
     from gpfda_torch.models.function_on_function.estimator import FunctionOnFunctionGP
+    from gpfda_torch.models.functional_linear.estimator import FunctionalLinearModel
     from gpfda_torch.models.gpfr.estimator import GPFR
     from gpfda_torch.models.gpr.estimator import GPR
     from gpfda_torch.models.mgpr.estimator import MGPR
@@ -66,6 +67,7 @@ __all__ = [
     "Decomposition",
     "Filler",
     "FunctionOnFunctionGP",
+    "FunctionalLinearModel",
     "KeOps",
     "MarginalFPCA",
     "Nystrom",
@@ -100,6 +102,7 @@ _MODULE_OF = {
     "FTSM": "models.ftsm.estimator",
     "Filler": "eo.filler",
     "FunctionOnFunctionGP": "models.function_on_function.estimator",
+    "FunctionalLinearModel": "models.functional_linear.estimator",
     "GPFR": "models.gpfr.estimator",
     "GPR": "models.gpr.estimator",
     "KeOps": "inference.methods.matrix_free",

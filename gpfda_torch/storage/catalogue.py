@@ -60,6 +60,9 @@ PLACES = {
     "MeanDetail": "models.pace.mean_detail:MeanDetail",
     "WideColumns": "models.pace.wide_form:Columns",
     "NeighbourCovariance": "models.scalar_on_function.covariance:FromNeighbours",
+    "IntegralModel": "models.functional_linear.model:IntegralModel",
+    "IntegralKernel": "models.functional_linear.model:IntegralKernel",
+    "TrendKernel": "models.ftsm.trend:TrendKernel",
     # Inference
     "Exact": "inference.methods.exact:Exact",
     "Nystrom": "inference.methods.low_rank:Nystrom",
@@ -115,8 +118,6 @@ PLACES = {
     "SplineField": "fields.spline:SplineField",
     "Tabulated": "fields.tabulated:Tabulated",
     "BSplineBasis": "basis.bspline:BSplineBasis",
-    "Band": "basis.curve_sums:Band",
-    "CurveSums": "basis.curve_sums:CurveSums",
     "FiniteElements": "basis.finite_element:FiniteElements",
     "FourierBasis": "basis.fourier:FourierBasis",
     "TensorProductBasis": "basis.tensor_product:TensorProductBasis",

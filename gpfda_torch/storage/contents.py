@@ -31,3 +31,9 @@ class Contents:
     def states(self, kind: str) -> list[dict[str, Any]]:
         """The state of every object that is a `kind`, or a user's subclass of it."""
         return [r["state"] for r in self.records if kind in (r["kind"], r.get("extends"))]
+
+    def retire(self, *kinds: str) -> None:
+        """Empty the records of `kinds`, to which nothing refers any more. The numbering stays."""
+        for record in self.records:
+            if record["kind"] in kinds:
+                record.update(kind="missing", state={})

@@ -35,9 +35,7 @@ def fillers_to_records(contents: Contents) -> None:
                 levels=[convert.level(labels, level) for labels, level in levels],
             )
             state["fitted"] = _mapping(variables=[variable], covariates=[])
-    for record in contents.records:  # nothing refers to these now, but the numbering must stay
-        if record["kind"] in _RETIRED:
-            record.update(kind="missing", state={})
+    contents.retire(*_RETIRED)
 
 
 class _Converter:

@@ -33,11 +33,12 @@ _FITTED_IN_2: dict[str, dict[str, Any]] = {
     "CPACE": {"_effects": None, "_remainder": None},
     "FPCR": {"_projection": None},
     "FPLS": {"_projection": None},
+    "FTSM": {"_times": None, "_are_curves": False},
     "FunctionOnFunctionGP": {"_band_scales": None},
     "GPFR": {"varying_": False, "forecast_inflation_": 1.0, "_levels": None, "_long_columns": None},
     "PACE": {"_forecaster": None, "_columns": None, "_is_truncated": False},
     "SPACE": {"_remainder": None},
-    "STPDE": {"_box": None, "_is_held_out": False},
+    "STPDE": {"_box": None, "_is_held_out": False, "_t": None, "_labels": None},
 }
 # What is now computed when it is needed, or not at all.
 _LOST_IN_2 = {"FPCR": "covariance_models_", "FPLS": "covariance_models_", "PACE": "_sums"}
@@ -57,6 +58,7 @@ def _to_version_2(contents: Contents) -> None:
     for kind, name in _LOST_IN_2.items():
         for state in contents.states(kind):
             state.pop(name, None)
+    contents.retire("CurveSums", "Band")  # the parts of `_sums`
 
 
 # The first step takes version 1 to version 2, and so on. A released step never changes.

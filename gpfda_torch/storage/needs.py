@@ -27,9 +27,13 @@ from gpfda_torch.storage.recipes import RECIPES
 _GP = "model_ inference_ inference_note_ log_likelihood_ converged_ _curves _fitted_seed _like"
 _REGRESSION = f"{_GP} kernel_ noise_variance_ n_features_in_ _names"
 _COMPONENTS = "domain_ eigenvalues_ n_components_ noise_variance_ scores_ _eigenfunctions _mean"
-_SPATIAL = f"{_GP} {_COMPONENTS} score_kernels_ sites_ _lonlat _shape_errors _site_names"
-_SCALAR_ON_FUNCTION = """components_ covariance_models_ grids_ intercept_ n_components_ scores_
-    n_features_in_ slopes_ _explained _layout _level _like _mean _source _steps"""
+_SPATIAL = f"""{_GP} {_COMPONENTS} score_kernels_ sites_ _lonlat _remainder _shape_errors
+    _site_names"""
+_SCALAR_ON_FUNCTION = """components_ grids_ intercept_ n_components_ scores_
+    n_features_in_ slopes_ _explained _layout _level _like _mean _projection _source _steps"""
+_CURVE_PAIRS = """converged_ log_likelihood_ model_ n_features_in_ noise_variance_ y_grid_
+    _band_scales _labels _like _pairs _times"""
+_FROM_PACE = "fitted gaps_only layout models template training"
 _MODEL = "mean_module covar_module"
 _FIELD = "num_outputs positive scalar_input _columns"
 _BASIS_MEAN = "batch_shape expansion _columns"
@@ -47,22 +51,22 @@ NEEDS = {
     "FPCR": _SCALAR_ON_FUNCTION,
     "FPLS": _SCALAR_ON_FUNCTION,
     "FTSM": """components_ eigenvalues_ log_likelihood_ mean_ model_ n_components_ noise_variance_
-        score_models_ scores_ truncation_variance_ _like _parts""",
-    "FunctionOnFunctionGP": """converged_ draws_ effective_size_ log_likelihood_ model_ r_hat_
-        n_features_in_ noise_variance_ y_grid_ _labels _like _pairs _points _times""",
+        score_models_ scores_ truncation_variance_ _are_curves _like _parts _times""",
+    "FunctionOnFunctionGP": f"{_CURVE_PAIRS} draws_ effective_size_ r_hat_ _points",
+    "FunctionalLinearModel": _CURVE_PAIRS,
     "GPFR": f"""{_GP} degrees_of_freedom_ domain_ kernel_ noise_variance_ _coefficients _root
-        _scalar_names _terms _widths""",
+        forecast_inflation_ varying_ _levels _long_columns _scalar_names _terms _widths""",
     "GPR": _REGRESSION,
     "MGPR": f"{_REGRESSION} n_outputs_ _units",
     "MarginalFPCA": "decomposition_ mean_ n_features_in_",
     "ProductFPCA": "decomposition_ mean_ n_features_in_",
     "NSGPR": f"{_REGRESSION} penalty_ varying_dims_",
     "PACE": f"""{_COMPONENTS} converged_ curves_ log_likelihood_ score_covariances_ _components
-        _data _like _sums""",
+        _columns _data _forecaster _is_truncated _like""",
     "SPACE": f"{_SPATIAL} correlations_ radius_",
     "STPDE": """coefficients_ degrees_of_freedom_ nodes_ noise_variance_ penalty_ time_basis_
         triangles_ _columns _design _elements _is_search_exact _is_searched _level _like _modes
-        _names _solution _system _time _used""",
+        _names _solution _system _time _used _box _is_held_out _labels _t""",
     # Their parts
     "SplineEigenfunctions": "basis coefficients _gram",
     "SplineMean": "basis centre coefficients scale",
@@ -70,7 +74,19 @@ NEEDS = {
     "ResponseModel": f"{_MODEL} has_diagonal_correction names",
     "EmpiricalCovariance": "layout models",
     "MGPRCovariance": "layout model models",
-    "PACECovariance": "fitted gaps_only layout models template training",
+    "PACECovariance": _FROM_PACE,
+    "NeighbourCovariance": _FROM_PACE,
+    "ShapedMean": """absorbed amplitude batch_shape errors knots lengths raw_constant weights
+        whitener""",
+    "HeavyTailedModel": f"{_MODEL} df",
+    "VaryingNoise": f"field sample {_constrained('noise')}",
+    "Profile": "bases centre coefficients",
+    "DepartingKernel": "base_kernel bounds departure knots profile projection "
+    + _constrained("outputscale"),
+    "DepartingModel": f"{_MODEL} noise_profile",
+    "TrendKernel": f"origin span {_constrained('bend', 'drift')}",
+    "IntegralModel": _MODEL,
+    "IntegralKernel": "base_kernel centre grid weights",
     "NearestMean": "points spread values",
     "PlaneMean": "centre level slope",
     "VaryingModel": f"""{_MODEL} family neighbourhood penalty_prior share_used strengths _limits
@@ -93,6 +109,7 @@ NEEDS = {
     "GeneralMaternKernel": "learn_nu raw_nu|_fixed_nu",
     "NonstationaryKernel": "correlation covariance_fn gamma nu num_dims scale_fn",
     "Knots": "inducing_points",
+    "NuggetKernel": f"base_kernel white {_constrained('nugget_ratio', 'outputscale')}",
     "NystromKernel": "base_kernel correction knots",
     "PoweredExponentialKernel": "_gamma",
     "SeparableKernel": "kernels",
@@ -118,7 +135,6 @@ NEEDS = {
     "SplineField": f"{_FIELD} expansion",
     "Tabulated": "grid values",
     "BSplineBasis": "domain knots order periodic size",
-    "Band": "columns rows size _entry",
     "FourierBasis": "domain periodic size",
     "TensorProductBasis": "factors",
     # Other libraries' modules: only what every supported version of them has

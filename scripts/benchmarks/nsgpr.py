@@ -17,7 +17,7 @@ REFERENCE = CUBES.parents[1] / "reference" / "nsgpr.json"
 
 
 def score(case, y, truth):
-    """Test RMSE, coverage of the latent truth, and the seconds to fit and predict."""
+    """Test RMSE, coverage of the latent truth, seconds to fit and predict, and coverage of σ."""
     settings = case["settings"]
     model = gf.NSGPR(
         "powered_exponential",
@@ -31,7 +31,9 @@ def score(case, y, truth):
         prediction = model.fit(np.array(case["x_train"]), y).predict(case["x_test"])
     low, high = prediction.interval()
     covered = ((low <= truth) & (truth <= high)).mean()
-    return rmse(prediction.mean, truth), covered, figures["seconds"]
+    (below, above), std = model.parameter_intervals(case["x_test"]), case["true"]["sd_test"]
+    held = ((below.std <= std) & (std <= above.std)).mean()
+    return rmse(prediction.mean, truth), covered, figures["seconds"], held
 
 
 def rmse(estimate, truth):
@@ -75,7 +77,9 @@ def main():
     figures = ["RMSE", "R's", "Coverage (92 to 98%)", "Seconds", "Target", "R's"]
     table = Table(["Case"], figures)
     for case in cases:
-        error, covered, seconds = score(case, np.array(case["y_train"]), np.array(case["f_test"]))
+        error, covered, seconds, _ = score(
+            case, np.array(case["y_train"]), np.array(case["f_test"])
+        )
         theirs = case["fit_cpu_seconds"]
         cells = f"{error:.4f}", f"{case['test_rmse']:.4f}", f"{covered:.1%}", f"{seconds:.1f}"
         table.add(case["name"], *cells, f"{max(3, theirs / 10):.1f}", f"{theirs:.1f}")
@@ -84,12 +88,12 @@ def main():
 
     print()
     figures = ["RMSE / true model's", "R's, on its draw", "Coverage (92 to 98%)", "Seconds"]
-    table = Table([f"{draws} fresh draws, seed {seed}"], figures)
+    table = Table([f"{draws} fresh draws, seed {seed}"], [*figures, "Bands hold σ"])
     for case in cases:
         covariance, random, results = true_covariance(case), np.random.default_rng(seed), []
         for _ in range(draws):
             y, truth, best = fresh_draw(case, covariance, random)
-            results.append(np.divide(score(case, y, truth), (best, 1, 1)))
+            results.append(np.divide(score(case, y, truth), (best, 1, 1, 1)))
         low, high = np.min(results, axis=0), np.max(results, axis=0)
         table.add(
             case["name"],
@@ -97,6 +101,7 @@ def main():
             f"{case['test_rmse'] / case['test_rmse_true']:.3f}",
             f"{low[1]:.1%} to {high[1]:.1%}",
             f"{low[2]:.1f} to {high[2]:.1f}",
+            f"{np.mean(results, axis=0)[3]:.1%}",
         )
 
 

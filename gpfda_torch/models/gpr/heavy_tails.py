@@ -35,6 +35,7 @@ NOTE = "approximate: Student-t noise by expectation propagation, with a Gaussian
 
 _NEIGHBOURS = 7  # whose median says where an observation should be, for a start
 _CLIP = 4.0  # in robust deviations between neighbours
+_LONG = 1000  # points, among which a peak too narrow to survive clipping matters little
 _FIRST_DF = 4.0
 _MOST_ROUNDS = 40
 _SWEEPS = 3  # over the sites, between fits of the kernel
@@ -44,6 +45,7 @@ _LEAST_NOISE = 1e-8  # times the kernel's variance: below it, rounding swamps a 
 _SAMPLE = 3000  # cavities to which the noise is fitted
 _CHUNK = 2**13
 _SETTLED = 0.02  # a step of the function at the inputs, in its posterior deviations (RMS)
+_VECCHIA_ROUNDS = 3  # in which the kernel is fitted
 _MINIBATCH_STEPS = 60
 _MOST_TIED = 0.25
 
@@ -101,7 +103,8 @@ def starts(curves: Curves) -> list[Curves]:
         pairs = zip(curves.groups, values.split([d.y.numel() for d in curves.groups]), strict=True)
         return curves._replace(groups=[replace(d, y=own.view_as(d.y)) for d, own in pairs])
 
-    return [holding(hard)] if hard.equal(light) else [holding(hard), holding(light)]
+    is_long = max(data.size for data in single) > _LONG
+    return [holding(hard)] if is_long or hard.equal(light) else [holding(hard), holding(light)]
 
 
 def propagate(
@@ -127,10 +130,12 @@ def propagate(
                 # Sites that compete can swing for ever, unless the steps shrink.
                 sites.update(cavity, _DAMPING / (1 + count / 10))
                 cavity = sites.cavity()
-            objective = method._objective(model.train(), sites.curves().groups, seed)
-            objective = replace(objective, steps=_MINIBATCH_STEPS, tolerance=1e-7)
-            outcome = resume(model, objective, tame.groups, seed, False)
-            cavity = sites.cavity()
+            # New neighbours and mini-batches would keep the kernel trembling for ever.
+            if isinstance(method, Exact) or count < _VECCHIA_ROUNDS:
+                objective = method._objective(model.train(), sites.curves().groups, seed)
+                objective = replace(objective, steps=_MINIBATCH_STEPS, tolerance=1e-7)
+                outcome = resume(model, objective, tame.groups, seed, False)
+                cavity = sites.cavity()
             bar.update()
             steps = (cavity.posterior - before.posterior).square() / cavity.posterior_variance
             change = max(steps.mean().sqrt(), (model.scale / noise_before).log().abs())

@@ -11,8 +11,9 @@ from gpfda_torch.models.nsgpr import smoothing
 from gpfda_torch.models.nsgpr.model import VaryingModel
 from gpfda_torch.models.nsgpr.neighbourhoods import covering, neighbourhoods
 
-_DRAWS = 1024
-_POINTS_AT_ONCE = 128
+_LEAST_DRAWS = 1024
+_IN_A_TAIL = 16  # draws
+_VALUES_AT_ONCE = 2**17
 
 
 @torch.no_grad()
@@ -38,12 +39,14 @@ def coefficient_covariance(model: VaryingModel, groups: Sequence[Replicates], se
 def quantiles(model: VaryingModel, covariance: Tensor, x: Tensor, level: float) -> list[Tensor]:
     """The lower and upper ends for each of `local_parameters` at `x`, each (2, m, ...)."""
     splines = model.all_splines()
-    sizes, ends = splines.sizes, x.new_tensor([1 - level, 1 + level]) / 2
+    sizes, tail = splines.sizes, (1 - level) / 2
+    count = int(np.clip(2 ** np.ceil(np.log2(_IN_A_TAIL / tail)), _LEAST_DRAWS, _VALUES_AT_ONCE))
+    ends = [int(tail * count), count - 1 - int(tail * count)]
     with torch.device("cpu"):  # where the sequence is made
-        uniform = torch.quasirandom.SobolEngine(len(sizes)).draw(_DRAWS, dtype=torch.float64)
-    white = torch.special.ndtri(uniform + 0.5 / _DRAWS).to(x)
+        uniform = torch.quasirandom.SobolEngine(len(sizes)).draw(count, dtype=torch.float64)
+    white = torch.special.ndtri(uniform + 0.5 / count).to(x)
     pieces = []
-    for points in x.split(_POINTS_AT_ONCE):
+    for points in x.split(_VALUES_AT_ONCE // count):
         designs = splines.designs(points)
         places = torch.block_diag(*(x.new_ones(1, size) for size in sizes))
         loadings = places * torch.cat(designs, dim=-1)[:, None]
@@ -52,7 +55,7 @@ def quantiles(model: VaryingModel, covariance: Tensor, x: Tensor, level: float) 
         # An axis has no sign, so each draw takes the one that is nearer to the estimate's.
         directions, fitted = drawn[5], local_parameters(model, points)[5]
         drawn[5] = directions * (directions * fitted).sum(-2, keepdim=True).sign()
-        pieces.append([own.quantile(ends, dim=0) for own in drawn])
+        pieces.append([own.sort(dim=0).values[ends] for own in drawn])
     return [torch.cat(own, dim=1) for own in zip(*pieces, strict=True)]
 
 

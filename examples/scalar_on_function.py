@@ -24,8 +24,9 @@ for method in (gf.FPCR, gf.FPLS):
 left.set(title="Cross-validation", xlabel="components", ylabel="R²")
 left.legend()
 
-print(search.best_estimator_.summary())
-gf.plot.coefficients(search.best_estimator_, ax=right).set(title="Slopes by FPLS (dashed: truth)")
+model = gf.FPLS("auto", grid=grids).fit(x, y)  # cross-validates by itself
+print(model.summary())
+gf.plot.coefficients(model, ax=right).set(title="Slopes by FPLS (dashed: truth)")
 for t, slope in zip(grids, slopes, strict=True):
     right.plot(t, slope, "k--", linewidth=1)
 figure.savefig("scalar_on_function.png")

@@ -12,6 +12,7 @@ from gpfda_torch.support.memory import batch_size
 
 _ENTRIES_AT_ONCE = 2**20
 _WEIGHT_STEPS = 4
+_VAGUE = 1e-3  # the prior precision of a coefficient; the values are standardised
 _ROUNDING = 1e-12  # of the information's diagonal
 
 
@@ -39,6 +40,10 @@ class FitErrors:
             in_loadings += torch.einsum("npq,nab->apbq", precision, loadings.mT @ weighted)
             in_loadings += torch.einsum("npb,nqa->apbq", weighted, weighted)
         of_mean = _penalised_inverse(in_mean, model.coefficients[:, :1], penalty)
+        # The fitted mean holds the average scores, whose variance the fitted loadings so lack.
+        in_scores = loadings.mT @ in_mean @ loadings
+        in_scores.diagonal().add_(_VAGUE)
+        of_mean = of_mean + loadings @ torch.linalg.solve(in_scores, loadings.mT)
         of_loadings = _penalised_inverse(in_loadings.view(rank * size, -1), loadings, penalty)
         return cls(of_mean, of_loadings.reshape(in_loadings.shape))
 
@@ -46,8 +51,8 @@ class FitErrors:
         """What they add to the conditional covariance of each curve's coefficients, (N, P, P).
 
         The conditional mean is m + WW'u, for the pull u, so errors move it by
-        `kept` (δm + δW W'u + W δW'u). The plain conditional covariance of a fitted W is also too
-        small, by the expected variance of the last two terms (Prasad and Rao's correction).
+        `kept` (δm + δW W'u + W δW'u). The conditional covariance under a W of maximum likelihood
+        is also too small, by about the expected variance of the terms in δW, which count twice.
         """
         errors = self.of_loadings
         loadings = model.coefficients[:, 1 : 1 + len(errors)]
@@ -56,19 +61,19 @@ class FitErrors:
         shapes = torch.einsum("nab,apbq->npq", scored @ loadings, errors)
         scores = loadings @ torch.einsum("npq,apbq->nab", pulls, errors) @ loadings.mT
         both = torch.einsum("naq,apbq->npb", scored, errors) @ loadings.mT
-        return curves.kept @ (self.of_mean + shapes + scores + both + both.mT) @ curves.kept.mT
+        moves = self.of_mean + shapes + scores + both + both.mT
+        return curves.kept @ moves @ curves.kept.mT
 
 
 def _penalised_inverse(information: Tensor, functions: Tensor, penalty: Tensor) -> Tensor:
     """Invert `information`, (KP, KP), plus a penalty for each of the `functions`, (P, K).
 
-    The weights are those under which the functions are as rough as expected. The values are
-    standardised, so a coefficient also has a prior variance of one. That settles the rotations of
-    the loadings, which change nothing and of which the data know nothing.
+    The weights are those under which the functions are as rough as expected. A vague prior settles
+    the rotations of the loadings, which change nothing and of which the data know nothing.
     """
     size, count = functions.shape
     information = (information + information.mT) / 2
-    information.diagonal().add_(1 + _ROUNDING * information.diagonal().max())
+    information.diagonal().add_(_VAGUE + _ROUNDING * information.diagonal().max())
     penalty = penalty / penalty.trace()
     roughness = (functions * (penalty @ functions)).sum(0).clamp_min(FLOOR)
     weights = 1 / roughness

@@ -22,7 +22,7 @@ from gpfda_torch.models.pace.attributes import ComponentAttributes
 from gpfda_torch.models.pace.fitting import fit_components
 from gpfda_torch.models.pace.forecaster import Forecaster
 from gpfda_torch.models.pace.long_form import LongForm, as_labels, labelled_curves
-from gpfda_torch.models.pace.wide_form import Columns, is_matrix, wide_curves
+from gpfda_torch.models.pace.wide_form import FORMS, Columns, is_matrix, wide_curves
 from gpfda_torch.storage import Saveable
 from gpfda_torch.support.checks import checked_flag
 
@@ -118,6 +118,8 @@ class PACE(
         else:
             has_times = not is_matrix(curve) and is_matrix(t)
             grid, y = (curve, t) if has_times else (self.grid, curve)
+            if not is_matrix(y):
+                raise ValueError(f"The curves are no matrix, and t or y is missing. {FORMS}")
             labels, data, columns = wide_curves(y, grid, device_for(self.device, y))
         fit, sums = fit_components(
             data, self.n_components, self.n_basis, self.refine, self.seed, self.progress
@@ -179,18 +181,14 @@ class PACE(
             mean, std = mean[places], std[places]
         return Prediction(as_result(mean, self._like), as_result(std, self._like))
 
-    def transform(self, curve: Any, t: Any = None, y: Any = None) -> Any:
-        """The scores of C curves, ``(C, K)``, as features for a classifier or a clustering.
+    def transform(self, x: Any) -> Any:
+        """The scores, ``(C, K)``, of a matrix of curves: features for a classifier or a clustering.
 
-        Those of a matrix follow its rows. It may have gaps, and other times than the fitted matrix
-        if it carries them. Those of ``(curve, t, y)`` in long form follow the sorted labels.
+        ``x``, ``(C, T)``, may have gaps, and other times than the fitted matrix if it carries them.
+        For curves in long form, use ``conditional_scores``.
         """
-        given = self._matrix(curve) if t is None and y is None else self._given((curve, t, y))
-        return as_result(self._components.scores(self._components.sums(given[1]))[0], self._like)
-
-    def fit_transform(self, curve: Any, t: Any = None, y: Any = None) -> Any:
-        """Fit as ``fit`` does, and return a copy of ``scores_``."""
-        return self.fit(curve, t, y).scores_ * 1
+        _, data = self._matrix(x)
+        return as_result(self._components.scores(self._components.sums(data))[0], self._like)
 
     def conditional_scores(self, curve: Any, t: Any, y: Any) -> tuple[Any, Any]:
         """The scores of new curves in long form, ``(C, K)``, and their covariances, ``(C, K, K)``.
@@ -234,6 +232,8 @@ class PACE(
 
     def _matrix(self, x: Any) -> tuple[pd.Index, LongForm]:
         check_is_fitted(self)
+        if not is_matrix(x):
+            raise ValueError("x must be a matrix of curves. For long form, use conditional_scores.")
         fitted = self._columns or Columns(self.grid, None)
         labels, data, _ = wide_curves(x, None, self._data.t.device, fitted)
         self._times(data.t)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import torch
+from numpy.typing import NDArray
 
 from gpfda_torch.models.common.arrays import as_array, check_columns, column_labels, refuse
 from gpfda_torch.models.common.fdata import is_fdata
@@ -39,8 +40,6 @@ def wide_curves(
     The times are `grid`, or else those that `x` carries, or else those that were `fitted`. With
     none of these, they run evenly from 0 to 1.
     """
-    if not is_matrix(x):
-        raise ValueError(f"The curves are not a matrix, and t and y are not both given. {FORMS}")
     own = column_times(x)
     if grid is not None or is_fdata(x):
         x, grid = on_grid("x", x, along_columns("grid", grid, "x", x))
@@ -51,13 +50,13 @@ def wide_curves(
         if (grid := fitted.times) is None:
             raise ValueError(
                 "The fit was in long form, so the times of the columns of x are unknown. Pass a "
-                "data frame whose columns are the times, or (curve, t, y), or set grid."
+                "data frame whose columns are the times, or set grid."
             )
     values = as_array("x", x)
     if values.ndim != 2:
         raise ValueError(f"x must hold curves as rows, (N, T), but has shape {values.shape}.")
-    if grid is None and values.shape[1] == 3 and len(np.unique(values[:, 0])) <= len(values) / 2:
-        raise ValueError(f"x looks like a long table. {FORMS} If it is one of these, set grid.")
+    if grid is None and _looks_long(values):
+        raise ValueError(f"x looks like a long table. {FORMS} If it is such a matrix, set grid.")
     times = np.linspace(0, 1, values.shape[1]) if grid is None else as_array("grid", grid)
     if times.shape != values.shape[1:]:
         raise ValueError(
@@ -74,3 +73,12 @@ def wide_curves(
     index, t, y = (torch.as_tensor(part, device=device) for part in parts)
     names = None if are_times else column_labels(x)
     return labels, LongForm(index, t, y, len(values)), Columns(times, names)
+
+
+def _looks_long(table: NDArray) -> bool:
+    """Whether a column repeats its values as labels do: in blocks, or at all in a narrow table."""
+    whole = table[:, ~np.isnan(table).any(0)][:, :3]
+    distinct = 1 + np.count_nonzero(np.diff(np.sort(whole, axis=0), axis=0), axis=0)
+    in_blocks = distinct == 1 + np.count_nonzero(np.diff(whole, axis=0), axis=0)
+    repeats = (distinct > 1) & (distinct <= len(table) / 2)
+    return bool((repeats & (in_blocks | (table.shape[1] <= 3))).any())

@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 from gpfda_torch.cube.baseline.anomalies import Anomalies, Baseline, is_series
 from gpfda_torch.cube.baseline.components import TimeShapes
 from gpfda_torch.cube.baseline.seasons import unseen_places
+from gpfda_torch.cube.compiled.jit import runs_compiled
 from gpfda_torch.cube.core.kernel import CubeKernel
 from gpfda_torch.cube.fit.hold_out import HoldOut
 from gpfda_torch.cube.fit.patches import PatchSource, fit_to_patches
@@ -83,7 +84,7 @@ class AnomalyGP:
         self,
         anomalies: Anomalies,
         hold_outs: Sequence[HoldOut],
-        steps: int,
+        n_groups: int,
         rng: np.random.Generator,
         progress: bool | None,
     ) -> "AnomalyGP":
@@ -96,7 +97,7 @@ class AnomalyGP:
         most_dates = len(times) // 2 if self.by_likeness else len(times)
         inputs = partial(self._patch_inputs, times.new_tensor(points), curves)
         source = PatchSource(points, times, curves, inputs, most_dates, self.network, excess)
-        fit_to_patches(self.kernel, self.likelihood, source, steps, rng, progress)
+        fit_to_patches(self.kernel, self.likelihood, source, n_groups, rng, progress)
         if hold_outs:
             self._check(anomalies, hold_outs)
         return self
@@ -178,7 +179,7 @@ class AnomalyGP:
         local = unseen_places(points, times, curves, baseline.components.periods, baseline.added)
         if self.is_only_noise:  # the trend has taken in the readings, which must not count twice
             anomalies = anomalies._replace(curves=torch.full_like(curves, torch.nan))
-        search = self._search(points)
+        search = self._search(points, curves)
         batches = self._predict(
             self.usable(anomalies), search, wanted, tolerance, columns, shared, smooth
         )
@@ -213,7 +214,7 @@ class AnomalyGP:
         return Sweep(
             terms=self.kernel,
             noise=self.likelihood.noise[0],
-            search=search or self._search(points),
+            search=search or self._search(points, curves),
             points=times.new_tensor(points),
             times=times,
             curves=tables,
@@ -333,16 +334,21 @@ class AnomalyGP:
             score = score.where(elsewhere.isfinite().any(1), torch.nan)
         return torch.cat([points[sites], score.view(*sites.shape, 1)], dim=-1)
 
-    def _search(self, points: NDArray) -> NeighbourSearch:
+    def _search(self, points: NDArray, curves: Tensor) -> NeighbourSearch:
         """Neighbours are sought under the average anisotropy."""
         metric = self.kernel.metrics[:, :-1, :-1].detach().cpu().numpy()
         metric = (metric / np.trace(metric, axis1=1, axis2=2)[:, None, None]).mean(axis=0)
-        return search_among(points, np.linalg.cholesky(metric))
+        return search_among(points, np.linalg.cholesky(metric), runs_compiled(curves))
 
     @torch.no_grad()
     def _check(self, anomalies: Anomalies, hold_outs: Sequence[HoldOut]) -> None:
         """Predict hidden values: note the error, and widen or narrow the intervals to suit it."""
-        curves, search, errors, ratios = anomalies.curves, self._search(anomalies.points), [], []
+        curves, search, errors, ratios = (
+            anomalies.curves,
+            self._search(anomalies.points, anomalies.curves),
+            [],
+            [],
+        )
         for hold_out in hold_outs:
             visible = anomalies._replace(curves=hold_out.hide(curves))
             batches = zip(

@@ -11,12 +11,12 @@ from gpfda_torch.cube.baseline.anomalies import find_baseline
 from gpfda_torch.cube.baseline.components import candidate_components
 from gpfda_torch.cube.fit.hold_out import HoldOut, hold_outs, outages, scattered_outages
 
-_STEPS = 200
-_RIVAL_STEPS = 70  # for the model with learned components, which starts from that without
-_MINOR_STEPS = 40  # for a GP that serves under a tenth of the sites, and starts from the other
+_GROUPS = 200  # of patches, in a fit
+_RIVAL_GROUPS = 70  # for the model with learned components, which starts from that without
+_MINOR_GROUPS = 40  # for a GP that serves under a tenth of the sites, and starts from the other
 _MINOR_EFFORT = 0.25  # the share of the usual check that it gets
 _MIN_SHARE = 0.9  # of the observations, which sites with a history must hold to be fitted apart
-_SIBLING_STEPS = 40  # from the fit of another variable that has the same gaps
+_SIBLING_GROUPS = 40  # from the fit of another variable that has the same gaps
 
 
 @dataclass
@@ -45,7 +45,7 @@ class Training:
         """The GPs, and whether they are of the `extended` points, which have further coordinates.
 
         A network has one GP. Else there is one for any sites with a history, and one for the rest.
-        A `sibling`, fitted to another variable at these points, is a start that saves most steps.
+        A `sibling`, fitted to another variable at these points, is a start that saves most work.
         """
         points, rng = self.points, np.random.default_rng(self.seed)
         if sibling and (sibling.by_likeness, sibling.network) != (self._by_likeness, self.network):
@@ -59,27 +59,31 @@ class Training:
         gps: list[AnomalyGP] = []
         for components in candidates:
             baseline = find_baseline(self.times, self.values, components, rng)
-            gp, steps = AnomalyGP(baseline, points, self._by_likeness, self.network), _STEPS
+            gp, n_groups = AnomalyGP(baseline, points, self._by_likeness, self.network), _GROUPS
             if start := gps[0] if gps else sibling:
                 gp.start_from(start)
-                steps = _SIBLING_STEPS if sibling else _RIVAL_STEPS
-            gps.append(self._fitted(gp, points, checks, steps, rng))
+                n_groups = _SIBLING_GROUPS if sibling else _RIVAL_GROUPS
+            gps.append(self._fitted(gp, points, checks, n_groups, rng))
         (best, *rivals), is_extended = gps, False
         if rivals and checks and _clearly_better(rivals[0], best, checks[0]):
             best = rivals[0]
         if extended is not None and checks:
             gp = AnomalyGP(best.baseline, extended, self._by_likeness, self.network)
-            if _clearly_better(self._fitted(gp, extended, checks, _STEPS, rng), best, checks[0]):
+            if _clearly_better(self._fitted(gp, extended, checks, _GROUPS, rng), best, checks[0]):
                 best, points, is_extended = gp, extended, True
         if not self._by_likeness or (self._sites.all() and not self.reusable):
             return [best], is_extended
 
         # Even if every site has a history here, some may lack one where the model is applied.
-        rest, steps, effort = best.without_likeness(), _MINOR_STEPS, _MINOR_EFFORT
+        rest, n_groups, effort = best.without_likeness(), _MINOR_GROUPS, _MINOR_EFFORT
         if self._sites.mean() < 0.9:
-            rest, steps, effort = AnomalyGP(best.baseline, points, by_likeness=False), _STEPS, 1.0
+            rest, n_groups, effort = (
+                AnomalyGP(best.baseline, points, by_likeness=False),
+                _GROUPS,
+                1.0,
+            )
         checks = self._checks(False, rng, effort)
-        return [best, self._fitted(rest, points, checks, steps, rng)], is_extended
+        return [best, self._fitted(rest, points, checks, n_groups, rng)], is_extended
 
     def more_hold_outs(self, gp: AnomalyGP) -> list[HoldOut]:
         """Enough hidden readings, in gaps like those that `gp` fills, to fit a regression to."""
@@ -103,11 +107,11 @@ class Training:
         gp: AnomalyGP,
         points: NDArray,
         checks: list[HoldOut],
-        steps: int,
+        n_groups: int,
         rng: np.random.Generator,
     ) -> AnomalyGP:
         anomalies = gp.baseline.anomalies(points, self.values, self.excess)
-        return gp.fit(anomalies, checks, steps, rng, self.progress)
+        return gp.fit(anomalies, checks, n_groups, rng, self.progress)
 
 
 def _clearly_better(gp: AnomalyGP, other: AnomalyGP, hold_out: HoldOut) -> bool:

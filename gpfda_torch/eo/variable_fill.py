@@ -1,5 +1,6 @@
 """Filling the levels of one variable with its fitted models, in memory or in tiles."""
 
+import math
 import warnings
 import zlib
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 import xarray as xr
 
+from gpfda_torch.cube.compiled.jit import engine
 from gpfda_torch.cube.draws.normals import child_seed
 from gpfda_torch.eo.arrays.codes import spell_codes
 from gpfda_torch.eo.arrays.cube import Cube
@@ -83,9 +85,10 @@ def fill_variable(
     notes += _note_outputs(levels[0], outputs, unseen)
     with naming(variable.name):
         if levels[0].is_lazy:
-            arrays, more = _fill_in_tiles(levels, models)
+            arrays, more = _fill_in_tiles(levels, models, setting.device)
         else:
             arrays, more = _fill_in_memory(levels, models, setting.reusable)
+            more += _note_engine([levels[0].values.size], setting.device)
     return FilledVariable(variable, levels, models, arrays, notes + more)
 
 
@@ -109,7 +112,7 @@ def _fill_in_memory(
 
 
 def _fill_in_tiles(
-    levels: Sequence[Level], models: Sequence[LevelModel]
+    levels: Sequence[Level], models: Sequence[LevelModel], device: str | torch.device | None
 ) -> tuple[list[dict[str, Any]], str]:
     """The same, as lazy arrays."""
     halo = max((model.halo_ for fitted in models for model in fitted.models), default=0)
@@ -117,7 +120,10 @@ def _fill_in_tiles(
     for level, model in zip(levels, models, strict=True):
         arrays.append(chunked.fill_in_tiles(level, model, plan))
         _warn_of(level, model.warning)
-    return arrays, report_line("tiled", plan.describe())
+    sizes = [
+        math.prod(end(len(cut.outer) for cut in along) for along in plan.cuts) for end in (max, min)
+    ]
+    return arrays, _note_engine(sizes, device) + report_line("tiled", plan.describe())
 
 
 def _ready(
@@ -156,6 +162,12 @@ def _warn_of(level: Level, warning: str) -> None:
 def _note_of_data(level: Level, text: str) -> str:
     """The report's line on data that are not the fitted ones."""
     return report_line("these data", about(level.labels, text))
+
+
+def _note_engine(sizes: Sequence[int], device: str | torch.device | None) -> str:
+    """The report's line on what fills cubes or tiles with these numbers of cells."""
+    place = torch.get_default_device() if device is None else torch.device(device)
+    return report_line("computed by", "; ".join(dict.fromkeys(engine(n, place) for n in sizes)))
 
 
 def _note_repeats(level: Level) -> str:

@@ -73,13 +73,7 @@ class AnisotropicKernel(WarpedKernel):
     @property
     def stretch(self) -> Tensor:
         """The matrix S, ``(..., d, d)``."""
-        raw, size = self.raw_stretch, self.num_dims
-        rows, columns = torch.tril_indices(size, size, device=raw.device)[:, :-1]
-        lower = raw.new_zeros(*raw.shape[:-1], size, size)
-        lower[..., rows, columns] = raw
-        trace = lower.diagonal(dim1=-2, dim2=-1).sum(-1)
-        lower[..., -1, -1] = -trace
-        return torch.linalg.matrix_exp((lower + lower.mT) / 2)
+        return torch.linalg.matrix_exp(log_stretch(self.raw_stretch, self.num_dims))
 
     @property
     def angle(self) -> Tensor:
@@ -133,3 +127,13 @@ class AnisotropicKernel(WarpedKernel):
         stretch = self.stretch.to(x1.dtype)
         left = x1 @ stretch
         return left, left if x2 is x1 else x2 @ stretch
+
+
+def log_stretch(raw: Tensor, size: int) -> Tensor:
+    """The symmetric matrix without trace, (..., size, size), that has these free entries."""
+    rows, columns = torch.tril_indices(size, size, device=raw.device)[:, :-1]
+    lower = raw.new_zeros(*raw.shape[:-1], size, size)
+    lower[..., rows, columns] = raw
+    trace = lower.diagonal(dim1=-2, dim2=-1).sum(-1)
+    lower[..., -1, -1] = -trace
+    return (lower + lower.mT) / 2

@@ -14,8 +14,8 @@ from gpfda_torch.support.geometry import quick_tree, spacing
 Indices = NDArray[np.intp]
 
 _COARSENING = 2.2  # each scale's cells are this much wider than those of the next finer one
-_FINEST_SHARE = 2.5  # the finest scale gets this many times the neighbours of any other
-_PER_TARGET = 4
+FINEST_SHARE = 2.5  # the finest scale gets this many times the neighbours of any other
+PER_TARGET = 4
 
 
 def compact_blocks(points: NDArray, size: int) -> Indices:
@@ -46,8 +46,8 @@ class NeighbourSearch:
 
     def __init__(self, points: NDArray) -> None:
         self.points = points
-        order = compact_blocks(points, 1)[:, 0]
-        self.position = np.argsort(order)  # along a path that visits nearby points in turn
+        self.position = np.empty(len(points), np.intp)  # on a path that visits near points in turn
+        self.position[self.blocks(np.arange(len(points)), 1)[:, 0]] = np.arange(len(points))
         # Golden-ratio steps along that path rank the points of any small region evenly.
         self._rank = self.position * (np.sqrt(5) - 1) / 2 % 1
         self._cells: list[Indices] = []  # for ever coarser grids, the cell of each point
@@ -83,7 +83,7 @@ class NeighbourSearch:
                 break
             if len(thinned) < finer / 2:
                 pools.append(thinned)
-                share = max(1, int(shared / (len(pools) + _FINEST_SHARE)))
+                share = max(1, int(shared / (len(pools) + FINEST_SHARE)))
         chosen = np.empty((len(targets), 0), dtype=np.intp)
         for thinned in reversed(pools):
             candidates = thinned[_around_centres(self._tree(thinned), targets, 2 * share)]
@@ -126,9 +126,13 @@ class NeighbourSearch:
         if not pool.size:
             return np.full((len(blocks), count), -1)
         tree = self._tree(pool)
-        ranks = np.arange(min(_PER_TARGET, len(pool))) + 1
+        ranks = np.arange(min(PER_TARGET, len(pool))) + 1
         distance, index = tree.query(places, ranks)
-        priority = (ranks + distance / (distance.max() + 1))[blocks].reshape(len(blocks), -1)
+        # Targets that are in the pool would tie, so they go along the path.
+        share = np.where(
+            distance, distance / (distance.max() + 1), -1 / (2 + self.position[pool[index]])
+        )
+        priority = (2 * ranks + share)[blocks].reshape(len(blocks), -1)
         own = np.take_along_axis(index[blocks].reshape(len(blocks), -1), priority.argsort(1), 1)
         central = _around_centres(tree, places[blocks], count + taken.shape[1])
         return _first_distinct(pool[np.hstack([own, central])], count, taken)

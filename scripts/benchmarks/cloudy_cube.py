@@ -2,6 +2,7 @@
 
 import numpy as np
 import xarray as xr
+from scipy.ndimage import gaussian_filter
 
 DATES, COVER = 46, 0.4
 
@@ -30,4 +31,20 @@ def cloudy_cube(side: int, seed: int = 0) -> tuple[xr.DataArray, np.ndarray]:
     observed = np.where(thickness < np.quantile(thickness, 1 - COVER), truth, np.nan)
     axis = 0.01 * np.arange(side)
     time = np.datetime64("2020-01-01", "ns") + days.astype("m8[D]")
+    return xr.DataArray(observed, {"time": time, "lat": 40 + axis, "lon": axis}, name="v"), truth
+
+
+def long_record(n_dates: int = 3000, side: int = 12) -> tuple[xr.DataArray, np.ndarray]:
+    """The same for a small area on many consecutive days."""
+    rng, shape = np.random.default_rng(0), (n_dates, side, side)
+
+    def field(*lengths: float) -> np.ndarray:
+        smooth = gaussian_filter(rng.standard_normal(shape), lengths, mode="wrap")
+        return smooth / smooth.std()
+
+    days = np.arange(n_dates)
+    truth = 10 * np.cos(2 * np.pi * days / 365.25)[:, None, None] + rng.normal(size=shape[1:])
+    truth += 2 * field(2, 4, 4) + 0.3 * rng.normal(size=shape)
+    observed, axis = np.where(field(0, 3, 3) > 0.25, np.nan, truth), 0.01 * np.arange(side)
+    time = np.datetime64("2010-01-01", "ns") + days.astype("m8[D]")
     return xr.DataArray(observed, {"time": time, "lat": 40 + axis, "lon": axis}, name="v"), truth

@@ -1,99 +1,104 @@
-"""Where `fill` spends its time, and how near each hot path comes to a large matrix product.
+"""Where `fill` spends its time, and how near each hot path comes to the fastest matrix product.
 
     python scripts/benchmarks/fill_profile.py
 
-It runs on one thread, on a synthetic cube. Only the operations that a path cannot do without are
-counted, such as n³/3 for a Cholesky factor, and an exponential or a root counts as one.
+It runs warm, on one thread, on a synthetic cube. Only the operations that a path cannot do without
+are counted, such as n³/3 for a Cholesky factor, and an exponential or a root counts as one.
 """
 
 import argparse
 import time
 from collections import Counter
 from collections.abc import Callable
-from types import SimpleNamespace
 
+import numba
+import numpy as np
 import torch
 from cloudy_cube import cloudy_cube
 from measuring import Table, cost, matmul_rate
 
 from gpfda_torch import fill
-from gpfda_torch.cube.core import kernel
-from gpfda_torch.cube.fit import likelihood, patches
-from gpfda_torch.cube.predict import blocks, kriging, sweep
-
-FIT, SEARCH, HISTORIES = "Fit to patches", "Blocks and neighbours", "History weights"
-MATERN, ASSEMBLY, ELIMINATION = "Spatial correlations", "Blocks' covariances", "Elimination"
+from gpfda_torch.cube import anomaly_gp, model, training
+from gpfda_torch.cube.compiled import algebra, histories, kriging, patches, simd
+from gpfda_torch.cube.predict import blocks, seams
 
 seconds: Counter[str] = Counter()
-operations: Counter[tuple[str, torch.dtype]] = Counter()
+operations: Counter[str] = Counter()
 
 
-def watch(owner: object, name: str, path: str, count: Callable | None = None, timed: bool = True):
-    """Charge a function's seconds to a `path`, and the dtype and operations that `count` gives."""
+def watch(owner: object, name: str, path: str, count: Callable | None = None) -> None:
+    """Charge a function's seconds to a `path`, and the operations that `count` gives."""
     function = getattr(owner, name)
 
     def watched(*arguments):
-        start = time.perf_counter()
+        start, before = time.perf_counter(), seconds.total()
         result = function(*arguments)
-        seconds[path] += timed * (time.perf_counter() - start)
-        if count:
-            dtype, total = count(*arguments)
-            operations[path, dtype] += total
+        seconds[path] += time.perf_counter() - start - (seconds.total() - before)
+        operations[path] += count(*arguments) if count else 0
         return result
 
     setattr(owner, name, watched)
 
 
-def factor_and_inverse(covariance, *_):
-    return covariance.dtype, covariance.numel() * covariance.size(-1)
+def of_blocks(numbers, problem, date, sites, date_row, rows, *_):
+    (n_ranges, d, _), width = problem.roots.shape, problem.curves.shape[1]
+    s, size = rows.shape[1], rows.shape[1] + problem.n_values
+    covariances = n_ranges * s * (width * (2 * width + s) + (3 * d + 10) * sites.shape[1] / 2)
+    return len(numbers) * (covariances + size**2 * (size / 3 + problem.n_targets + 1))
 
 
-def histories(covariance, observed, dates, excess):
-    k, width = int(min(observed.sum(1).max(), (~observed).sum(1).max())), len(covariance)
-    return covariance.dtype, len(observed) * (k**3 + 2 * k * width * (k + len(dates)))
+def of_histories(rows, noise, dates, curves, *_):
+    seen, width = np.isfinite(curves[rows, :, 0]).sum(axis=1), curves.shape[1]
+    k = np.minimum(seen, width - seen)
+    return (k**3 + 2 * k * width * (k + len(dates))).sum()
 
 
-def correlations(sites1, sites2, roots, dtype):
-    return dtype, len(roots) * sites1[..., 0].numel() * sites2.size(1) * (2 * sites1.size(2) + 8)
+def of_patches(numbers, problem, work, least, log_density, totals):
+    n, count = np.isfinite(problem.values[numbers]).sum(axis=1), totals.shape[1]
+    return (n**3 + n * count * (n + count) + 10 * problem.in_time.shape[1] * n**2).sum()
 
 
-def covariances(in_space, in_time, date, data, signal):
-    products = 2 * len(in_space) * data.weights.numel() * sum(data.weights.shape[1:])
-    return in_space.dtype, products + 6 * in_space.numel()
+@numba.njit
+def products(out, a, b, size, repeats):
+    for _ in range(repeats):
+        algebra.multiply(out, size, size, a, 0, b, 0, size)
 
 
-def elimination(joint):
-    count, size, width = joint.shape
-    return joint.dtype, count * size**2 * (size / 3 + width - size)
+def own_rate(size: int = 64, repeats: int = 20_000) -> float:
+    """Of the compiled kernels' product, on matrices that stay in the first cache."""
+    matrices, times = simd.scratch(np.float32, 3, size, size), []
+    matrices += 1
+    for _ in range(5):
+        with cost() as spent:
+            products(*matrices, size, repeats)
+        times.append(spent["seconds"])
+    return 2 * size**3 * repeats / min(times)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--side", type=int, default=162, help="of the cube; even")
+    parser.add_argument("--side", type=int, default=256, help="of the cube; even")
     cube = cloudy_cube(parser.parse_args().side)[0]
     torch.set_num_threads(1)
-    watch(patches, "minimise_in_batches", FIT)
-    watch(likelihood, "factored_log_density", FIT, factor_and_inverse, timed=False)
-    watch(blocks.BlockFinder, "on", SEARCH)
-    watch(sweep, "history_weights", HISTORIES, histories)
-    plain, watched = kernel.matern, SimpleNamespace(matern=kernel.matern)
-    watch(watched, "matern", MATERN, correlations)
-    # The fit, which alone needs gradients, is charged for its own correlations.
-    kernel.matern = lambda *a: (plain if torch.is_grad_enabled() else watched.matern)(*a)
-    watch(sweep, "krige", ASSEMBLY, covariances)
-    watch(kriging, "eliminate_", ELIMINATION, elimination)
+    fill(cloudy_cube(24)[0], progress=False)
+    watch(kriging, "_krige", "Covariances and elimination", of_blocks)
+    watch(histories, "_histories", "Histories", of_histories)
+    watch(patches, "_scores", "Patch likelihood", of_patches)
+    watch(anomaly_gp, "fit_to_patches", "The rest of the fit to patches")
+    watch(blocks.BlockFinder, "on", "Blocks, neighbours and guests")
+    watch(seams, "blend", "Seams")
+    watch(model, "suspect", "Screening")
+    for name in ("candidate_components", "find_baseline"):
+        watch(training, name, "Shapes and dates' means")
     with cost() as spent:
         fill(cube, progress=False)
-    seconds[ASSEMBLY] -= seconds[ELIMINATION]  # which `krige` calls
-    seconds["The rest"] = spent["seconds"] - seconds.total()
 
-    rates = {dtype: matmul_rate(dtype) for dtype in (torch.float32, torch.float64)}
-    table = Table(["Path"], ["Seconds", "Of the fill", "Of matmul"])
-    for path in (FIT, SEARCH, HISTORIES, MATERN, ASSEMBLY, ELIMINATION, "The rest"):
-        ideal = sum(operations[path, dtype] / rate for dtype, rate in rates.items())
-        own, share = seconds[path], seconds[path] / spent["seconds"]
-        table.add(path, f"{own:.1f}", f"{share:.0%}", f"{ideal / own:.0%}" if ideal else "")
-    print("\nGFLOP/s:", ", ".join(f"{rate / 1e9:.0f} in {dtype}" for dtype, rate in rates.items()))
+    rates = {"torch.mm": matmul_rate(torch.float32), "the kernels' product": own_rate()}
+    table = Table(["Path"], ["Seconds", "Of the fill", "Of the fastest product"])
+    for path, own in [*seconds.most_common(), ("All else", spent["seconds"] - seconds.total())]:
+        share = f"{operations[path] / own / max(rates.values()):.0%}" if operations[path] else ""
+        table.add(path, f"{own:.1f}", f"{own / spent['seconds']:.0%}", share)
+    print("\nGFLOP/s:", ", ".join(f"{rate / 1e9:.0f} by {name}" for name, rate in rates.items()))
 
 
 if __name__ == "__main__":

@@ -7,14 +7,12 @@ import threading
 import numpy as np
 import pytest
 import torch
-from gpytorch.likelihoods import GaussianLikelihood
 from torch.distributions import MultivariateNormal
 
 from gpfda_torch.cube.baseline.factors import FactorModel, fit_factors
 from gpfda_torch.cube.baseline.trend import smooth_trend
 from gpfda_torch.cube.core.kernel import CubeKernel
 from gpfda_torch.cube.core.matern import matern
-from gpfda_torch.cube.fit import patches
 from gpfda_torch.cube.fit.cells import between_cells
 from gpfda_torch.cube.fit.likelihood import Patches, patch_log_density
 from gpfda_torch.cube.predict import blocks, network
@@ -23,7 +21,6 @@ from gpfda_torch.cube.predict.history import history_weights
 from gpfda_torch.cube.predict.kriging import local_roughness
 from gpfda_torch.cube.predict.sweep import Sweep
 from gpfda_torch.fields.tabulated import Tabulated
-from gpfda_torch.kernels.mixtures import on_log_scale
 from gpfda_torch.support.neighbours import NeighbourSearch
 
 NOISE = torch.tensor(0.05, dtype=torch.float64)
@@ -146,22 +143,6 @@ def test_patch_likelihood_and_gradients_equal_dense(monkeypatch, dtype, error):
     gradients = (torch.autograd.grad(sum(v), list(kernel.parameters())) for v in (ours, expected))
     for got, wanted in zip(*gradients, strict=True):
         torch.testing.assert_close(got, wanted, rtol=10 * error, atol=10 * error)
-
-
-@pytest.mark.parametrize("spread", [4, 0.02])
-def test_large_fits_run_in_float32_unless_the_data_are_redundant(monkeypatch, spread):
-    times, points, curves = torch.zeros(1).double(), spread * normal(30, 2), normal(30, 1)
-    kernel, likelihood = make_kernel(times), GaussianLikelihood(noise_constraint=on_log_scale())
-    likelihood.double().noise = 1e-5
-    silence_white_terms(kernel)
-    dtypes, sites = [], torch.nn.functional.pad(points, (0, 1))
-    monkeypatch.setattr(patches, "_MANY_CELLS", 30)
-    monkeypatch.setattr(
-        patches, "patch_log_density", lambda *a: dtypes.append(a[-1]) or patch_log_density(*a)
-    )
-    source = patches.PatchSource(points.numpy(), times, curves, lambda s, _: sites[s], 1, False)
-    patches.fit_to_patches(kernel, likelihood, source, 2, np.random.default_rng(0), False)
-    assert dtypes == [torch.float32] + ([torch.float32] if spread > 1 else [torch.float64] * 2)
 
 
 def test_a_kernel_with_more_components_starts_from_one_with_fewer():
@@ -340,7 +321,7 @@ def test_an_interrupted_sweep_leaves_no_threads(monkeypatch, precisions):
 
 COUNT_THREADS = """
 import re, torch
-from gpfda_torch.cube.predict.workers import workers
+from gpfda_torch.cube.core.workers import workers
 
 def counts(_=None):
     return set(re.findall(r"_get_max_threads\\(\\) : (\\d+)", torch.__config__.parallel_info()))

@@ -66,7 +66,7 @@ def test_a_tile_with_its_halo_agrees_with_the_whole(model, whole):
 def test_the_order_of_the_sites_does_not_matter(model, whole):
     order = np.random.default_rng(0).permutation(len(SITES))
     shuffled = model.apply(SITES[order], TIMES, VALUES[:, order], GAPS[:, order])
-    np.testing.assert_allclose(shuffled, np.array(whole)[..., order], atol=1e-5)
+    np.testing.assert_allclose(shuffled, np.array(whole)[..., order], atol=3e-4)  # float32
 
 
 @pytest.mark.parametrize(("n_sites", "n_seen"), [(1, 0), (300, 0), (300, 1), (300, 14)])

@@ -29,8 +29,8 @@ def fill(sites, times, values, **settings):
 @pytest.fixture
 def quick(monkeypatch):
     """For tests of what holds whatever the fitted values are."""
-    monkeypatch.setattr(training, "_STEPS", 5)
-    monkeypatch.setattr(training, "_MINOR_STEPS", 5)
+    monkeypatch.setattr(training, "_GROUPS", 5)
+    monkeypatch.setattr(training, "_MINOR_GROUPS", 5)
 
 
 def crops(rng, side=24, n_dates=24):
@@ -144,6 +144,7 @@ def test_no_system_grows_with_the_cube(monkeypatch):
     sizes, cholesky, eliminate = [], torch.linalg.cholesky, kriging.eliminate_
     monkeypatch.setattr(torch.linalg, "cholesky", lambda a: sizes.append(a.size(-1)) or cholesky(a))
     monkeypatch.setattr(kriging, "eliminate_", lambda a: sizes.append(a.size(-1)) or eliminate(a))
+    monkeypatch.setenv("GPFDA_COMPILED", "0")  # its systems have the same sizes, out of sight
     monkeypatch.setattr(sweep, "_WINDOW_LIMITS", (9, 9))
     times, truth, _ = crops(np.random.default_rng(3), side=30, n_dates=20)
     truth[::4, :100] = np.nan

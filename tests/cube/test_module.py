@@ -28,7 +28,8 @@ from torch.nn.parallel import DistributedDataParallel
 import gpfda_torch as gf
 from gpfda_torch.cube import anomaly_gp, conditioned, module
 from gpfda_torch.cube.core.split import SplitKernel
-from gpfda_torch.cube.fit import patches
+from gpfda_torch.cube.fit import likelihood as patch_likelihood
+from gpfda_torch.cube.fit import scores
 from gpfda_torch.cube.predict import blocks, network, sweep
 from gpfda_torch.inference.likelihood.dense import matrix
 from gpfda_torch.kernels import CPACEKernel, GibbsKernel, SeparableKernel, WhiteKernel
@@ -257,7 +258,8 @@ def test_the_default_covariance_is_a_sum_of_public_kernels():
 
 
 def test_fill_and_the_module_share_the_likelihood_and_the_predictor():
-    assert module.patch_log_density is patches.patch_log_density
+    assert module.patch_log_density is patch_likelihood.patch_log_density
+    assert scores.factored_covariance is patch_likelihood.factored_covariance
     assert conditioned.Sweep is anomaly_gp.Sweep is sweep.Sweep
 
 

@@ -16,7 +16,7 @@ ONE_SITE = np.zeros((1, 2))
 
 @pytest.fixture(autouse=True)
 def short_fits(monkeypatch):
-    for name in ("_STEPS", "_RIVAL_STEPS"):
+    for name in ("_GROUPS", "_RIVAL_GROUPS"):
         monkeypatch.setattr(training, name, 30)
 
 
@@ -69,7 +69,7 @@ def test_the_series_posterior_equals_dense():
     covariance = (shapes * prior) @ shapes.T + drift.smooth(times[:, None] - times)
     noise = 0.3 * torch.eye(int(seen.sum())).double()
     weights = torch.linalg.solve(covariance[seen][:, seen] + noise, covariance[seen]).T
-    torch.testing.assert_close(ours.mean, weights @ values[seen])
+    torch.testing.assert_close(ours.mean[:, 0], weights @ values[seen])
     torch.testing.assert_close(ours.variance, (covariance - weights @ covariance[seen]).diagonal())
 
 

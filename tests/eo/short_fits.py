@@ -14,8 +14,8 @@ STEPS = 6
 @contextmanager
 def fits_of(steps):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("gpfda_torch.cube.training._STEPS", steps)
-        patch.setattr("gpfda_torch.cube.training._MINOR_STEPS", steps // 3)
+        patch.setattr("gpfda_torch.cube.training._GROUPS", steps)
+        patch.setattr("gpfda_torch.cube.training._MINOR_GROUPS", steps // 3)
         yield
 
 

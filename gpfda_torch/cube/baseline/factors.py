@@ -2,8 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from gpfda_torch.cube.compiled.algebra import invert_columns
+from gpfda_torch.cube.compiled.jit import runs_compiled
+from gpfda_torch.cube.compiled.simd import scratch
 
 _NOISE_FLOOR = 1e-8  # the curves are standardised
 # A date's noise is shrunk to the overall one as if by so many curves. They are many because
@@ -33,7 +38,7 @@ class FactorModel:
         terms = (weighted[:, :, None] * self.loadings[:, None]).flatten(1)
         precision = (observed @ terms).view(len(values), size, size)
         precision.diagonal(dim1=1, dim2=2).add_(1)
-        covariance = precision.reciprocal_() if size == 1 else torch.linalg.inv(precision).mT
+        covariance = _inverses(precision, runs_compiled(values))
         projected = torch.addcmul(values, observed, self.mean, value=-1) @ weighted
         return (covariance * projected[:, None]).sum(-1), covariance
 
@@ -124,6 +129,19 @@ def root_mean_square(values: Tensor) -> Tensor:
     """Of the finite values, or one if all are zero. No square underflows, whatever their unit."""
     largest = values.nan_to_num().abs_().max()
     return torch.where(largest > 0, largest * (values / largest).square_().nanmean().sqrt(), 1)
+
+
+def _inverses(matrices: Tensor, compiled: bool) -> Tensor:
+    """Of (n, K, K) positive definite matrices. LAPACK takes them one by one, which is slow."""
+    count, size, _ = matrices.shape
+    if size == 1:
+        return matrices.reciprocal_()
+    if not compiled:
+        return torch.linalg.inv(matrices).mT
+    columns = torch.from_numpy(scratch(np.float64, size**2, count))[: size**2]
+    columns[:, :count] = matrices.flatten(1).T
+    invert_columns(columns.numpy(), size)
+    return columns[:, :count].T.contiguous().view_as(matrices)
 
 
 def _masked(curves: Tensor) -> tuple[Tensor, Tensor]:

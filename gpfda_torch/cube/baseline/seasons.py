@@ -36,8 +36,7 @@ def unseen_in_phase(times: Tensor, counts: Tensor, periods: Sequence[float]) -> 
     """
     share = times.new_zeros(counts.shape)
     for cycle in cycles_of(periods):
-        size = min(max(round(cycle), 4), _MOST_BINS)
-        bins = (times / cycle * size).round().long() % size
+        bins, size = _phases(times, cycle)
         seen = _seen(bins, size, counts)
         before, after = (side[:, size : 2 * size] for side in _distances(seen.repeat(1, 3)))
         missed = (before + after - 1) * (counts > 0).sum(1, keepdim=True) / seen.sum(1, True)
@@ -61,17 +60,48 @@ def unseen_places(
     sources = np.flatnonzero(observed.any(1).cpu().numpy())
     if not periods or len(sources) < 2:
         return None
-    ranks = np.arange(min(_REGION, len(sources))) + 1
-    near = sources[quick_tree(points[sources]).query(points, ranks)[1]]
-    share, at_once = torch.zeros_like(curves, dtype=torch.float32), 1 + _CELLS_AT_ONCE // len(times)
-    regions = torch.as_tensor(near, device=curves.device).split(at_once)
-    for region, out in zip(regions, share.split(at_once), strict=True):
+    own = times.new_ones(len(times), dtype=torch.bool) if added is None else added.isnan()
+    sites = np.flatnonzero(_may_lack_a_season(times[own], observed[:, own], periods).cpu().numpy())
+    if not len(sites):
+        return None
+    ranks, threads = np.arange(min(_REGION, len(sources))) + 1, torch.get_num_threads()
+    near = sources[quick_tree(points[sources]).query(points[sites], ranks, workers=threads)[1]]
+    share, at_once = None, 1 + _CELLS_AT_ONCE // len(times)
+    parts = (torch.as_tensor(x, device=curves.device).split(at_once) for x in (sites, near))
+    for rows, region in zip(*parts, strict=True):
         counts = observed[region].sum(1, dtype=torch.uint8)
         if added is not None:
-            counts = counts.to(times).where(added.isnan(), torch.nan)
+            counts = counts.to(times).where(own, torch.nan)
         some = unseen_in_phase(times, counts, periods)
-        out.copy_(some * (some.amax(1, keepdim=True) > NOTABLE))
-    return share if share.any() else None
+        if (notable := some.amax(1) > NOTABLE).any():
+            share = torch.zeros_like(curves, dtype=torch.float32) if share is None else share
+            share[rows[notable]] = some[notable].float()
+    return share
+
+
+def _may_lack_a_season(times: Tensor, observed: Tensor, periods: Sequence[float]) -> Tensor:
+    """The sites, (N,), but for those that were themselves seen often enough all round a cycle."""
+    lacking = torch.zeros_like(observed[:, 0])
+    for cycle in cycles_of(periods):
+        bins, size = _phases(times, cycle)
+        depth = int(
+            (
+                _unexplained(torch.arange(size, device=times.device) / (_RANGE * size)) <= NOTABLE
+            ).sum()
+        )
+        members = torch.nn.functional.one_hot(bins, size).float()
+        rates = observed.float() @ (members / members.sum(0).clamp(min=1))
+        seldom = run = rates <= rates.mean(1, keepdim=True) / 2
+        for shift in range(1, 2 * depth + 1):
+            run = run & seldom.roll(shift, 1)
+        lacking |= run.any(1)
+    return lacking
+
+
+def _phases(times: Tensor, cycle: float) -> tuple[Tensor, int]:
+    """Each date's bin of the cycle, and the number of bins."""
+    size = min(max(round(cycle), 4), _MOST_BINS)
+    return (times / cycle * size).round().long() % size, size
 
 
 def unseen_in_time(times: Tensor, counts: Tensor, periods: Sequence[float]) -> Tensor:

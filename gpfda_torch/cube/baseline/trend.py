@@ -1,6 +1,7 @@
 """The mean of each date, also where a date has few observations or none."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from gpfda_torch.cube.core.matern import matern
 from gpfda_torch.inference.likelihood.gaussian import condition
 
 _N_NEAREST = 24
+_MOST_SCORED = 400  # dates on which the range and the shares are chosen
 _LENGTHSCALES = (1.0, 3.0, 10.0, 30.0)  # in typical steps between dates
 _WHITE_SHARES = (0.003, 0.03, 0.1, 0.3, 0.6, 1.0)
 
@@ -38,20 +40,26 @@ def smooth_trend(
     others = seen[first[:, None] + dates[:count]]
     lags = torch.cat([times[others], times[:, None]], dim=1)[..., None]
 
-    roots = 1 / times.new_tensor(_LENGTHSCALES)[:, None, None]
-    candidates = []
-    for smooth in variance * matern(lags, lags, roots, times.dtype):
-        for white in _WHITE_SHARES:
-            noise = torch.diag_embed(white * variance + errors[others])
+    def predict(rows: Tensor, length: float, whites: Sequence[float]) -> Iterator[Tensor]:
+        """For each white share, the mean and variance, (2, n), of some dates given the others."""
+        near, root = others[rows], times.new_full((1, 1, 1), 1 / length)
+        smooth = variance * matern(lags[rows], lags[rows], root, times.dtype)[0]
+        for white in whites:
+            noise = torch.diag_embed(white * variance + errors[near])
             covariance, cross = (1 - white) * smooth[:, :-1, :-1], (1 - white) * smooth[:, :-1, -1:]
-            given = condition(covariance + noise, cross, rest[others], others != dates[:, None])
-            candidates.append(torch.stack([given.mean[:, 0], variance - given.explained[:, 0]]))
-    means, variances = torch.stack(candidates, dim=1)
-    total = (variances + errors)[:, seen]
-    best = ((rest - means)[:, seen].square() / total + total.log()).sum(1).argmin()
+            given = condition(covariance + noise, cross, rest[near], near != rows[:, None])
+            yield torch.stack([given.mean[:, 0], variance - given.explained[:, 0]])
 
-    gain = variances[best] / (variances[best] + errors)
-    return regression + torch.lerp(means[best], rest, gain), (1 - gain) * variances[best]
+    scored = seen[:: -(-len(seen) // _MOST_SCORED)]
+    candidates = [own for length in _LENGTHSCALES for own in predict(scored, length, _WHITE_SHARES)]
+    means, variances = torch.stack(candidates, dim=1)
+    total = variances + errors[scored]
+    best = int(((rest[scored] - means).square() / total + total.log()).sum(1).argmin())
+    length, white = list(itertools.product(_LENGTHSCALES, _WHITE_SHARES))[best]
+    mean, doubt = next(predict(dates, length, [white]))
+
+    gain = doubt / (doubt + errors)
+    return regression + torch.lerp(mean, rest, gain), (1 - gain) * doubt
 
 
 def bridging_trend(

@@ -110,7 +110,12 @@ class CubeKernel(Kernel):
         first, second = (
             dates.lag * (-t.base_kernel.raw_lengthscale).exp() for t in list(terms)[1:]
         )
-        residual = (exponential - first).exp() + (gaussian - second.square() / 2).exp()
+        # Exponentials that underflow are many times slower.
+        logs = (
+            (exponential - first).clamp(min=-300),
+            (gaussian - second.square() / 2).clamp(min=-300),
+        )
+        residual = logs[0].exp() + logs[1].exp()
         residual = residual + white.exp() * (dates.lag == 0)
         scores = (dates.eigenfunctions * self.eigenvalues[:, None]) @ dates.other_eigenfunctions.mT
         return scores + (self._date_scale.power[..., None] * dates.log_std).exp() * residual

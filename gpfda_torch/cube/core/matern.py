@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 # Beyond this the correlation is below float64's rounding, and float32 would meet slow denormals.
-_FARTHEST = 40.0
+FARTHEST = 40.0
 _NEAREST = 1e-15
 
 
@@ -58,6 +58,6 @@ class _Matern(torch.autograd.Function):
 def _distance_(squares: Tensor, decay: Tensor) -> Tensor:
     """Turn r² into r in place, and write exp(-r) to `decay`."""
     # On a CPU, rsqrt and exp2 take half the time of sqrt and exp, or less.
-    r = squares.clamp_(_NEAREST**2, _FARTHEST**2).mul_(torch.rsqrt(squares, out=decay))
+    r = squares.clamp_(_NEAREST**2, FARTHEST**2).mul_(torch.rsqrt(squares, out=decay))
     torch.mul(r, -math.log2(math.e), out=decay).exp2_()
     return r

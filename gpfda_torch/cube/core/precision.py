@@ -3,13 +3,17 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 Result = TypeVar("Result")
 
 # Float32 rounds a covariance by 1e-7, so a conditional variance of this share keeps a few digits.
 _LEAST_SHARE = 1e-4
+NEGLIGIBLE = 1e-9  # a weight whose products would be slow denormals in float32
+UNSEEN = 1e18  # a noise variance that leaves padding no weight
 
 
 class Precision:
@@ -31,6 +35,20 @@ class Precision:
             except torch.linalg.LinAlgError:
                 self.dtype = self.full
         return attempt(self.full)
+
+
+def in_precision(
+    attempt: Callable[[type, float, NDArray], NDArray[np.bool_]], items: NDArray, large: bool
+) -> None:
+    """`Precision` for a compiled kernel, whose `items` each fall back to float64 by themselves.
+
+    `attempt` takes a dtype, the least share of its variance that a row may keep, and the items. It
+    returns which of them it could factorise.
+    """
+    if large:
+        items = items[~attempt(np.float32, _LEAST_SHARE, items)]
+    if len(items) and not attempt(np.float64, 0.0, items).all():
+        raise torch.linalg.LinAlgError("The covariance of some readings is not positive definite.")
 
 
 def require_digits(pivots: Tensor, variances: Tensor) -> None:

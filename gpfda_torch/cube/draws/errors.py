@@ -12,11 +12,12 @@ from torch import Tensor
 from gpfda_torch.cube.anomaly_gp import AnomalyGP
 from gpfda_torch.cube.baseline.anomalies import Anomalies, Baseline, is_series
 from gpfda_torch.cube.baseline.series import simulated_errors
+from gpfda_torch.cube.compiled.jit import runs_compiled
+from gpfda_torch.cube.core.workers import workers
 from gpfda_torch.cube.draws.features import matern_draws
 from gpfda_torch.cube.draws.normals import child_seed, site_keys, site_normals
 from gpfda_torch.cube.draws.roots import TimeRoot
 from gpfda_torch.cube.predict.sharing import SharedBlocks
-from gpfda_torch.cube.predict.workers import workers
 
 ENTRIES_AT_ONCE = 2**28  # of the prior draws that share one sweep
 _COLUMNS_OF_WAVES = 16  # dates times draws, fewer than which would not pay for their cosines
@@ -63,7 +64,7 @@ class _Prior:
         score = gp.by_likeness * gp.score_scale * gp.baseline.factors.leading_score(curves)
         self._sites = torch.column_stack([times.new_tensor(points), score])
         self._roots, self._seed = gp.kernel.roots, seed
-        self._keys = site_keys(points, times.device)
+        self._keys, self._compiled = site_keys(points, times.device), runs_compiled(curves)
 
         def covariance(terms: slice, i: Tensor, j: Tensor) -> Tensor:
             in_time = gp.kernel.in_time(times[i], times[j])
@@ -97,7 +98,9 @@ class _Prior:
             return values.view(n_sites, n_dates, self.group)
 
         shape = n_dates, self.group
-        field = matern_draws(self._sites, self._roots, self._ranges, shape, seed(_WAVES))
+        field = matern_draws(
+            self._sites, self._roots, self._ranges, shape, seed(_WAVES), self._compiled
+        )
         white = self._white.colour(normals(_WHITE).transpose(0, 1).reshape(1, n_dates, -1))
         field += white.view(n_dates, n_sites, -1).transpose(0, 1)
         if self._excess is not None:

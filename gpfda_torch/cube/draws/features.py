@@ -7,6 +7,7 @@ import torch
 from scipy.special import gammaincinv
 from torch import Tensor
 
+from gpfda_torch.cube.compiled.waves import sum_of_waves
 from gpfda_torch.cube.draws.roots import TimeRoot
 
 _FEATURES = 256  # of each range
@@ -14,7 +15,12 @@ _ENTRIES_AT_ONCE = 2**19
 
 
 def matern_draws(
-    sites: Tensor, roots: Tensor, in_time: TimeRoot, shape: tuple[int, int], seed: int
+    sites: Tensor,
+    roots: Tensor,
+    in_time: TimeRoot,
+    shape: tuple[int, int],
+    seed: int,
+    compiled: bool = False,
 ) -> Tensor:
     """Draws, (N, T, R), with the covariance Σ_j a_j(s, s') b_j(t, t'), in float32.
 
@@ -26,6 +32,7 @@ def matern_draws(
         in_time: The root of the b_j.
         shape: T and R.
         seed: Of the frequencies, phases and amplitudes.
+        compiled: Whether the compiled kernel sums the waves.
     """
     rng, (n_ranges, n_dims, _) = np.random.default_rng(seed), roots.shape
     size, (n_dates, count) = (n_ranges, _FEATURES), shape
@@ -47,6 +54,8 @@ def matern_draws(
         return field.view(*shape, -1).permute(2, 0, 1)
     amplitudes = in_time.colour(amplitudes.flatten(2)).view_as(amplitudes)
     amplitudes = amplitudes.permute(0, 3, 1, 2).reshape(len(phases), -1)
+    if compiled:
+        return sum_of_waves(sites, frequencies, phases, amplitudes).view(-1, *shape)
     parts = sites.float().split(_ENTRIES_AT_ONCE // len(phases))
     fields = [torch.addmm(phases, part, frequencies).cos_() @ amplitudes for part in parts]
     return torch.cat(fields).view(-1, *shape)

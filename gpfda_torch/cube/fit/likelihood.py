@@ -41,10 +41,18 @@ def patch_log_density(
         dtype: In which to build and factorise the covariances. If it is narrower than the data's,
             `LinAlgError` is raised where that would lose too many digits.
     """
-    (n_patches, n_sites, _), n_dates = patches.sites.shape, in_time.size(-1)
-    cells, values = patches.cells, patches.values
-    padding, site, date = values.isnan(), cells // n_dates, cells % n_dates
     ranges = in_space(patches.sites, patches.sites, dtype)
+    covariance, cholesky = factored_covariance(ranges, in_time, noise, *patches[1:])
+    values = patches.values.nan_to_num().to(dtype)[:, None]
+    return factored_log_density(covariance, cholesky, values, values.size(-1))
+
+
+def factored_covariance(
+    ranges: Tensor, in_time: Tensor, noise: Tensor, cells: Tensor, values: Tensor
+) -> tuple[Tensor, Tensor]:
+    """That covariance and its Cholesky factor, from the a_j, j > 0: (J - 1, P, S, S)."""
+    (_, n_patches, n_sites, _), n_dates, dtype = ranges.shape, in_time.size(-1), ranges.dtype
+    padding, site, date = values.isnan(), cells // n_dates, cells % n_dates
     white = torch.eye(n_sites, dtype=dtype, device=site.device).expand_as(ranges[:1])
     # Padding gets a date that is independent of all, and a variance at which zero has density one.
     in_time = torch.nn.functional.pad(in_time.to(dtype).expand(-1, n_patches, -1, -1), (0, 1, 0, 1))
@@ -58,5 +66,4 @@ def patch_log_density(
         pivots = cholesky.diagonal(0, 1, 2) * poison[:, None]
         require_digits(pivots, covariance.detach().diagonal(0, 1, 2))
     cholesky.diagonal(0, 1, 2).mul_(poison[:, None])
-    values = values.nan_to_num().to(dtype)[:, None]
-    return factored_log_density(covariance, cholesky, values, cells.size(-1))
+    return covariance, cholesky

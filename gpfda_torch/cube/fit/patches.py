@@ -1,7 +1,8 @@
 """Fitting the default covariance to random patches, at a cost that does not grow with the cube."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+import itertools
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,21 +11,29 @@ from gpytorch.likelihoods import GaussianLikelihood
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gpfda_torch.cube.core.kernel import CubeKernel, DatePairs
-from gpfda_torch.cube.core.precision import Precision
-from gpfda_torch.cube.fit.likelihood import Patches, patch_log_density
-from gpfda_torch.cube.fit.sampling import CELLS_PER_STEP, sample_patches
-from gpfda_torch.inference.optim.adam import minimise_in_batches
-from gpfda_torch.support.memory import batch_size
+from gpfda_torch.cube.compiled.jit import runs_compiled
+from gpfda_torch.cube.compiled.patches import patch_scores as compiled_scores
+from gpfda_torch.cube.core.kernel import CubeKernel
+from gpfda_torch.cube.core.workers import workers
+from gpfda_torch.cube.fit.likelihood import Patches
+from gpfda_torch.cube.fit.parameters import Parameters
+from gpfda_torch.cube.fit.sampling import CELLS_PER_GROUP, sample_patches
+from gpfda_torch.cube.fit.scores import patch_scores
+from gpfda_torch.support.progress import progress_bar
 from gpfda_torch.support.threads import serial_torch
 
-_CUT_AT_ONCE = 2**19  # entries of the curves from which patches are cut
 _MANY_CELLS = 20_000  # observed, from which float32 is tried
-_LEARNING_RATE = 0.1
-_STRETCH_LEARNING_RATE = 0.03
-# The ranges start evenly spread. Left to move fast, they bunch and leave scales uncovered.
-_RANGE_LEARNING_RATE = 0.015
-_PRIOR_STD = 3.0  # of every raw parameter, about its starting value
+_GROUPS_AT_ONCE = 8
+_GROWTH = 1.3  # the patches used so far grow as this power of the steps
+_SETTLING = 0.6  # the share of the steps after which they shrink, to average the patches' noise
+_MEMORY = 0.5  # the weight of the information that earlier steps found
+# The most by which a step changes each kind of parameter.
+_LIMITS = {"length": 0.25, "stretch": 0.4, "power": 0.5, "other": 1.5}
+# The stds of priors about the start. Patches overlap and the model is never right, so the
+# likelihood overstates its evidence, and would otherwise bunch the ranges and drop whole terms.
+_PRIOR = {"length": 0.1, "stretch": 0.2, "power": 0.3, "other": 0.5}
+# Fewer readings than this overstate less, and the priors widen to keep their weight beside them.
+_FEW_READINGS, _WIDEST_PRIOR = 10_000, 3.0
 _ANISOTROPY_STD = 0.35  # of the logarithms by which a range differs with direction
 
 
@@ -41,74 +50,91 @@ class PatchSource(NamedTuple):
     excess: Tensor | None = None  # (N, T): each reading's noise variance beyond the common one
 
 
+@torch.no_grad()
 def fit_to_patches(
     kernel: CubeKernel,
     likelihood: GaussianLikelihood,
     source: PatchSource,
-    steps: int,
+    n_groups: int,
     rng: np.random.Generator,
     progress: bool | None,
 ) -> None:
-    """Maximise the exact likelihood of random patches: dozens of sites on a dozen dates."""
+    """Maximise the exact likelihood of random patches: dozens of sites on a dozen dates.
+
+    Each step of Fisher scoring takes fresh groups of patches. There are √`n_groups` steps.
+    """
     points, _, curves, _, most_dates, network, _ = source
     observed = ~curves.isnan().cpu().numpy()
-    all_sites, all_dates = sample_patches(points, observed, most_dates, network, steps, rng)
-    sites, dates = (torch.as_tensor(a, device=curves.device) for a in (all_sites, all_dates))
-    batches = _cut(kernel, source, sites, dates)
-    parameters = [*kernel.parameters(), *likelihood.parameters()]
-    start = torch.nn.utils.parameters_to_vector(parameters).detach()
-    n_cells = min(CELLS_PER_STEP, int(observed.sum()))
-    n_seen = min(steps * n_cells, int(observed.sum()))
+    chosen = sample_patches(points, observed, most_dates, network, n_groups, rng)
+    sites, dates = (torch.as_tensor(a, device=curves.device) for a in chosen)
+    n_observed, n_steps = int(np.count_nonzero(observed)), round(n_groups**0.5)
+    ends = (n_groups * (np.arange(n_steps + 1) / n_steps) ** _GROWTH).round().astype(int)
     # On an accelerator, checking float32's digits would make the host wait at every step.
-    large = observed.sum() >= _MANY_CELLS and curves.device.type == "cpu"
-    precision = Precision(curves.dtype, large)
+    compiled, on_cpu = runs_compiled(curves), curves.device.type == "cpu"
+    large = compiled or (n_observed >= _MANY_CELLS and on_cpu)
+    parameters, scores = (
+        Parameters(kernel, likelihood),
+        compiled_scores if compiled else patch_scores,
+    )
 
+    # The priors' precisions, like the gradient and the information, are per reading.
+    n_seen = min(n_groups * CELLS_PER_GROUP, n_observed)
+    drift = parameters.by_kind(**_PRIOR) ** -2 / max(n_seen, _FEW_READINGS)
+    drift.clamp_(min=_WIDEST_PRIOR**-2 / n_seen)
     # Every date of a network repeats the same pairs of sites, so the evidence for anisotropy, and
     # its weight against the prior, grows with the sites and not with the observations.
     n_sites = int(observed.any(axis=1).sum())
+    isotropy = parameters.by_kind(0, network / (_ANISOTROPY_STD**2 * n_sites), 0, 0)
+    limits, information = parameters.by_kind(**_LIMITS), None
 
-    def loss(step: int) -> Tensor:
-        patches, dates, excess = next(batches)
-        covariance = kernel.in_space, kernel.between(dates)[:, None], likelihood.noise + excess
-        fit = precision.run(partial(patch_log_density, *covariance, patches))
-        drift = torch.nn.utils.parameters_to_vector(parameters) - start
-        penalty = drift.square().sum() / (2 * _PRIOR_STD**2 * n_seen)
-        if network:
-            penalty = penalty + _anisotropy(kernel) / (2 * _ANISOTROPY_STD**2 * n_sites)
-        return penalty - fit.sum() / n_cells
+    def evaluate(sites: Tensor, dates: Tensor) -> tuple[Tensor, ...]:
+        (inputs, cells, values), excess = _cut(source, sites, dates)
+        times = source.times[dates]
+        tables = parameters.places(inputs), *parameters.in_time(kernel.date_pairs(times, times))
+        found = scores(*tables, likelihood.noise + excess, cells, values, large)
+        return (~values.isnan()).sum(), *found[1:]
 
-    rates = dict.fromkeys(parameters, _LEARNING_RATE)
-    rates[kernel.ranges.raw_stretch] = _STRETCH_LEARNING_RATE
-    rates[kernel.ranges.base_kernel.raw_lengthscale] = _RANGE_LEARNING_RATE
-    with serial_torch():  # threads would mostly wait for each other on matrices this small
-        minimise_in_batches(loss, rates, steps, progress)
-    if not torch.nn.utils.parameters_to_vector(parameters).isfinite().all():
+    with (
+        workers(curves.device, large) as each,
+        serial_torch(),  # threads would mostly wait for each other on matrices this small
+        progress_bar(n_groups, "Fitting", progress) as bar,
+    ):
+        for step, (first, last) in enumerate(itertools.pairwise(ends.tolist())):
+            n_parts = min(2 * math.ceil((last - first) / (2 * _GROUPS_AT_ONCE)), last - first)
+            parts = (x[first:last].tensor_split(n_parts) for x in (sites, dates))
+            found = zip(*each(evaluate, *parts), strict=True)
+            count, gradient, curvature = (torch.stack(x).sum(0) for x in found)
+            jacobian, count = parameters.jacobian(), count.clamp(min=1)
+            curvature = jacobian.mT @ curvature @ jacobian / count
+            information = curvature if information is None else curvature.lerp(information, _MEMORY)
+            gradient = jacobian.mT @ gradient / count
+            gradient -= drift * parameters.moved + isotropy * parameters.stretches
+            system = information + (drift + isotropy + limits**-2 / count).diag()
+            parameters.move(
+                _limited_step(system, gradient, limits) / max(1, step + 1 - _SETTLING * n_steps)
+            )
+            bar.update(last - first)
+    if not parameters.moved.isfinite().all():
         raise torch.linalg.LinAlgError("The covariance of a patch is not positive definite.")
 
 
-def _cut(
-    kernel: CubeKernel, source: PatchSource, sites: Tensor, dates: Tensor
-) -> Iterator[tuple[Patches, DatePairs, Tensor | float]]:
-    """The data of each step, from its `sites`, (steps, P, S), and `dates`, (steps, W)."""
-    at_once = -(-batch_size(_CUT_AT_ONCE, sites.device) // (sites[0].numel() * len(source.times)))
-    for where, when in zip(sites.split(at_once), dates.split(at_once), strict=True):
-        inputs, times = source.site_inputs(where, when), source.times[when]
-        usable = (where >= 0) & ~inputs.isnan().any(-1)
-        index = where[..., None], when[:, None, None]
-        values = source.curves[index].where(usable[..., None], torch.nan)
-        places, cells, values = Patches.of(inputs.nan_to_num(), values)
-        excess = None if source.excess is None else source.excess[index].flatten(2).gather(2, cells)
-        pairs = kernel.date_pairs(times, times)
-        for step, n in enumerate((~values.isnan()).sum(2).amax(1).clamp(min=1).tolist()):
-            yield (
-                Patches(places[step], cells[step, :, :n], values[step, :, :n]),
-                DatePairs(*(x[step] for x in pairs)),
-                0.0 if excess is None else excess[step, :, :n],
-            )
+def _limited_step(system: Tensor, gradient: Tensor, limits: Tensor) -> Tensor:
+    """A Levenberg-Marquardt step, in which any parameter that passes its limit is damped more."""
+    for _ in range(4):
+        inverse = torch.linalg.inv_ex(system)[0]
+        step = inverse @ gradient
+        system = system + ((step.abs() / limits - 1).clamp(min=0) / inverse.diagonal()).diag()
+    return step.clamp(-limits, limits)
 
 
-def _anisotropy(kernel: CubeKernel) -> Tensor:
-    """A sum of squares that is zero if no range depends on direction."""
-    lengths = kernel.ranges.base_kernel.lengthscale[..., :-1].log()
-    uneven = lengths - lengths.mean(-1, keepdim=True)
-    return kernel.ranges.raw_stretch.square().sum() + uneven.square().sum()
+def _cut(source: PatchSource, sites: Tensor, dates: Tensor) -> tuple[Patches, Tensor]:
+    """The patches of G groups' `sites`, (G, P, S), and `dates`, (G, W), and their excess noise."""
+    inputs = source.site_inputs(sites, dates)
+    usable = (sites >= 0) & ~inputs.isnan().any(-1)
+    index = sites[..., None], dates[:, None, None]
+    patches = Patches.of(
+        inputs.nan_to_num(), source.curves[index].where(usable[..., None], torch.nan)
+    )
+    if source.excess is None:
+        return patches, torch.zeros_like(patches.values)
+    return patches, source.excess[index].flatten(2).gather(2, patches.cells)

@@ -7,12 +7,12 @@ from gpfda_torch.support.geometry import extent, quick_tree
 from gpfda_torch.support.neighbours import Indices
 
 CELLS_PER_PATCH = 256
-CELLS_PER_STEP = 512
+CELLS_PER_GROUP = 512
 _MAX_SITES = 96
 _MAX_DATES = 64
 _DATES_PER_PATCH = 12  # when every site is seen on every date; more as they are seen less often
 _DATES_PER_NETWORK_PATCH = 5
-# A patch's dates are drawn from a run this many times their number. The steps cycle through these.
+# A patch's dates are drawn from a run this many times their number. The groups cycle through these.
 _SPREADS, _NETWORK_SPREADS = (1, 3), (1, 3, 1, 30)
 
 
@@ -21,10 +21,10 @@ def sample_patches(
     observed: NDArray[np.bool_],
     most_dates: int,
     network: bool,
-    steps: int,
+    n_groups: int,
     rng: np.random.Generator,
 ) -> tuple[Indices, Indices]:
-    """The sites, (steps, P, S), and the dates, (steps, W), of each step's P patches.
+    """The sites, (G, P, S), and the dates, (G, W), of each group's P patches.
 
     `points`, (N, d), are in typical steps, `observed` is (N, T), and -1 stands for no site. The
     patches of a `network` hold more sites on fewer dates.
@@ -34,22 +34,24 @@ def sample_patches(
     usual = _DATES_PER_NETWORK_PATCH if network else _DATES_PER_PATCH
     n_dates = min(most_dates, _MAX_DATES, len(busy), round(usual / density**0.7))
     n_sites = min(_MAX_SITES, len(seen), round(CELLS_PER_PATCH / (n_dates * density)))
-    n_patches = round(CELLS_PER_STEP / min(CELLS_PER_PATCH, n_sites * n_dates * density))
+    n_patches = round(CELLS_PER_GROUP / min(CELLS_PER_PATCH, n_sites * n_dates * density))
     n_patches = min(n_patches, 8, -(-len(seen) // n_sites))
 
-    # Some steps spread their dates out, so that long lags inform the temporal ranges too.
+    # Some groups spread their dates out, so that long lags inform the temporal ranges too.
     spans = np.minimum(
-        len(busy), n_dates * np.resize(_NETWORK_SPREADS if network else _SPREADS, steps)
+        len(busy), n_dates * np.resize(_NETWORK_SPREADS if network else _SPREADS, n_groups)
     )
-    firsts = (rng.integers(len(busy), size=steps) - spans // 2).clip(0, len(busy) - spans)
+    firsts = (rng.integers(len(busy), size=n_groups) - spans // 2).clip(0, len(busy) - spans)
     offsets = np.arange(spans.max())
-    order = np.where(offsets < spans[:, None], rng.random((steps, len(offsets))), 2).argsort(axis=1)
+    order = np.where(offsets < spans[:, None], rng.random((n_groups, len(offsets))), 2).argsort(
+        axis=1
+    )
     dates = busy[firsts[:, None] + np.sort(order[:, :n_dates], axis=1)]
 
     counts = observed[seen].sum(axis=1)
-    roots = rng.choice(len(seen), steps * n_patches, p=counts / counts.sum())
+    roots = rng.choice(len(seen), n_groups * n_patches, p=counts / counts.sum())
     clusters = _grow_clusters(points[seen], roots, n_sites, rng)
-    return np.where(clusters >= 0, seen[clusters], -1).reshape(steps, n_patches, -1), dates
+    return np.where(clusters >= 0, seen[clusters], -1).reshape(n_groups, n_patches, -1), dates
 
 
 def _grow_clusters(points: NDArray, roots: Indices, size: int, rng: np.random.Generator) -> Indices:

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
+from gpfda_torch.cube.compiled.search import CompiledSearch
+from gpfda_torch.cube.core.workers import Map
 from gpfda_torch.cube.predict.guests import adjacent_sites, choose_guests
-from gpfda_torch.cube.predict.workers import Map
 from gpfda_torch.support.neighbours import Indices, NeighbourSearch
 
 _JITTER_FREQUENCIES = 7 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])  # incommensurate
@@ -66,13 +67,13 @@ class Window(NamedTuple):
     kinds: list[GapBlocks]
 
 
-def search_among(points: NDArray, root: NDArray) -> NeighbourSearch:
+def search_among(points: NDArray, root: NDArray, compiled: bool = False) -> NeighbourSearch:
     """A search among `points`, (N, d), in typical steps, under the linear map `root`, (d, k)."""
     # On a grid many distances tie, and rounding errors in the coordinates would decide. The
     # jitter is a function of the place, so that a site has the same one in every tile.
     cycle = np.arange(points.shape[1]) % 3
     jitter = 0.01 * np.sin(points @ _JITTER_FREQUENCIES[np.ix_(cycle, cycle)] + 1)
-    return NeighbourSearch((points + jitter) @ root)
+    return (CompiledSearch if compiled else NeighbourSearch)((points + jitter) @ root)
 
 
 def usual_sizes(n_dates: int, density: float, familiar: bool) -> Sizes:
@@ -169,6 +170,10 @@ class BlockFinder:
         search, clear = self._search, np.flatnonzero(self._observed[date])
         sizes = self.sizes
         targets = search.blocks(np.flatnonzero(self._wanted[date]), sizes.targets - sizes.guests)
+        # The first target stands for its block, so it must not depend on how the search sorted.
+        first = np.where(targets < 0, len(search.points), search.position[targets]).argmin(axis=1)
+        rows = np.arange(len(targets))
+        targets[rows, 0], targets[rows, first] = targets[rows, first], targets[rows, 0]
         same_date = search.at_all_scales(targets, clear, sizes.same_date, sizes.nearest)
         if sizes.guests:
             guests = choose_guests(search, self._adjacent, targets, sizes.guests)

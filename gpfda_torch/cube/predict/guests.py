@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from gpfda_torch.cube.compiled import seams as compiled
+from gpfda_torch.cube.compiled.search import CompiledSearch
 from gpfda_torch.support.geometry import quick_tree
 from gpfda_torch.support.neighbours import Indices, NeighbourSearch
 
@@ -24,6 +26,10 @@ def choose_guests(
     search: NeighbourSearch, adjacent: NDArray, blocks: Indices, count: int
 ) -> Indices:
     """For the `blocks` of one date, (B, b), up to `count` cells of others, evenly around each."""
+    if isinstance(search, CompiledSearch):
+        return compiled.choose_guests(
+            search, adjacent, blocks, count, _CANDIDATES_PER_GUEST * count
+        )
     points, (block, slot) = search.points, np.nonzero(blocks >= 0)
     owner = np.full(len(points), -1, dtype=np.int32)
     owner[sites := blocks[block, slot]] = block

@@ -2,9 +2,29 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import hardshrink
 
 from gpfda_torch.cube.core.indexing import rows_of
+from gpfda_torch.cube.core.precision import NEGLIGIBLE
+from gpfda_torch.cube.core.tile import Tile
 from gpfda_torch.inference.likelihood.gaussian import without_padding
+
+
+def find_histories(tile: Tile, covariance: Tensor, noise: Tensor, rows: Tensor) -> None:
+    """Enter the `weights` and `histories` of some `rows` of the tile's sites.
+
+    `covariance`, (W, W), is that of one site's observations, the common `noise` included.
+    """
+    curves, excess = tile.curves[rows], None if tile.excess is None else tile.excess[rows]
+    if excess is not None and not excess.any():  # such sites keep the cheaper systems
+        excess = None
+    weights = history_weights(covariance, ~curves[..., 0].isnan(), tile.dates, excess)
+    weights = hardshrink(weights.float(), NEGLIGIBLE)
+    tile.weights.index_copy_(0, rows, weights)
+    weights = weights.to(curves)
+    noise = noise.expand(len(covariance)) if excess is None else excess + noise
+    variance = weights.square() @ noise[..., None].to(weights)
+    tile.histories.index_copy_(0, rows, torch.cat([weights @ curves.nan_to_num_(), variance], -1))
 
 
 def history_weights(

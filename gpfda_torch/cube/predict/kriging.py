@@ -12,12 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpfda_torch.cube.core.precision import require_digits
+from gpfda_torch.cube.core.precision import UNSEEN, require_digits
+from gpfda_torch.cube.core.tile import NEAR, TYPICAL_WEIGHT
 from gpfda_torch.cube.predict.elimination import eliminate_
-
-_TYPICAL_WEIGHT = 6.0  # pseudo-observations that shrink the local variance factor towards one
-_NEAR = 4.0  # typical steps between sites
-_UNSEEN = 1e18  # a noise variance that leaves padding no weight
 
 
 class Neighbours(NamedTuple):
@@ -75,7 +72,7 @@ def krige(
     lower[0].zero_()  # below the diagonal
     torch.add(mixed[..., :m], offset[:, None, None], out=lower[1])
     # The white term and the noise join a site only to itself.
-    own = torch.where(values[..., 0].isnan(), _UNSEEN, on_date[0] + data.value_noise)
+    own = torch.where(values[..., 0].isnan(), UNSEEN, on_date[0] + data.value_noise)
     _diagonal(lower[1]).add_(own)
     if signal is not None:
         mixed = _mix(of_targets[1:, ..., None], in_space[:, :, :m, -n_targets:])
@@ -113,10 +110,10 @@ def local_roughness(innovations: Tensor, distances: Tensor) -> Tensor:
     It is a mean of the neighbours' squared `innovations`, (B, m), weighted by their `distances`
     to the targets, (B, b, m), which are infinite for padding, and shrunk towards one.
     """
-    reach = 2 * distances.amin(-1, keepdim=True) + _NEAR
+    reach = 2 * distances.amin(-1, keepdim=True) + NEAR
     weights = (distances / reach).square_().add_(1).square_().reciprocal_().nan_to_num_()
     squares = (innovations.square()[:, None] @ weights.mT)[:, 0]
-    return (squares + _TYPICAL_WEIGHT) / (weights.sum(-1) + _TYPICAL_WEIGHT)
+    return (squares + TYPICAL_WEIGHT) / (weights.sum(-1) + TYPICAL_WEIGHT)
 
 
 def _mix(in_time: Iterable[Tensor], in_space: Tensor) -> Tensor:

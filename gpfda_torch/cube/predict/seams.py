@@ -12,16 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpfda_torch.cube.compiled.jit import as_array
+from gpfda_torch.cube.compiled.seams import blend
 from gpfda_torch.cube.core.indexing import rows_of
+from gpfda_torch.cube.core.workers import Map
 from gpfda_torch.cube.predict.blocks import GapBlocks
-from gpfda_torch.cube.predict.workers import Map
 
 _REACH = 0.8  # of a block's root mean square radius: where a lone guest has half of its effect
 _BLOCKS_AT_ONCE = 256
 
 
 def without_seams(
-    found: Sequence[tuple[GapBlocks, Tensor]], points: Tensor, each: Map
+    found: Sequence[tuple[GapBlocks, Tensor]], points: Tensor, each: Map, compiled: bool = False
 ) -> Iterator[tuple[GapBlocks, Tensor]]:
     """The results at the blocks' own cells, (B, b, R + 2), from those with g guests as well.
 
@@ -34,7 +36,10 @@ def without_seams(
     for (blocks, results), at_owners in zip(found, _at_owners(found, len(points)), strict=True):
         targets = torch.as_tensor(blocks.targets, device=points.device)
         parts = (x.split(_BLOCKS_AT_ONCE) for x in (targets, results, at_owners))
-        yield blocks, torch.cat(list(each(partial(_blended, points), *parts)))
+        yield (
+            blocks,
+            torch.cat(list(each(partial(_compiled if compiled else _blended, points), *parts))),
+        )
 
 
 def _at_owners(found: Sequence[tuple[GapBlocks, Tensor]], n_sites: int) -> list[Tensor]:
@@ -61,6 +66,14 @@ def _blended(points: Tensor, targets: Tensor, results: Tensor, at_owners: Tensor
     # A cell beside a reading is known too well to move as far as a guest deep in the gap.
     weights *= (own[..., -2, None] / at_guests[:, None, :, -2]).nan_to_num_().clamp_(max=1).sqrt_()
     return torch.cat([own[..., :-2] - weights @ steps[..., :-2], own[..., -2:-1], roughness], dim=2)
+
+
+def _compiled(*arguments: Tensor) -> Tensor:
+    """The twin of `_blended`."""
+    results, n_guests = arguments[2], arguments[3].size(1)
+    out = torch.zeros_like(results[:, :-n_guests], memory_format=torch.contiguous_format)
+    blend(*map(as_array, arguments), _REACH, np.empty(n_guests), out.numpy())
+    return out
 
 
 def _weights(places: Tensor, real: Tensor, n_guests: int) -> Tensor:

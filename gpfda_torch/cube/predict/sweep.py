@@ -1,6 +1,6 @@
 """Working through all the gaps of a cube, a block at a time and in bounded memory."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -9,11 +9,17 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.nn.functional import hardshrink, pad
+from torch.nn.functional import pad
 
+from gpfda_torch.cube.compiled.histories import find_histories as compiled_histories
+from gpfda_torch.cube.compiled.jit import runs_compiled
+from gpfda_torch.cube.compiled.kriging import krige_blocks
 from gpfda_torch.cube.core.indexing import rows_of
+from gpfda_torch.cube.core.kernel import CubeKernel
 from gpfda_torch.cube.core.precision import Precision
 from gpfda_torch.cube.core.terms import Terms
+from gpfda_torch.cube.core.tile import Tile
+from gpfda_torch.cube.core.workers import Map, workers
 from gpfda_torch.cube.predict.blocks import (
     BlockFinder,
     GapBlocks,
@@ -23,21 +29,21 @@ from gpfda_torch.cube.predict.blocks import (
     in_tiles,
     usual_sizes,
 )
-from gpfda_torch.cube.predict.history import history_weights
+from gpfda_torch.cube.predict.history import find_histories
 from gpfda_torch.cube.predict.kriging import Neighbours, krige, local_roughness
 from gpfda_torch.cube.predict.seams import without_seams
 from gpfda_torch.cube.predict.sharing import SharedBlocks, SweepTask
-from gpfda_torch.cube.predict.workers import Map, workers
 from gpfda_torch.support.memory import batch_size
 from gpfda_torch.support.neighbours import Indices, NeighbourSearch
 
 _OBSERVATIONS_PER_HISTORY = 24
 _WINDOW_LIMITS = 32, 128
+_LIKENESSES_AT_ONCE = 2**15  # between groups of dates and all the dates
 _BLOCKS_PER_TILE = 2048
 _ENTRIES_AT_ONCE = 2**19  # of the neighbours' correlations; more would leave the cache
 _FEWEST_AT_ONCE = 3  # blocks, however large
 _WEIGHTS_AT_ONCE = 2**18
-_NEGLIGIBLE = 1e-9  # a weight whose products would be slow denormals in float32
+_COMPILED_BATCH = 2  # times as many, since the compiled kernel has no temporaries
 _MANY_GAPS = 4000  # from which float32 and threads are tried
 
 
@@ -50,21 +56,6 @@ class Predicted(NamedTuple):
     variance: Tensor
     columns: Tensor | None = None  # (n, R): other tables, predicted with the same weights
     noise_share: Tensor | None = None  # (n,): of the variance, if that is a measurement's
-
-
-class _Tile(NamedTuple):
-    """What nearby blocks share: n sites, in a window of W dates of which D are predicted."""
-
-    large: bool
-    rows: Indices  # (N + 1,): the place of each site among the n, and last that of padding
-    predicted: Indices  # (D,), among all the dates
-    in_time: Tensor  # (J, W, W)
-    signal: Tensor | None  # likewise
-    dates: Tensor  # (D,), within the window
-    curves: Tensor  # (n, W, R), NaN in the gaps
-    excess: Tensor | None  # (n, W)
-    weights: Tensor  # (n D, W): of the histories
-    histories: Tensor  # (n D, R + 1): their values, and last the variance of their noise
 
 
 @dataclass
@@ -94,6 +85,9 @@ class Sweep:
         self._columns = self.curves.view(*self.curves.shape[:2], -1)
         self._site_variances = self.terms.site_variances(self.points)
         self._in_space = self.terms.in_space
+        self._roots = None  # of the default kernel's ranges, if the compiled kernels are to run
+        if isinstance(self.terms, CubeKernel) and runs_compiled(self.curves):
+            self._roots = self.terms.roots.detach()
 
     def predict(
         self, wanted: NDArray[np.bool_], shared: SharedBlocks | None = None
@@ -103,7 +97,7 @@ class Sweep:
         The `shared` blocks are used if they suit. If not, they are replaced by those found here.
         """
         observed = ~self._columns[..., 0].isnan().cpu().numpy()
-        large = bool(np.count_nonzero(wanted) >= _MANY_GAPS)
+        large = self._roots is not None or bool(np.count_nonzero(wanted) >= _MANY_GAPS)
         with workers(self.curves.device, large) as each:
             if shared is not None:
                 points, times = self.points.cpu().numpy(), self.times.cpu().numpy()
@@ -141,17 +135,28 @@ class Sweep:
         if len(self.times) <= width:
             yield dates, np.arange(len(self.times))
             return
-        for first in np.unique(dates // (width // 3)) * (width // 3):
-            group = np.arange(first, min(first + width // 3, len(self.times)))
-            covariance = self._at_a_site(self.terms.in_time(self.times[group], self.times))
-            if not self.busy[group].any():
-                # Far from any readings, the group's seasons would not get equal shares otherwise.
-                covariance.masked_fill_(~self._tensor(self.busy), -torch.inf)
-                covariance = covariance.argsort(dim=1, stable=True).argsort(dim=1).to(covariance)
-            closeness = covariance.amax(0).cpu().numpy()
-            closeness[group] = np.inf
-            busy, own = np.flatnonzero(self.busy), np.intersect1d(dates, group)
-            yield own, np.union1d(own, busy[np.argsort(-closeness[busy])[:width]])
+        size, busy = width // 3, np.flatnonzero(self.busy)
+        firsts = np.unique(dates // size) * size
+        for some in np.array_split(
+            firsts, -(-len(firsts) // (1 + _LIKENESSES_AT_ONCE // len(self.times)))
+        ):
+            # A group's ends and middle stand for it.
+            probes = (some[:, None] + [0, size // 2, size - 1]).clip(max=len(self.times) - 1)
+            covariances = self._with_all_dates(probes.ravel()).unflatten(0, probes.shape)
+            for first, closeness in zip(some, covariances.amax(1).cpu().numpy(), strict=True):
+                group = np.arange(first, min(first + size, len(self.times)))
+                if not self.busy[group].any():
+                    # Far from any readings, the group's seasons would not get equal shares otherwise.
+                    covariance = self._with_all_dates(group)
+                    covariance.masked_fill_(~self._tensor(self.busy), -torch.inf)
+                    ranks = covariance.argsort(dim=1, stable=True).argsort(dim=1)
+                    closeness = ranks.amax(0).cpu().numpy().astype(float)
+                closeness[group] = np.inf
+                own = dates[slice(*np.searchsorted(dates, [first, first + size]))]
+                yield own, np.union1d(own, busy[np.argsort(-closeness[busy])[:width]])
+
+    def _with_all_dates(self, dates: Indices) -> Tensor:
+        return self._at_a_site(self.terms.in_time(self.times[dates], self.times))
 
     def _predict_window(
         self, window: Window, large: bool, each: Map
@@ -162,7 +167,8 @@ class Sweep:
         for kinds in in_tiles(window.kinds, self.search, per_tile):
             tile = self._tile(kinds, window.dates, in_time, large, each)
             found += [(blocks, self._predict_blocks(tile, blocks, each)) for blocks in kinds]
-        for blocks, results in without_seams(found, self._tensor(self.search.points), each):
+        points, compiled = self._tensor(self.search.points), self._roots is not None
+        for blocks, results in without_seams(found, points, each, compiled):
             own = blocks.targets[:, : results.size(1)]
             real = own >= 0
             results = rows_of(results.flatten(0, 1), self._tensor(np.flatnonzero(real)))
@@ -178,7 +184,7 @@ class Sweep:
 
     def _tile(
         self, kinds: Sequence[GapBlocks], window: Indices, in_time: Tensor, large: bool, each: Map
-    ) -> _Tile:
+    ) -> Tile:
         used = np.zeros(len(self.curves) + 1, dtype=bool)  # the last stands for padding
         for blocks in kinds:
             used[blocks.neighbours] = used[-1] = True
@@ -190,21 +196,30 @@ class Sweep:
         predicted = np.unique(np.concatenate([blocks.date for blocks in kinds]))
         dates = self._tensor(np.searchsorted(window, predicted))
         signal = None if self.signal is None else self.signal.in_time(self.times[window])
-        histories = self._histories(in_time, curves, excess, dates, each)
-        return _Tile(
-            large, used.cumsum() - 1, predicted, in_time, signal, dates, curves, excess, *histories
-        )
+        shape = len(curves), len(dates)
+        weights = curves.new_empty(*shape, len(window), dtype=torch.float32)
+        histories = curves.new_zeros(*shape, curves.size(2) + 1)
+        data = dates, curves, excess, weights, histories
+        tile = Tile(large, used.cumsum() - 1, predicted, in_time, signal, *data)
+        if len(window) > 1:
+            self._find_histories(tile, each)
+        else:
+            weights.zero_()
+        return tile
 
-    def _predict_blocks(self, tile: _Tile, blocks: GapBlocks, each: Map) -> Tensor:
+    def _predict_blocks(self, tile: Tile, blocks: GapBlocks, each: Map) -> Tensor:
         sizes, entries = blocks.sizes, batch_size(_ENTRIES_AT_ONCE, self.curves.device)
         at_once = max(entries // (sizes.neighbours * blocks.sites.shape[1]), _FEWEST_AT_ONCE)
         in_tile = np.searchsorted(tile.predicted, blocks.date), tile.rows[blocks.neighbours]
+        predict: Callable[..., Tensor] = partial(self._predict_batch, tile, sizes)
+        if self._roots is not None:
+            fixed = self.points, self.covariate, self._roots, self.noise, self.offset_variance
+            predict = partial(krige_blocks, tile, sizes.same_date, sizes.targets, *fixed)
         batches = (self._tensor(x).split(at_once) for x in (blocks.date, blocks.sites, *in_tile))
-        results = torch.cat(list(each(partial(self._predict_batch, tile, sizes), *batches)))
-        return results.to(self.curves)
+        return torch.cat(list(each(predict, *batches))).to(self.curves)
 
     def _predict_batch(
-        self, tile: _Tile, sizes: Sizes, date: Tensor, sites: Tensor, date_row: Tensor, rows: Tensor
+        self, tile: Tile, sizes: Sizes, date: Tensor, sites: Tensor, date_row: Tensor, rows: Tensor
     ) -> Tensor:
         """The means, latent variance and log roughness, (B, b, R + 2). The rows are the tile's."""
         m, n_targets, in_window = sizes.same_date, sizes.targets, tile.dates[date_row]
@@ -214,12 +229,15 @@ class Sweep:
         sources = inputs if rows.shape == sites.shape else inputs[:, : rows.size(1)]
         on_date, targets = (rows[:, :m], in_window[:, None]), sites[:, -n_targets:]
         site_dates = rows * len(tile.dates) + date_row[:, None]
-        histories, variances = rows_of(tile.histories, site_dates), self._site_variances
+        histories, variances = (
+            rows_of(tile.histories.flatten(0, 1), site_dates),
+            self._site_variances,
+        )
         first = 0 if sizes.observed else m
         neighbours = Neighbours(
             values=tile.curves[on_date],
             histories=histories[..., :-1],
-            weights=rows_of(tile.weights, site_dates),
+            weights=rows_of(tile.weights.flatten(0, 1), site_dates),
             value_noise=self.noise if tile.excess is None else self.noise + tile.excess[on_date],
             history_noise=histories[..., -1],
             is_target=sites[:, first : rows.size(1), None] == targets[:, None],
@@ -240,40 +258,23 @@ class Sweep:
 
         return Precision(self.noise.dtype, tile.large).run(attempt)
 
-    def _histories(
-        self, in_time: Tensor, curves: Tensor, excess: Tensor | None, dates: Tensor, each: Map
-    ) -> tuple[Tensor, Tensor]:
-        """The `weights` and `histories` of a `_Tile`."""
-        covariance = self._at_a_site(in_time).to(self.noise)
+    def _find_histories(self, tile: Tile, each: Map) -> None:
+        covariance = self._at_a_site(tile.in_time).to(self.noise)
         covariance.diagonal().add_(self.noise)
-        (n_sites, width, n_columns), observed = curves.shape, ~curves[..., 0].isnan()
-        # Any weights give a valid predictor with an exact variance, so float32 loses nothing.
-        weights = curves.new_empty(n_sites, len(dates), width, dtype=torch.float32)
-        histories = curves.new_zeros(n_sites, len(dates), n_columns + 1)
-        if width == 1:
-            return weights.zero_().flatten(0, 1), histories.flatten(0, 1)
-
-        def find(own_excess: Tensor | None, rows: Tensor) -> None:
-            extra = None if own_excess is None else own_excess[rows]
-            some = hardshrink(
-                history_weights(covariance, observed[rows], dates, extra).float(), _NEGLIGIBLE
-            )
-            weights.index_copy_(0, rows, some)
-            some = some.to(curves)
-            values = some @ curves[rows].nan_to_num_()
-            noise = self.noise.expand(width) if extra is None else extra + self.noise
-            variance = some.square() @ noise[..., None].to(some)
-            histories.index_copy_(0, rows, torch.cat([values, variance], dim=-1))
-
-        entries = batch_size(_WEIGHTS_AT_ONCE, curves.device)
-        at_once = -(-entries // (width * max(len(dates), width // 2)))
-        order = observed.sum(1).argsort(stable=True)
-        if excess is not None:  # sites without any keep the cheaper systems
-            uneven = excess.any(1)[order]
-            list(each(partial(find, excess), _chunks(order[uneven], at_once)))
-            order = order[~uneven]
-        list(each(partial(find, None), _chunks(order, at_once)))
-        return weights.flatten(0, 1), histories.flatten(0, 1)
+        n_sites, n_dates, width = tile.weights.shape
+        entries = batch_size(_WEIGHTS_AT_ONCE, covariance.device)
+        at_once = -(-entries // (width * max(n_dates, width // 2)))
+        if self._roots is not None:
+            find, parts = compiled_histories, [torch.arange(n_sites, device="cpu")]
+            at_once *= _COMPILED_BATCH
+        else:  # like sites share a batch
+            order = tile.curves[..., 0].isnan().sum(1).argsort(stable=True)
+            find, parts = find_histories, [order]
+            if tile.excess is not None:
+                uneven = tile.excess.any(1)[order]
+                parts = [order[uneven], order[~uneven]]
+        batches = [rows for part in parts if len(part) for rows in part.split(at_once)]
+        list(each(partial(find, tile, covariance, self.noise), batches))
 
     def _tensor(self, array: NDArray) -> Tensor:
         return torch.as_tensor(array, device=self.curves.device)
@@ -282,7 +283,3 @@ class Sweep:
 def _only(wanted: Tensor, batch: Predicted, roughness: Tensor) -> tuple[Predicted, Tensor]:
     kept = wanted[batch.sites, batch.dates]
     return Predicted(*(part[kept] for part in batch[:4])), roughness[kept]
-
-
-def _chunks(rows: Tensor, size: int) -> tuple[Tensor, ...]:
-    return rows.split(size) if len(rows) else ()

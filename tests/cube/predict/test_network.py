@@ -39,7 +39,7 @@ def test_all_sites_fill_an_outage_better_than_local_kriging(monkeypatch):
 
 
 def test_units_do_not_matter(monkeypatch):
-    monkeypatch.setattr(training, "_STEPS", 20)
+    monkeypatch.setattr(training, "_GROUPS", 20)
     sites, times, truth, gaps = stations(30, 40)
     values, results = np.where(gaps, np.nan, truth), []
     for cube in [(sites, times, values), (4e6 + 1e5 * sites, 1e9 + 864 * times, 1e6 * values - 5)]:

@@ -17,9 +17,9 @@ from tests.cube.screen.scenes import CLEAN, CLOUD, SITES, TIMES, TRUTH, patches,
 @pytest.fixture(scope="module", autouse=True)
 def _shorter_fits():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(training, "_STEPS", 70)
-        patch.setattr(training, "_RIVAL_STEPS", 10)
-        patch.setattr(training, "_MINOR_STEPS", 10)
+        patch.setattr(training, "_GROUPS", 70)
+        patch.setattr(training, "_RIVAL_GROUPS", 10)
+        patch.setattr(training, "_MINOR_GROUPS", 10)
         yield
 
 

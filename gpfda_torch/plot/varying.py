@@ -150,6 +150,6 @@ def _slice(ends: NDArray, dims: list[int], ticks: list[NDArray], at: Any) -> NDA
 
 
 def _label(model: NSGPR, column: int) -> str:
-    if model._names:
+    if model._names and not model._names[column].isdigit():
         return model._names[column]
     return "x" if model.n_features_in_ == 1 else f"x[{column}]"

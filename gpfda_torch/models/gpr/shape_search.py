@@ -17,7 +17,8 @@ from gpfda_torch.inference.optim.coordinates import Coordinates
 from gpfda_torch.inference.optim.minimise import loss_at, minimise
 from gpfda_torch.models.gpr.shape import ShapedMean, correlation, posterior, whitened, whitener
 
-_MOST_KNOTS = 400
+_KNOTS = (50, 100, 200, 400)  # the fewest that carry the shape are taken
+_NEGLIGIBLE = 1e-3  # times the noise variance: what they may leave of it
 _LONGEST = 1500  # points of a curve that inform the shape
 _PILOT_KNOTS = 100  # and points of a curve in the pilot sample
 _PILOT_POINTS = 1200
@@ -56,9 +57,13 @@ def find_shape(groups: Sequence[Replicates], seed: int) -> Found | None:
         return None
     with torch.no_grad():
         lengths, std = working.process(0)
-        knots = choose_inducing_points(x, _MOST_KNOTS, seed=seed)
-        mean = ShapedMean(level, knots, lengths, scale * std)
-        mean.absorbed = mean.unfixed(x.unique(dim=0)).max()
+        distinct = x.unique(dim=0)
+        for count in _KNOTS:
+            knots = choose_inducing_points(distinct, count, seed=seed)
+            mean = ShapedMean(level, knots, lengths, scale * std)
+            mean.absorbed = mean.unfixed(distinct).max()
+            if mean.absorbed < _NEGLIGIBLE * working.noise() * scale**2:
+                break
         batches = list(dense.batches(thinned(standard, seed)))
         parts = partial(whitened, batches, lambda x: mean.features(x) / scale, working.covariance)
         mean.weights, root = posterior(parts())
@@ -116,9 +121,13 @@ class _Working(torch.nn.Module):
         values = self._values()[:-1].view(3, -1)[k]
         return self.spread * values[:-1], values[-1]
 
+    def noise(self) -> Tensor:
+        """The noise variance."""
+        return self._values()[-1].square()
+
     def covariance(self, data: Replicates) -> Tensor:
         """The covariance that each curve has for itself."""
-        noise = self._values()[-1].square().expand(data.x.shape[:-1])
+        noise = self.noise().expand(data.x.shape[:-1])
         total = (noise if data.known_noise is None else noise + data.known_noise).diag_embed()
         for lengths, std in map(self.process, (1, 2)):
             total = total + std**2 * correlation(data.x, data.x, lengths)

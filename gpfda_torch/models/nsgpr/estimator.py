@@ -194,6 +194,7 @@ class NSGPR(GPR):
         ranges, field = self._named(self._parameters(self._seen_inputs())), self.model_.noise_field
         if field is None:
             del ranges["noise_std"]
+        rows: dict[str, Any]
         rows = {name: f"from {own.min():.4g} to {own.max():.4g}" for name, own in ranges.items()}
         penalties = self.penalty_ | ({} if field is None else {"noise_std": field.strengths.item()})
         rows |= {f"penalty on {name}": value for name, value in penalties.items()}
@@ -256,7 +257,7 @@ class NSGPR(GPR):
         with settings.debug(False):
             super()._fit(varying, curves, response)
         self.varying_dims_ = dims
-        vars(self).pop("_covariance", None)
+        self.__dict__.pop("_covariance", None)
         if isinstance(noise := varying.likelihood.noise_covar, VaryingNoise):
             size = len(noise.field.expansion.coefficients)
             noise.average(self._fitted_covariance()[-size:, -size:])

@@ -111,7 +111,9 @@ class VaryingModel(SelfStartingModel):
 
     def _choose_noise(self, start: Start, parts: list[Replicates], progress: bool | None) -> Tensor:
         """Fit with constant or with varying noise, and return the last Fisher information."""
-        if (offered := vars(self).pop("_offered")) is None:
+        offered = self._offered
+        del self._offered  # a fitted model holds only what it uses
+        if offered is None:
             return self._alternate(start, parts, progress)
         (field, is_required), constant = offered, self.likelihood.noise_covar
         with torch.device("cpu"):  # GPyTorch builds its modules on the default device

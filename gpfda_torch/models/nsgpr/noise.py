@@ -60,7 +60,7 @@ class VaryingNoise(HomoskedasticNoise):
         spread = ((design @ covariance) * design).sum(-1).clamp(max=_MOST_SPREAD)
         rise = ((design.mT @ spread) / design.sum(0)).nan_to_num(_MOST_SPREAD)
         self.noise = (self.at(self.sample) * (2 * design @ rise).exp()).mean()
-        self.field.expansion.coefficients += rise[:, None]
+        self.field.expansion.coefficients.add_(rise[:, None])
 
     def forward(self, *params: Any, shape: Any = None, **kwargs: Any) -> LinearOperator:
         if not params or "noise" in kwargs:

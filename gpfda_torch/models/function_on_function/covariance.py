@@ -48,9 +48,9 @@ class Covariance:
         factors = list(map(_evaluated, model.factors, self.axes, self.axes))
         noise = model.likelihood.noise.view(1, 1)
         if model.has_diagonal_correction:
-            whole = 1 + sum(model.nuggets)
-            a, k = _kept_share(factors[0], whole), _kept_share(factors[1], 1)
-            noise = noise + self.scale * whole * (1 - a[:, None] * k).clamp_min(0)
+            (a, whole_a), (k, whole_k) = map(_kept_share, factors, model.parents, self.axes)
+            lost = whole_a[:, None] * whole_k * (1 - a[:, None] * k).clamp_min(0)
+            noise = noise + self.scale * lost
 
         # Weights for the curves and for the times, and the noise that is left if it is not one.
         self.weights, self.noise = [noise.new_ones(1), noise.new_ones(1)], None
@@ -139,11 +139,13 @@ def _has_knots(factor: LinearOperator) -> bool:
     return isinstance(factor, NystromLinearOperator)
 
 
-def _kept_share(factor: LinearOperator, variance: Tensor | float) -> Tensor:
-    """A factor's diagonal over its parent's `variance`, or a single one if it loses nothing."""
-    if _has_knots(factor) and (share := factor.diagonal() / variance).min() < 1 - _JITTER:
-        return share
-    return torch.ones(1, dtype=factor.dtype, device=factor.device)
+def _kept_share(factor: LinearOperator, parent: Kernel, points: Tensor) -> tuple[Tensor, Tensor]:
+    """A factor's diagonal over its parent's, and the parent's. Each is one number if it can be."""
+    whole = parent(points, diag=True)
+    whole = whole[:1] if (whole == whole[0]).all() else whole
+    share = factor.diagonal() / whole.clamp_min(torch.finfo(whole.dtype).tiny)
+    is_whole = not _has_knots(factor) or share.min() >= 1 - _JITTER
+    return whole.new_ones(1) if is_whole else share, whole
 
 
 def _weighted(factor: LinearOperator, rows: Tensor, columns: Tensor) -> LinearOperator:

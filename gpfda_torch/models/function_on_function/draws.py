@@ -46,7 +46,8 @@ def sample_posterior(
 
     draws = torch.stack(values).cpu()
     index = pd.MultiIndex.from_product(map(range, lengths[:2]), names=["chain", "draw"])
-    found = nuts.diagnose(draws.log().view_as(chains.points), chains.divergences)
+    logs = draws.log().where((draws > 0).all(0), draws)
+    found = nuts.diagnose(logs.view_as(chains.points), chains.divergences)
     return Draws(
         points[:: math.ceil(len(points) / _MOST_AVERAGED)],
         found.problem and f"{found.problem}. Raise n_draws and n_warmup",

@@ -6,32 +6,45 @@ from typing import Any, Self
 
 import pandas as pd
 import torch
-from sklearn.base import BaseEstimator
+from gpytorch.kernels import Kernel
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from gpfda_torch.inference.convergence import warn_of
 from gpfda_torch.inference.optim.coordinates import Coordinates
 from gpfda_torch.kernels.nystrom import CORRECTIONS
-from gpfda_torch.models.common.arrays import as_inputs, as_points, as_result, result_kind
+from gpfda_torch.models.common.arrays import as_result
 from gpfda_torch.models.common.prediction import Prediction
-from gpfda_torch.models.common.settings import device_for
 from gpfda_torch.models.common.summary import value_table
 from gpfda_torch.models.function_on_function import nuts
 from gpfda_torch.models.function_on_function.bands import critical_values
+from gpfda_torch.models.function_on_function.base import CurveRegressor
+from gpfda_torch.models.function_on_function.calibration import (
+    band_scales,
+    held_out_squares,
+    scale_rows,
+    scaled_std,
+)
 from gpfda_torch.models.function_on_function.covariance import Covariance, Moments
 from gpfda_torch.models.function_on_function.draws import Draws, sample_posterior
+from gpfda_torch.models.function_on_function.factors import check_kernel, check_priors
 from gpfda_torch.models.function_on_function.model import ResponseModel
-from gpfda_torch.models.function_on_function.pairs import as_grid, as_pairs, as_table, column_labels
-from gpfda_torch.models.function_on_function.posterior import averaged, find_mode
-from gpfda_torch.storage import Saveable
+from gpfda_torch.models.function_on_function.pairs import Pairs
+from gpfda_torch.models.function_on_function.posterior import (
+    averaged,
+    find_mode,
+    needs_nugget,
+    pilot_of,
+    rough_fit,
+    without_gaps,
+)
 from gpfda_torch.support.checks import checked_count, checked_flag, checked_level
 from gpfda_torch.support.memory import MATRICES_TO_FIT, require_room
 
 _METHODS = ("map", "mcmc")
 
 
-class FunctionOnFunctionGP(Saveable, BaseEstimator):
+class FunctionOnFunctionGP(CurveRegressor):
     r"""Lian's nonparametric regression of a response curve y on a covariate curve x:
 
     .. math::
@@ -47,8 +60,13 @@ class FunctionOnFunctionGP(Saveable, BaseEstimator):
         method: ``"map"`` finds the posterior mode of the hyperparameters. ``"mcmc"`` samples
             them with Pyro's NUTS, and averages predictions over 200 of the draws.
         nugget: Add a learned :math:`\delta` to the correlation of each covariate with itself, so
-            that a response can have a smooth part that other covariates say nothing of. The paper
-            has none. Turn it on unless the covariate all but determines the response.
+            that a response can have a smooth part that other covariates say nothing of. ``False``
+            is the paper's model. ``"auto"`` adds one if the likelihood clearly calls for it, and
+            then also scales the ``std`` at each time to the errors on held-out curves.
+        kernel: Between curves: ``"gaussian"``, ``"matern12"``, ``"matern32"``, ``"matern52"``, or
+            a GPyTorch kernel, whose distances and inner products are those of L2. It is copied,
+            multiplied by :math:`s^2`, and has only the priors that you give it.
+        time_kernel: The same, between times.
         curve_knots: Approximate W by its predictive process on this many of the curves, chosen at
             random.
         time_knots: The same, on this many evenly spaced times.
@@ -91,7 +109,9 @@ class FunctionOnFunctionGP(Saveable, BaseEstimator):
         self,
         method: str = "map",
         *,
-        nugget: bool = False,
+        nugget: bool | str = "auto",
+        kernel: str | Kernel = "gaussian",
+        time_kernel: str | Kernel = "gaussian",
         curve_knots: int | None = None,
         time_knots: int | None = None,
         correction: str | None = "diagonal",
@@ -105,6 +125,8 @@ class FunctionOnFunctionGP(Saveable, BaseEstimator):
     ) -> None:
         self.method = method
         self.nugget = nugget
+        self.kernel = kernel
+        self.time_kernel = time_kernel
         self.curve_knots = curve_knots
         self.time_knots = time_knots
         self.correction = correction
@@ -124,18 +146,20 @@ class FunctionOnFunctionGP(Saveable, BaseEstimator):
             y: The response curves, ``(n, T)``. NaN means not observed.
             x_grid: Where ``x`` was sampled, ``(S,)``, by default evenly on [0, 1].
             y_grid: The same for ``y``, ``(T,)``. Dates count as days.
+
+        Data frames are paired by their index. An ``FDataGrid`` brings its own grid.
         """
         self._check_settings()
-        pairs, times = as_pairs(x, y, x_grid, y_grid, device_for(self.device, y))
+        pairs, times, labels = self._read(x, y, x_grid, y_grid)
         sizes = self.curve_knots or len(pairs.x), self.time_knots or len(pairs.t)
         size = max(map(min, sizes, pairs.y.shape))
         remedy = "Set curve_knots or time_knots."
         require_room("The fit", size, MATRICES_TO_FIT, times.device, remedy)
         seed = int(self.seed)
-        model = ResponseModel(pairs, float(self.range_factor), checked_flag("nugget", self.nugget))
-        model.add_knots(pairs, self.curve_knots, self.time_knots, self.correction, seed)
-
-        problem = find_mode(model, pairs, seed, self.progress).problem
+        sample = pilot_of(pairs, seed)
+        pilot = without_gaps(sample)
+        model = self._rough_model(pairs, sample, pilot)
+        problem = find_mode(model, pairs, pilot, self.progress).problem
         draws = Draws(Coordinates(model).point()[None], problem)
         if self.method == "mcmc":
             lengths = self.n_chains, self.n_draws, self.n_warmup
@@ -144,14 +168,15 @@ class FunctionOnFunctionGP(Saveable, BaseEstimator):
 
         with torch.no_grad():
             self.log_likelihood_ = Covariance(model, pairs).log_likelihood().item()
+        self._band_scales = None
+        if self.nugget == "auto" and model.nuggets:
+            self._band_scales = band_scales(held_out_squares(model, sample), sample.t)
         model.hold(pairs)
         self.model_, self.converged_ = model.eval(), draws.problem is None
         self._points, self.draws_ = draws.points, draws.table
         self.r_hat_, self.effective_size_ = draws.r_hat, draws.effective_size
         self.noise_variance_ = model.likelihood.noise.item()
-        self._pairs, self._times, self._like = pairs, times, result_kind(y)
-        self.y_grid_ = as_points(times, self._like)
-        self.n_features_in_, self._labels = len(pairs.x_grid), column_labels(x)
+        self._keep(pairs, times, labels, y)
         return self
 
     def predict(self, x_new: Any, y_grid: Any = None, noisy: bool = False) -> Prediction:
@@ -160,8 +185,10 @@ class FunctionOnFunctionGP(Saveable, BaseEstimator):
         The times are by default those of the fit. The ``std`` is that of the latent curve, or with
         ``noisy`` that of a new measurement. ``interval`` gives pointwise bands.
         """
-        mean, variance, _ = self._moments(*self._inputs(x_new, y_grid), noisy, with_steps=False)
-        return Prediction(as_result(mean, self._like), as_result(variance.sqrt(), self._like))
+        x, t = self._inputs(x_new, y_grid)
+        mean, variance, _ = self._moments(x, t, noisy, with_steps=False)
+        std = scaled_std(variance, t, self._band_scales)
+        return Prediction(as_result(mean, self._like), as_result(std, self._like))
 
     def simultaneous_band(
         self, x_new: Any, y_grid: Any = None, level: float = 0.95, noisy: bool = False
@@ -174,7 +201,8 @@ class FunctionOnFunctionGP(Saveable, BaseEstimator):
         x, t = self._inputs(x_new, y_grid)
         level, (ordered, order) = checked_level(level), t.sort()
         mean, variance, steps = self._moments(x, ordered, noisy, with_steps=True)
-        half = critical_values(variance, steps, level)[:, None] * variance.sqrt()
+        std = scaled_std(variance, ordered, self._band_scales)
+        half = critical_values(variance, steps, level)[:, None] * std
         low, high = (edge[:, order.argsort()] for edge in (mean - half, mean + half))
         return as_result(low, self._like), as_result(high, self._like)
 
@@ -190,7 +218,7 @@ class FunctionOnFunctionGP(Saveable, BaseEstimator):
         rows["log likelihood"], rows["converged"] = self.log_likelihood_, self.converged_
         rows["accuracy"] = model.describe()
         rows["at a limit of range_factor"] = ", ".join(model.ranges_at_limits()) or "nothing"
-        table = value_table(rows)
+        table = value_table(rows | scale_rows(self._band_scales))
         if self.draws_ is not None:
             table["2.5%"], table["97.5%"] = self.draws_.quantile(0.025), self.draws_.quantile(0.975)
             table["R-hat"], table["effective size"] = self.r_hat_, self.effective_size_
@@ -199,6 +227,14 @@ class FunctionOnFunctionGP(Saveable, BaseEstimator):
     def _check_settings(self) -> None:
         if self.method not in _METHODS:
             raise ValueError(f"method must be one of {_METHODS}, not {self.method!r}.")
+        if not isinstance(self.nugget, str):
+            checked_flag("nugget", self.nugget)
+        elif self.nugget != "auto":
+            raise TypeError(f'nugget must be True or False, or "auto", not {self.nugget!r}.')
+        for name in ("kernel", "time_kernel"):
+            check_kernel(name, choice := getattr(self, name))
+            if self.method == "mcmc" and isinstance(choice, Kernel):
+                check_priors(name, choice)
         if self.correction not in CORRECTIONS:
             raise ValueError(f"correction must be one of {CORRECTIONS}, not {self.correction!r}.")
         if not isinstance(factor := self.range_factor, Real) or not 1 < factor < math.inf:
@@ -211,19 +247,22 @@ class FunctionOnFunctionGP(Saveable, BaseEstimator):
         if self.method == "mcmc":
             nuts.require_pyro()
 
-    def _inputs(self, x_new: Any, y_grid: Any) -> tuple[Tensor, Tensor]:
-        check_is_fitted(self)
-        table, device = as_table("x_new", x_new), self._times.device
-        if table.shape[1] != self.n_features_in_:
-            raise ValueError(
-                f"The curves of x_new have {table.shape[1]} points, but x_grid has "
-                f"{self.n_features_in_}. Interpolate them on the grid of the fit."
-            )
-        for ours, theirs in zip(self._labels, column_labels(x_new), strict=False):
-            if ours != theirs:
-                raise ValueError(f"x_new has the column {theirs} where x had {ours}.")
-        x = as_inputs("x_new", table, self.n_features_in_, device)
-        return x, self._times if y_grid is None else x.new_tensor(as_grid("y_grid", y_grid))
+    def _rough_model(self, pairs: Pairs, sample: Pairs, pilot: Pairs) -> ResponseModel:
+        """The model that the settings and `sample` call for, fitted to its gapless `pilot`."""
+
+        def fitted(nugget: bool | str, curve_knots: int | None) -> ResponseModel:
+            kernels = self.kernel, self.time_kernel
+            model = ResponseModel(pairs, float(self.range_factor), nugget, kernels)
+            model.add_knots(pairs, curve_knots, self.time_knots, self.correction, int(self.seed))
+            rough_fit(model, pilot)
+            return model
+
+        if self.nugget != "auto":
+            return fitted(bool(self.nugget), self.curve_knots)
+        # Knots would hide the nugget of every curve that is not one of them.
+        plain, richer = fitted(False, None), fitted("auto", None)
+        model, nugget = (richer, "auto") if needs_nugget(plain, richer, sample) else (plain, False)
+        return fitted(nugget, self.curve_knots) if self.curve_knots else model
 
     def _moments(self, x: Tensor, t: Tensor, noisy: bool, with_steps: bool) -> Moments:
         noisy = checked_flag("noisy", noisy)

@@ -3,11 +3,10 @@
 import math
 
 import torch
-from gpytorch.constraints import GreaterThan, Interval
-from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import AdditiveKernel, Kernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ConstantMean
-from gpytorch.priors import UniformPrior
+from gpytorch.priors import GammaPrior
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -18,11 +17,11 @@ from gpfda_torch.inference.methods.inducing import choose_inducing_points
 from gpfda_torch.inference.training import NOISE_FLOOR
 from gpfda_torch.kernels import FunctionalKernel, NystromKernel, SeparableKernel
 from gpfda_torch.kernels.white import WhiteKernel
+from gpfda_torch.models.function_on_function.factors import above, factor_for, free_values
 from gpfda_torch.models.function_on_function.pairs import Pairs
 
 _RANGES = ["curve range", "time range"]
-_MOST_COMPARED = 1000  # points whose distances are averaged
-_MOST_HELD = 2**23  # entries of the training inputs, which repeat each curve T times
+_TITLES = ["kernel", "time_kernel"]
 
 
 class ResponseModel(GPModel):
@@ -31,21 +30,34 @@ class ResponseModel(GPModel):
     Args:
         pairs: The data, which set the mean, the priors and the starting values.
         range_factor: How far a range may be from the mean distance, up or down.
-        nugget: Whether the kernel between curves has a white part.
+        nugget: Whether the kernel between curves has a white part. Its prior is near zero, or
+            with "auto" wide enough for a few curves to move it.
+        kernels: Those between curves and between times, each by name or as the user's own.
     """
 
-    def __init__(self, pairs: Pairs, range_factor: float, nugget: bool = False) -> None:
+    def __init__(
+        self,
+        pairs: Pairs,
+        range_factor: float,
+        nugget: bool | str = False,
+        kernels: tuple[str | Kernel, str | Kernel] = ("gaussian", "gaussian"),
+    ) -> None:
         width, variance = len(pairs.x_grid), pairs.observed.var()
         noise = _rough_noise(pairs).clamp(1e-6 * variance, variance / 40)
         weighted = pairs.x * trapezoid_weights(pairs.x_grid).sqrt()
         with torch.device("cpu"):  # GPyTorch builds its modules on the default device
-            curves = _gaussian(_mean_distance(weighted), range_factor)
+            curves = factor_for(kernels[0], weighted, range_factor)
+            times = factor_for(kernels[1], pairs.t[:, None], range_factor)
+            times.active_dims = torch.tensor([width])
             if nugget:
                 one = variance.new_ones(())
-                curves += ScaleKernel(WhiteKernel(), **_variance("outputscale", one / 1000, one))
+                settings = _variance("outputscale", one / 1000, one)
+                if nugget == "auto":
+                    settings["outputscale_prior"] = GammaPrior(1.5 * one, one, validate_args=False)
+                white = ScaleKernel(WhiteKernel(), **settings)
+                curves = AdditiveKernel(curves, white)
             product = SeparableKernel(
-                FunctionalKernel(curves, pairs.x_grid, active_dims=range(width)),
-                _gaussian(_mean_distance(pairs.t[:, None]), range_factor, active_dims=[width]),
+                FunctionalKernel(curves, pairs.x_grid, active_dims=range(width)), times
             )
             kernel = ScaleKernel(product, **_variance("outputscale", 1.5 * variance, variance))
             likelihood = GaussianLikelihood(**_variance("noise", 2 * noise, variance))
@@ -54,10 +66,14 @@ class ResponseModel(GPModel):
         self.mean_module.constant = pairs.observed.mean()
         kernel.outputscale, likelihood.noise = variance, noise
         self.has_diagonal_correction = False
-        self.names = ["signal variance", "noise variance", *_RANGES]
+        self.names = ["signal variance", "noise variance"]
+        cores = curves.kernels[0] if nugget else curves, times
+        for name, title, choice, core in zip(_RANGES, _TITLES, kernels, cores, strict=True):
+            is_named = isinstance(choice, str)
+            self.names += [name] if is_named else [f"{title}.{own}" for own in free_values(core)]
         if nugget:
             self.names.append("nugget")
-            curves.kernels[1].outputscale = variance.new_tensor(0.03)
+            white.outputscale = variance.new_tensor(0.03)
 
     @property
     def factors(self) -> torch.nn.ModuleList:
@@ -70,26 +86,39 @@ class ResponseModel(GPModel):
         return [k.base_kernel if isinstance(k, NystromKernel) else k for k in self.factors]
 
     @property
+    def cores(self) -> list[Kernel]:
+        """The same, without the quadrature and the nugget: the kernels that were chosen."""
+        curves, times = self.parents
+        return [curves.base_kernel.kernels[0] if self.nuggets else curves.base_kernel, times]
+
+    @property
+    def ranged(self) -> dict[str, Kernel]:
+        """Those that were chosen by name, under the name of their range."""
+        return {name: k for name, k in zip(_RANGES, self.cores, strict=True) if name in self.names}
+
+    @property
     def gaussians(self) -> list[Kernel]:
-        """The two kernels that have a length scale."""
+        """The kernels that are Gaussian, as both are in Lian's model."""
         return [part for part in self.modules() if isinstance(part, RBFKernel)]
 
     @property
     def nuggets(self) -> list[Tensor]:
         """δ, if the model has it."""
-        parts = self.parents[0].modules()
-        return [part.outputscale for part in parts if isinstance(part, ScaleKernel)]
+        has_one = "nugget" in self.names
+        return [self.parents[0].base_kernel.kernels[1].outputscale] if has_one else []
 
     def values(self) -> Tensor:
-        """s², τ², ρ1, ρ2 and any δ, as `names` lists them."""
-        ranges = [math.sqrt(2) * kernel.lengthscale for kernel in self.gaussians]
-        parts = [self.covar_module.outputscale, self.likelihood.noise, *ranges, *self.nuggets]
-        return torch.cat([part.detach().reshape(1) for part in parts])
+        """s², τ², ρ1, ρ2 and any δ, as `names` lists them. A user's kernel has its own for a ρ."""
+        parts = [self.covar_module.outputscale, self.likelihood.noise]
+        for name, core in zip(_RANGES, self.cores, strict=True):
+            is_named = name in self.names
+            parts += [math.sqrt(2) * core.lengthscale] if is_named else free_values(core).values()
+        return torch.cat([part.detach().reshape(1) for part in (*parts, *self.nuggets)])
 
     def ranges_at_limits(self) -> list[str]:
         """The names of the ranges that are within 2% of an end of their prior."""
         names = []
-        for name, kernel in zip(_RANGES, self.gaussians, strict=True):
+        for name, kernel in self.ranged.items():
             prior, value = kernel.lengthscale_prior, kernel.lengthscale
             if not 1.02 * prior.low < value < prior.high / 1.02:
                 names.append(name)
@@ -128,17 +157,15 @@ class ResponseModel(GPModel):
 
     def hold(self, pairs: Pairs) -> None:
         """Set the `ExactGP` training data, unless they are large or need a diagonal correction."""
-        is_small = len(pairs.observed) * len(pairs.x_grid) < _MOST_HELD
-        if is_small and not self.has_diagonal_correction:
-            rows, columns = (~pairs.y.isnan()).nonzero().mT
-            inputs = torch.cat([pairs.x[rows], pairs.t[columns, None]], dim=-1)
-            self.set_train_data(inputs, pairs.observed, strict=False)
+        if not self.has_diagonal_correction:
+            pairs.give_to(self)
 
     def noise_at(self, x: Tensor) -> Tensor:
         """τ², and under the diagonal correction the variance that the knots lose."""
         if not self.has_diagonal_correction:
             return super().noise_at(x)
-        whole = self.covar_module.outputscale * (1 + sum(self.nuggets))
+        curves, times = (parent(x, diag=True) for parent in self.parents)
+        whole = self.covar_module.outputscale * curves * times
         lost = whole - self.covar_module(x, diag=True)
         return super().noise_at(x) + lost.clamp_min(0)
 
@@ -148,38 +175,12 @@ def _with_knots(kernel: Kernel, knots: Tensor, correction: str | None) -> Kernel
         return NystromKernel(kernel, knots, correction).to(knots.device)
 
 
-def _gaussian(distance: Tensor, factor: float, active_dims: list[int] | None = None) -> Kernel:
-    """exp(-d² / ρ²), with ρ uniform within `factor` of `distance`, where it starts."""
-    centre = distance.cpu() / math.sqrt(2)  # GPyTorch's length scale is ρ / √2
-    low, high = centre / factor, centre * factor
-    kernel = RBFKernel(
-        active_dims=active_dims,
-        lengthscale_prior=UniformPrior(low, high, validate_args=False),
-        lengthscale_constraint=_bounded(Interval(0, 1), lower_bound=low, upper_bound=high),
-    )
-    return kernel.double().initialize(lengthscale=centre)
-
-
 def _variance(name: str, scale: Tensor, total: Tensor) -> dict[str, torch.nn.Module]:
     """GPyTorch's keywords for a variance with the prior IG(2, `scale`), kept as a logarithm."""
-    positive = GreaterThan(0, transform=torch.exp, inv_transform=torch.log)
     return {
         f"{name}_prior": InverseGammaPrior(scale.new_tensor(2.0), scale),
-        f"{name}_constraint": _bounded(positive, lower_bound=NOISE_FLOOR * total),
+        f"{name}_constraint": above(NOISE_FLOOR * total),
     }
-
-
-def _bounded(constraint: Interval, **bounds: Tensor) -> Interval:
-    """Set the bounds afterwards, because the constructor would round them to float32."""
-    for name, bound in bounds.items():
-        setattr(constraint, name, bound)
-    return constraint
-
-
-def _mean_distance(points: Tensor) -> Tensor:
-    if len(points) > _MOST_COMPARED:
-        points = choose_inducing_points(points, _MOST_COMPARED, "random")
-    return torch.pdist(points).mean()
 
 
 def _rough_noise(pairs: Pairs) -> Tensor:

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
+from gpytorch.models import ExactGP
 from numpy.typing import NDArray
 from torch import Tensor
 
 from gpfda_torch.models.common.arrays import as_array, is_nested, refuse, refuse_infinities
+
+_MOST_HELD = 2**23  # entries of a GP's training inputs, which repeat each curve T times
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,13 @@ class Pairs:
         y = self.y[rows]
         seen = ~y.isnan().all(0)
         return Pairs(self.x[rows], y[:, seen], self.x_grid, self.t[seen])
+
+    def give_to(self, model: ExactGP) -> None:
+        """Make these the training data of a GP on a curve's values and a time, unless large."""
+        if len(self.observed) * len(self.x_grid) < _MOST_HELD:
+            rows, columns = (~self.y.isnan()).nonzero().mT
+            inputs = torch.cat([self.x[rows], self.t[columns, None]], dim=-1)
+            model.set_train_data(inputs, self.observed, strict=False)
 
 
 def as_pairs(
@@ -73,12 +82,6 @@ def as_table(name: str, curves: Any) -> NDArray:
             f"Give a single curve as [{name}]."
         )
     return table
-
-
-def column_labels(x: Any) -> list[str]:
-    """A data frame's columns, which are often its grid. The default numbering says nothing."""
-    is_labelled = isinstance(x, pd.DataFrame) and not isinstance(x.columns, pd.RangeIndex)
-    return [str(label) for label in x.columns] if is_labelled else []
 
 
 def as_grid(name: str, grid: Any) -> NDArray:

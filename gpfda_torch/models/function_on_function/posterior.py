@@ -21,6 +21,7 @@ from gpfda_torch.support.progress import progress_bar
 _PILOT_CURVES = 300
 _PILOT_VALUES = 600  # of sparse curves, which take a dense solver
 _FEWEST_CURVES = 10
+_MOST_EXACT = 4096
 _SHIFTS = [
     (0.0, 0.0),
     (-1.0, -1.0),
@@ -30,6 +31,7 @@ _SHIFTS = [
     (1.5, -1.0),
     (1.5, 0.5),
 ]
+_CLEAR_GAIN = 2.7  # in the log likelihood: a test at 1% of a variance that cannot be negative
 _LEAST_GAIN = 1e-4  # in the log posterior
 _LEAST_GAIN_PER_VALUE = 1e-7
 
@@ -39,19 +41,37 @@ def log_posterior(model: ResponseModel, pairs: Pairs) -> Tensor:
     return Covariance(model, pairs).log_likelihood() + log_prior(model)
 
 
-def find_mode(model: ResponseModel, pairs: Pairs, seed: int, progress: bool | None) -> Outcome:
-    """Move the model to its posterior mode.
+def rough_fit(model: ResponseModel, pilot: Pairs) -> None:
+    """Fit a pilot sample of the curves from the best of several ranges."""
+    coordinates = Coordinates(model)
+    shifts = []
+    for pair in _SHIFTS:
+        scales = {
+            part.raw_lengthscale: shift
+            for core, shift in zip(model.cores, pair, strict=True)
+            for part in core.modules()
+            if getattr(part, "has_lengthscale", False)
+        }
+        shifts.append(coordinates.spread(scales, 0.0))
+    starts = coordinates.point() + torch.stack(shifts)
+    minimise_from_best(_loss(model, pilot), coordinates, starts, restarts=1)
 
-    A pilot sample of the curves is fitted from the best of several ranges. Its Hessian then
-    preconditions the fit to all the data, which needs only a few steps.
+
+@torch.no_grad()
+def needs_nugget(without: ResponseModel, with_it: ResponseModel, sample: Pairs) -> bool:
+    """Whether the second of two fitted models is clearly the more likely."""
+    # The errors of interpolation look like a nugget, so gaps stay if the exact solver is quick.
+    pilot = sample if len(sample.observed) <= _MOST_EXACT else without_gaps(sample)
+    plain, richer = (Covariance(model, pilot).log_likelihood() for model in (without, with_it))
+    return bool(richer - plain > _CLEAR_GAIN)
+
+
+def find_mode(model: ResponseModel, pairs: Pairs, pilot: Pairs, progress: bool | None) -> Outcome:
+    """Move the model from its `rough_fit` to its posterior mode.
+
+    The pilot's Hessian preconditions the fit to all the data, which needs only a few steps.
     """
-    pilot = _pilot(pairs, seed)
-    coordinates, loss = Coordinates(model), _loss(model, pilot)
-    ranges = [kernel.raw_lengthscale for kernel in model.gaussians]
-    shifts = [coordinates.spread(dict(zip(ranges, s, strict=True)), 0.0) for s in _SHIFTS]
-    minimise_from_best(loss, coordinates, coordinates.point() + torch.stack(shifts), restarts=1)
-
-    curvature = curvature_of(loss, model, least=1 / len(pilot.observed))
+    curvature = curvature_of(_loss(model, pilot), model, least=1 / len(pilot.observed))
     tolerance = max(_LEAST_GAIN / len(pairs.observed), _LEAST_GAIN_PER_VALUE)
     coordinates = WhitenedCoordinates(model, {}, {}, curvature)
     return minimise(_loss(model, pairs), coordinates, tolerance, progress=progress)
@@ -83,14 +103,19 @@ def averaged(
     return Moments(origin + shift, variance - shift.square(), steps - shift.diff().square())
 
 
-def _pilot(pairs: Pairs, seed: int) -> Pairs:
-    """A subsample with a cheap likelihood. Gaps are slow, so they are interpolated if few."""
+def pilot_of(pairs: Pairs, seed: int) -> Pairs:
+    """A subsample of the curves that has a cheap likelihood, once `without_gaps` has had it."""
     n, count = len(pairs.x), len(pairs.observed)
     is_sparse = 3 * count < pairs.y.numel()
     size = max(_FEWEST_CURVES, _PILOT_VALUES * n // count) if is_sparse else _PILOT_CURVES
     rows = np.sort(np.random.default_rng(seed).permutation(n)[:size])
-    pilot = pairs.take(torch.as_tensor(rows, device=pairs.x.device))
-    if is_sparse or count == pairs.y.numel():
+    return pairs.take(torch.as_tensor(rows, device=pairs.x.device))
+
+
+def without_gaps(pilot: Pairs) -> Pairs:
+    """Gaps are slow, so they are interpolated, unless the curves are sparse."""
+    count = len(pilot.observed)
+    if count == pilot.y.numel() or 3 * count < pilot.y.numel():
         return pilot
     t, order = pilot.t.sort()
     table = pd.DataFrame(pilot.y[:, order].mT.cpu().numpy()).interpolate(limit_direction="both")

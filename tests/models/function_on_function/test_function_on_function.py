@@ -255,7 +255,7 @@ def test_tensors_in_and_out_on_their_own_device(knots):
 
 def test_short_chains_warn_repeat_leave_no_trace_and_are_averaged():
     pyro = pytest.importorskip("pyro")
-    model = FunctionOnFunctionGP("mcmc", n_chains=2, n_draws=6, n_warmup=10)
+    model = FunctionOnFunctionGP("mcmc", nugget=False, n_chains=2, n_draws=6, n_warmup=10)
     state, checks = torch.get_rng_state(), torch.distributions.Distribution._validate_args
     torch.distributions.Distribution.set_default_validate_args(False)
     try:

@@ -6,11 +6,10 @@ variance than his estimates of s² imply, so its errors cannot be compared with 
 
 The weather is CanadianWeather of the R package fda (Ramsay, Hooker and Graves). The response is the
 natural logarithm of millimetres, and a dry day counts as 0.05, half the resolution of the record.
-The section "nugget", which runs only if named, repeats the weather with nugget=True.
+The section "integral" scores FunctionalLinearModel on a known β.
 """
 
 import argparse
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -101,7 +100,7 @@ def linear(x: np.ndarray, y: np.ndarray, x_new: np.ndarray) -> np.ndarray:
     return ridge.predict(x_new) @ basis.T
 
 
-def weather(_: int, nugget: bool = False) -> None:
+def weather(_: int) -> None:
     if not WEATHER.exists():
         print(f"The weather is skipped: {WEATHER.name} is not in $GPFDA_DATA/data.")
         return
@@ -115,22 +114,54 @@ def weather(_: int, nugget: bool = False) -> None:
         errors = ((np.vstack(means) - y) ** 2).mean(1)
         table.add(name, f"{errors.mean():.3f}", f"{np.median(errors):.3f}", *others)
 
-    model = gf.FunctionOnFunctionGP(nugget=nugget, progress=False)
-    with cost() as spent:
-        found = [model.fit(x[~out], y[~out]).predict(x[out], noisy=True) for out in folds]
-    low, high = np.concatenate([prediction.interval() for prediction in found], axis=1)
-    own = f"{np.mean((low < y) & (y < high)):.1%}", f"{spent['seconds']:.0f}"
-    add("with a nugget" if nugget else "Lian's model", [each.mean for each in found], *own)
-    add("linear model", [linear(x[~out], y[~out], x[out]) for out in folds])
+    models = {
+        "FunctionOnFunctionGP": gf.FunctionOnFunctionGP(progress=False),
+        "nugget=False": gf.FunctionOnFunctionGP(nugget=False, progress=False),
+        "FunctionalLinearModel": gf.FunctionalLinearModel(progress=False),
+    }
+    for name, model in models.items():
+        with cost() as spent:
+            found = [model.fit(x[~out], y[~out]).predict(x[out], noisy=True) for out in folds]
+        low, high = np.concatenate([prediction.interval() for prediction in found], axis=1)
+        own = f"{np.mean((low < y) & (y < high)):.1%}", f"{spent['seconds']:.0f}"
+        add(name, [each.mean for each in found], *own)
+    add("ridge on Fourier terms", [linear(x[~out], y[~out], x[out]) for out in folds])
     add("mean curve", [y[~out].mean(0) for out in folds])
 
 
+def integral(draws: int) -> None:
+    t = np.linspace(0, 1, 40)
+    beta = 3 * np.outer(np.sin(2 * np.pi * t), np.cos(np.pi * t))
+    beta += 4 * np.exp(-((t[:, None] - t) ** 2) / 0.05)
+    smooth = np.exp(-((t[:, None] - t) ** 2) / 0.03)
+    noises = {"white": 0.09 * np.eye(40), "correlated": 0.02 * np.eye(40) + 0.2 * smooth}
+    figures = ["RMSE", "Ridge's", "Coverage", "Of new curves", "RMSE of β", "Coverage of β"]
+    table = Table(["Errors, n = 50"], figures)
+    for name, covariance in noises.items():
+        rows = []
+        for random in map(np.random.default_rng, range(draws)):
+            x = random.normal(size=(250, 40)).cumsum(1) / 40**0.5 + random.normal(size=(250, 1))
+            truth = np.sin(3 * t) + (x * np.trapezoid(np.eye(40), t)) @ beta
+            y = truth + random.multivariate_normal(0 * t, covariance, 250, method="cholesky")
+            model = gf.FunctionalLinearModel(progress=False).fit(x[:50], y[:50])
+            ridge = RidgeCV(np.logspace(-3, 4, 29)).fit(x[:50], y[:50]).predict(x[50:])
+            found = model.predict(x[50:]), model.predict(x[50:], noisy=True), model.slope()
+            mean, new, slope = (
+                gf.metrics.score(wanted, own.mean, own.std)
+                for wanted, own in zip((truth[50:], y[50:], beta), found, strict=True)
+            )
+            errors = mean["rmse"], np.sqrt(np.mean((ridge - truth[50:]) ** 2))
+            rows.append(
+                [*errors, mean["coverage"], new["coverage"], slope["rmse"], slope["coverage"]]
+            )
+        forms = [".3f", ".3f", ".1%", ".1%", ".2f", ".1%"]
+        table.add(name, *map(format, np.mean(rows, 0), forms))
+
+
 def main() -> None:
-    sections = {section.__name__: section for section in (tables, posterior, scale, weather)}
-    usual = list(sections)
-    sections["nugget"] = partial(weather, nugget=True)
+    sections = {own.__name__: own for own in (tables, posterior, scale, weather, integral)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sections", nargs="+", choices=sections, default=usual)
+    parser.add_argument("--sections", nargs="+", choices=sections, default=list(sections))
     parser.add_argument("--draws", type=int, default=10)
     options = parser.parse_args()
     for name in options.sections:

@@ -1,0 +1,1 @@
+"""`FunctionalLinearModel`: the integral model of one curve on another."""

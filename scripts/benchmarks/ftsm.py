@@ -4,13 +4,16 @@ Images are 64 x 96 at 60 times. Interpolation trains on 30 times drawn at random
 the others, some of which lie beyond the ends. Forecasts train on the first 54. Errors are against
 the noiseless images and pooled over a draw. PSNR and SSIM are means over its images. SSIM depends
 on where zero is and the thesis does not say, so it is given both ways. `SCALING` has the details.
+
+`--mortality` forecasts Australian log death rates (R package fds) for 20 years from five dates.
 """
 
 import argparse
 import time
 
 import numpy as np
-from measuring import Table
+import pandas as pd
+from measuring import CUBES, Table
 
 import gpfda_torch as gf
 from gpfda_torch.support.extras import require
@@ -61,11 +64,30 @@ def forecast(noise: str, seed: int) -> list[list[float]]:
     return [[score["rmse"], score["coverage"]] for score in scores]
 
 
+def mortality() -> None:
+    rates = pd.read_csv(CUBES.parent / "curves" / "aus_mortality.csv").pivot(
+        index="year", columns="age"
+    )
+    table = Table(["Sex", "Last year"], ["RMSE", "Random walk with drift", "Coverage"])
+    for sex in ("female", "male"):
+        for year in (1940, 1950, 1963, 1973, 1983):
+            past, future = rates[f"log_{sex}"].loc[:year], rates[f"log_{sex}"].loc[year + 1 :][:20]
+            found = gf.FTSM(progress=False).fit(past.index, past).predict(future.index, noisy=True)
+            score = gf.metrics.score(future.to_numpy(), found.mean, found.std)
+            walk = past.to_numpy()[-1] + np.outer(np.arange(1, 21), past.diff().mean())
+            errors = score["rmse"], np.sqrt(np.mean((future.to_numpy() - walk) ** 2))
+            table.add(sex, str(year), *(f"{e:.3f}" for e in errors), f"{score['coverage']:.1%}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=10)
     parser.add_argument("--correlated", action="store_true", help="add the two correlated noises")
+    parser.add_argument("--mortality", action="store_true", help="run the real series instead")
     options = parser.parse_args()
+    if options.mortality:
+        mortality()
+        return
     seeds = range(options.draws)
 
     names = [f"{name} (Austin)" for name in ("RMSE", "MAE", "SSIM", "PSNR")]

@@ -1,44 +1,44 @@
-"""A functional time series model for images."""
+"""A functional time series model for images and curves."""
 
 import math
 from typing import Any, Self
 
 import pandas as pd
 import torch
-from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import Kernel
 from gpytorch.models import IndependentModelList
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from gpfda_torch.kernels import GeneralMaternKernel
+from gpfda_torch.kernels.base import checked_kernel
 from gpfda_torch.models.common.arrays import (
     as_array,
-    as_inputs,
     as_result,
     as_times,
     refuse_infinities,
     result_kind,
 )
+from gpfda_torch.models.common.labels import aligned_rows, column_order
 from gpfda_torch.models.common.prediction import Prediction
 from gpfda_torch.models.common.settings import device_for
 from gpfda_torch.models.common.summary import value_table
 from gpfda_torch.models.ftsm.components import ImageComponents
-from gpfda_torch.models.gpr.estimator import GPR
+from gpfda_torch.models.ftsm.scores import estimation_variance, fit_scores, has_trend
 from gpfda_torch.storage import Saveable
-from gpfda_torch.support.checks import checked_count
-from gpfda_torch.support.progress import progress_bar
+from gpfda_torch.support.checks import checked_count, checked_flag
 
 
 class FTSM(Saveable, BaseEstimator):
-    r"""Interpolate and forecast a series of images, through GPs on their principal scores:
+    r"""Interpolate and forecast a series of images or curves, through GPs on its principal scores:
 
     .. math::
         y(s, t) = \mu(s) + \sum_{k=1}^K \zeta_k(t) \phi_k(s) + r(s, t) + \varepsilon, \qquad
         \zeta_k \sim GP,
 
     where r is what the components leave out and :math:`\varepsilon` is white noise. The mean and
-    each component are smoothed only as far as the noise in them calls for.
+    each component are smoothed only as far as the noise in them calls for. For curves of n points,
+    read ``(n,)`` for ``(H, W)``.
 
     Args:
         n_components: K, at most two less than the number of images. By default, those that stand
@@ -47,6 +47,8 @@ class FTSM(Saveable, BaseEstimator):
             so on. Their span stays the same, and their scores are still treated as independent.
         kernel: The GPyTorch kernel in time, of which each score fits a copy as in ``GPR``. The
             default is a scaled RBF plus a scaled Matérn 5/2.
+        trend: Whether the scores have a local linear trend: a random walk with a slowly changing
+            drift. ``"auto"`` gives one to scores that call for it, unless you pass a ``kernel``.
         device: Where to compute, by default where ``images`` is. Computation is in float64.
         seed: For the restarts of the GPs.
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
@@ -79,6 +81,7 @@ class FTSM(Saveable, BaseEstimator):
         rotation: str | None = None,
         *,
         kernel: Kernel | None = None,
+        trend: bool | str = "auto",
         device: str | torch.device | None = None,
         seed: int = 0,
         progress: bool | None = None,
@@ -86,6 +89,7 @@ class FTSM(Saveable, BaseEstimator):
         self.n_components = n_components
         self.rotation = rotation
         self.kernel = kernel
+        self.trend = trend
         self.device = device
         self.seed = seed
         self.progress = progress
@@ -95,15 +99,25 @@ class FTSM(Saveable, BaseEstimator):
 
         Args:
             t: ``(T,)``, in any order and at any spacing. Dates count as days.
-            images: ``(T, H, W)``. NaN means not observed. A pixel that is never observed, such as
-                land, is NaN in every result.
+            images: ``(T, H, W)``, or curves ``(T, n)`` whose points are in order. NaN means not
+                observed. A pixel that is never observed, such as land, is NaN in every result.
         """
         if self.rotation not in (None, "mafr"):
             raise ValueError(f'rotation must be None or "mafr", not {self.rotation!r}.')
+        if isinstance(trend := self.trend, str) and trend != "auto":
+            raise ValueError(f'trend must be True, False or "auto", not {trend!r}.')
+        trend = trend if isinstance(trend, str) else checked_flag("trend", trend)
+        kernel = None if self.kernel is None else checked_kernel("kernel", self.kernel)
+        images, t = aligned_rows(images=images, t=t)
+        if isinstance(images, pd.DataFrame) and not isinstance(t, pd.Series | pd.DataFrame):
+            rows = column_order(images.T, "t", t)  # its index may hold the times themselves
+            images = images if rows is None else images.iloc[rows]
         rank = self.n_components
         rank = None if rank is None else checked_count("n_components", rank)
         times = as_times(t, device_for(self.device, images))
         values = _checked_images(images, times)
+        are_curves = values.dim() == 2
+        values = values[:, None] if are_curves else values
         order = times.argsort(stable=True)
         order = order[values.isfinite().flatten(1).any(1)[order]]
         if len(distinct := times[order].unique()) < 3:
@@ -111,11 +125,14 @@ class FTSM(Saveable, BaseEstimator):
                 f"images must be observed at three times or more, not {len(distinct)}."
             )
         parts = ImageComponents.of(values[order], rank, self.rotation == "mafr")
-        self.score_models_ = self._fit_scores(times[order], parts)
+        self.score_models_ = fit_scores(
+            times[order], parts, kernel, trend, self.seed, self.progress
+        )
 
         scores = times.new_full((len(times), len(parts.components)), torch.nan)
         scores[order] = parts.scores
         self._parts, self._like = parts, result_kind(images)
+        self._times, self._are_curves = times[order], are_curves
         self.n_components_ = len(parts.components)
         self.mean_, self.components_ = self._images(parts.mean), self._images(parts.components)
         self.scores_ = as_result(scores, self._like)
@@ -129,17 +146,20 @@ class FTSM(Saveable, BaseEstimator):
     def predict(self, t: Any, noisy: bool = False) -> Prediction:
         """Predict the images at ``t``, within or beyond the fitted times: ``(len(t), H, W)``.
 
-        The ``std`` allows for the scores, the estimated mean and components, and the truncation.
-        A score's own white part is real change from image to image, so it counts too. ``noisy``
-        adds ``noise_variance_``.
+        The ``std`` allows for the scores, the truncation, and all that was estimated: the mean, the
+        components and the scores' GPs. A score's own white part is real change from image to image,
+        so it counts too. ``noisy`` adds ``noise_variance_``.
         """
         check_is_fitted(self)
-        times = as_inputs("t", t, 1, self._parts.mean.device)
-        scores = [model.predict(times, noisy=True) for model in self.score_models_]
-        mean, variance = self._parts.moments(
-            torch.stack([score.mean for score in scores], 1),
-            torch.stack([score.std for score in scores], 1).square(),
-        )
+        parts, times = self._parts, as_times(t, self._parts.mean.device)
+        means, variances = times.new_zeros(2, len(times), self.n_components_)
+        for k, model in enumerate(self.score_models_):
+            score = model.predict(times, noisy=True)
+            means[:, k], variances[:, k] = score.mean, score.std.square()
+            if self._times is not None:  # which a model saved by 0.1.0 lacks
+                seen = self._times, parts.scores[:, k], parts.score_errors[:, k]
+                variances[:, k] += estimation_variance(model, *seen, times)
+        mean, variance = parts.moments(means, variances)
         std = (variance + bool(noisy) * self.noise_variance_).sqrt()
         return Prediction(self._images(mean), self._images(std))
 
@@ -154,20 +174,9 @@ class FTSM(Saveable, BaseEstimator):
         }
         for k, model in enumerate(self.score_models_):
             rows[f"score[{k}] variance"] = float(self.eigenvalues_[k])
+            rows[f"score[{k}] trend"] = has_trend(model)
             rows |= {f"score[{k}] {name}": v for name, v in model.summary()["value"].items()}
         return value_table(rows)
-
-    def _fit_scores(self, times: Tensor, parts: ImageComponents) -> list[GPR]:
-        kernel, models = self.kernel, []
-        if kernel is None:
-            with torch.device("cpu"):  # GPyTorch builds its modules on the default device
-                kernel = ScaleKernel(RBFKernel()) + ScaleKernel(GeneralMaternKernel(nu=2.5))
-        with progress_bar(len(parts.components), "Fitting scores", self.progress) as bar:
-            for scores, errors in zip(parts.scores.mT, parts.score_errors.mT, strict=True):
-                model = GPR(kernel, seed=self.seed, progress=False)
-                models.append(model.fit(times, scores, y_std=errors.sqrt()))
-                bar.update()
-        return models
 
     def _log_likelihood(self, count: int) -> float:
         parts = self._parts
@@ -180,15 +189,16 @@ class FTSM(Saveable, BaseEstimator):
         )
 
     def _images(self, values: Tensor) -> Any:
-        return as_result(self._parts.as_images(values), self._like)
+        images = self._parts.as_images(values)
+        return as_result(images[..., 0, :] if self._are_curves else images, self._like)
 
 
 def _checked_images(images: Any, times: Tensor) -> Tensor:
     values = as_array("images", images)
-    if values.ndim != 3 or len(values) != len(times):
+    if values.ndim not in (2, 3) or len(values) != len(times):
         raise ValueError(
             f"images must have shape ({len(times)}, H, W), with one image for each time, "
-            f"not {values.shape}."
+            f"or ({len(times)}, n) for curves, not {values.shape}."
         )
     refuse_infinities("images", values)
     return torch.as_tensor(values, device=times.device)

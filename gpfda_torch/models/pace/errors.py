@@ -7,10 +7,8 @@ from torch import Tensor
 
 from gpfda_torch.basis.curve_sums import CurveSums
 from gpfda_torch.models.pace.reduced_rank import FLOOR, UNPENALISED, ReducedRank
-from gpfda_torch.models.pace.residual import Conditioned
-from gpfda_torch.support.memory import batch_size
+from gpfda_torch.models.pace.residual import Conditioned, thinned
 
-_ENTRIES_AT_ONCE = 2**20
 _WEIGHT_STEPS = 4
 _VAGUE = 1e-3  # the prior precision of a coefficient; the values are standardised
 _ROUNDING = 1e-12  # of the information's diagonal
@@ -31,20 +29,17 @@ class FitErrors:
     def of(cls, model: ReducedRank, rank: int, sums: CurveSums, penalty: Tensor) -> "FitErrors":
         """For the mean and the first `rank` loadings, under a roughness `penalty`, (P, P)."""
         loadings, size = model.coefficients[:, 1 : 1 + rank], len(penalty)
-        in_mean, in_loadings = torch.zeros_like(penalty), penalty.new_zeros(rank, size, rank, size)
-        step = batch_size(_ENTRIES_AT_ONCE, penalty.device) // (size + model.rank) ** 2 + 1
-        for first in range(0, len(sums.counts), step):
-            precision = Conditioned.of(model, sums[first : first + step]).precision
-            weighted = precision @ loadings
-            in_mean += precision.sum(0)
-            in_loadings += torch.einsum("npq,nab->apbq", precision, loadings.mT @ weighted)
-            in_loadings += torch.einsum("npb,nqa->apbq", weighted, weighted)
+        precision = Conditioned.of(model, sums[thinned(len(sums.counts))]).precision
+        weighted, each = precision @ loadings, len(sums.counts) / len(precision)
+        in_mean = each * precision.sum(0)
+        in_loadings = torch.einsum("npq,nab->apbq", precision, loadings.mT @ weighted)
+        in_loadings = each * (in_loadings + torch.einsum("npb,nqa->apbq", weighted, weighted))
         of_mean = _penalised_inverse(in_mean, model.coefficients[:, :1], penalty)
         # The fitted mean holds the average scores, whose variance the fitted loadings so lack.
         in_scores = loadings.mT @ in_mean @ loadings
         in_scores.diagonal().add_(_VAGUE)
         of_mean = of_mean + loadings @ torch.linalg.solve(in_scores, loadings.mT)
-        of_loadings = _penalised_inverse(in_loadings.view(rank * size, -1), loadings, penalty)
+        of_loadings = _penalised_inverse(in_loadings.reshape(rank * size, -1), loadings, penalty)
         return cls(of_mean, of_loadings.reshape(in_loadings.shape))
 
     def covariance(self, model: ReducedRank, curves: Conditioned) -> Tensor:

@@ -179,7 +179,7 @@ class SitedEstimator(ComponentAttributes, GPEstimator):
         """After `_adopt`, take from the noise whatever neighbouring sites have in common."""
         site, t, y, _ = curves.rows
         with torch.no_grad():
-            scores = self._scores(curves.sites)[site]
+            scores = torch.as_tensor(self.scores_, dtype=y.dtype, device=y.device)[site]
             left = y - self._mean(t[:, None]) - (scores * self._eigenfunctions(t)).sum(1)
         noise, seed = self.noise_variance_, self._fitted_seed
         self._remainder = Remainder.of(curves.positions, site, t, left, noise, seed)

@@ -27,11 +27,11 @@ Y = rough() + 10 * np.outer(np.sin(3 * SITES[:, 0]), 1 + T / 80)
 ROWS = SITES[:24].repeat(80, 0), np.tile(T, 24), Y[:24].ravel()
 
 
-@pytest.mark.parametrize(("kind", "settings"), [(gf.CPACE, {}), (gf.SPACE, {"nu": 1.5})])
+@pytest.mark.parametrize(
+    ("kind", "settings"), [(gf.CPACE, {"nugget": False}), (gf.SPACE, {"nu": 1.5})]
+)
 def test_new_sites_get_what_the_components_leave(kind, settings, tmp_path):
-    plain, model = (
-        kind(residual=own, nugget=False, **settings).fit(*ROWS) for own in (False, "auto")
-    )
+    plain, model = (kind(residual=own, **settings).fit(*ROWS) for own in (False, "auto"))
     before, found = (own.predict(SITES[24:], T, noisy=True) for own in (plain, model))
     assert gf.metrics.rmse(Y[24:], found.mean) < 0.85 * gf.metrics.rmse(Y[24:], before.mean)
     assert 0.9 < gf.metrics.coverage(Y[24:], found.mean, found.std) < 0.995

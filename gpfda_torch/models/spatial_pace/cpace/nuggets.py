@@ -3,6 +3,7 @@
 import copy
 
 import torch
+from gpytorch.kernels import Kernel
 
 from gpfda_torch.inference.optim.minimise import Outcome
 from gpfda_torch.kernels.nugget import NuggetKernel
@@ -17,7 +18,8 @@ def add_nuggets(training: Training, chosen: list[int], always: bool) -> Outcome 
     """Give the `chosen` components nuggets and fit again, or else leave the model as it was."""
     model, kernels, pilot = training.model, training.kernel.score_kernels, training.pilot
     some = pilot[:: -(-len(pilot) // _TRIAL_BLOCKS)]
-    plain, state = list(kernels), copy.deepcopy(model.state_dict())
+    plain: list[Kernel] = list(kernels)
+    state = copy.deepcopy(model.state_dict())
     needed = [training.log_likelihood(own) + _LEAST_GAIN for own in (some, pilot)]
     for k in chosen:
         with torch.device("cpu"):  # GPyTorch builds its modules on the default device

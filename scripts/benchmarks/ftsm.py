@@ -18,8 +18,6 @@ from measuring import CUBES, Table
 import gpfda_torch as gf
 from gpfda_torch.support.extras import require
 
-similarity = require("skimage.metrics", "benchmark", "This benchmark")
-
 INTERPOLATION = {  # RMSE, MAE, SSIM and PSNR
     ("low", None): (0.10, 0.08, 0.98, 35.27),
     ("low", "mafr"): (0.12, 0.10, 0.97, 34.66),
@@ -38,6 +36,7 @@ FORECASTS = {"low": (0.10, 0.28, 0.59), "high": (0.17, 0.34, 0.63)}  # RMSE
 
 
 def interpolate(noise: str, rotation: str | None, seed: int) -> list[float]:
+    similarity = require("skimage.metrics", "benchmark", "This benchmark")
     data = gf.simulate.image_series(noise, seed=seed)
     train, test = np.split(np.random.default_rng([seed, 1]).permutation(len(data.t)), 2)
     start = time.perf_counter()

@@ -13,7 +13,7 @@ from gpfda_torch.kernels.base import BaseKernel
 
 # The modes of the priors, and the standard deviations of their logarithms.
 _RATIOS = {"drift": (10.0, 1.5), "bend": (1.0, 1.5)}
-_WALK = (10.0, 1.0)  # in variances of the score's noise
+_WALK = (30.0, 1.0)  # in variances of the score's noise
 _LEVEL = 100.0  # a variance that leaves the level of the walk to the data
 
 

@@ -101,7 +101,7 @@ class FunctionalLinearModel(CurveRegressor):
         self.noise_variance_ = errors.mean().item()
         pairs.give_to(model)
         self.model_, self.converged_ = model.eval(), problem is None
-        vars(self)["_posterior"] = posterior
+        self._posterior = posterior
         self._keep(pairs, times, labels, y)
         return self
 
@@ -129,7 +129,8 @@ class FunctionalLinearModel(CurveRegressor):
         model, t = self.model_, self._grid("y_grid", y_grid, self._times)
         s = self._grid("x_grid", x_grid, model.integral.grid)
         if not len(s) or not len(t):
-            return self._prediction(*s.new_zeros(2, len(s), len(t)), t)
+            empty = s.new_zeros(len(s), len(t))
+            return self._prediction(empty, empty, t)
         cross = between(model.integral.base_kernel, s, model.integral.grid)
         mean, explained = self._posterior.condition(cross, t, with_level=False)
         return self._prediction(mean, variances(model.slope, t) - explained, t)

@@ -53,7 +53,7 @@ def find_mode(model: IntegralModel, pairs: Pairs, seed: int, progress: bool | No
         with_gaps(sample := _thinned_curves(pairs, random))
         return with_gaps(sample)
     sums = TableSums.of(model, _thinned_times(table, random))
-    outcome = maximise(lambda: TablePosterior(model, sums), sums.count * len(sums.t))
+    outcome = maximise(lambda: TablePosterior(model, sums), sums.n_curves * len(sums.t))
     if len(pairs.observed) >= (1 - _FEW_GAPS) * pairs.y.numel():
         return outcome
     return with_gaps(_thinned_curves(pairs, random))

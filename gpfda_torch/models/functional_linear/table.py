@@ -21,7 +21,7 @@ _ROUNDING = 1e-12  # of the largest singular value
 class TableSums(NamedTuple):
     """All that a likelihood needs of n pairs, whose centred covariates have the rank r."""
 
-    count: int
+    n_curves: int
     t: Tensor  # (T,)
     mean: Tensor  # (T,): of the responses, less the model's constant
     covariates: Tensor  # (r, S): r orthonormal contrasts of the weighted covariates
@@ -55,16 +55,20 @@ class TablePosterior:
         self.model, self.sums = model, sums
         errors, integral = model.error_covariance(sums.t), model.integral
         self.root = torch.linalg.cholesky(errors)
-        self.mean_root = torch.linalg.cholesky(between(model.level, sums.t) + errors / sums.count)
+        self.mean_root = torch.linalg.cholesky(
+            between(model.level, sums.t) + errors / sums.n_curves
+        )
         self.white_mean = _whitened(sums.mean[None], self.mean_root)[0]
         rows = sums.covariates @ between(integral.base_kernel, integral.grid) @ sums.covariates.mT
         columns = _whitened(_whitened(between(model.slope, sums.t), self.root).mT, self.root)
-        factors = map(to_linear_operator, (rows, columns))
-        self.system = TableSystem(rows.new_ones(()), *factors, _whitened(sums.responses, self.root))
+        values = _whitened(sums.responses, self.root)
+        self.system = TableSystem(
+            rows.new_ones(()), to_linear_operator(rows), to_linear_operator(columns), values
+        )
 
     def log_likelihood(self) -> Tensor:
         """The log density of the responses, with α and β integrated out."""
-        n, size = self.sums.count, len(self.sums.t)
+        n, size = self.sums.n_curves, len(self.sums.t)
         squares = _whitened(self.sums.rest, self.root).square().sum()
         squares = squares + self.white_mean.square().sum()
         roots = (n - 1) * self.root.diagonal().log().sum() + self.mean_root.diagonal().log().sum()

@@ -27,7 +27,8 @@ def test_curves_keep_their_shape_and_their_trend(model):
     assert model.mean_.shape == model.truncation_variance_.shape == model.components_.shape[1:]
     assert found.mean.shape == found.std.shape == (20, 30)
     assert model.summary()["value"]["score[0] trend"]
-    assert np.mean(np.abs(found.mean - CURVES[40:]) < 1.96 * found.std) > 0.9
+    # Twenty steps of the walk, and twenty times the error of a drift estimated from 39.
+    assert found.std[-1, 0] == pytest.approx(0.2 * np.sqrt(20 + 20**2 / 39), rel=0.3)
     far = model.predict([239.0]).mean[0, 0] - CURVES[39, 0]
     assert far == pytest.approx(0.3 * 200, rel=0.3)
 

@@ -31,7 +31,8 @@ def test_traits_of_their_own_get_a_nugget_and_bands_that_follow_time():
     y = np.sin(x.mean(1, keepdims=True) / 2) * np.cos(3 * t) + random.normal(0, 0.05, x.shape)
     y += random.normal(size=(500, 1)) * t**2
     seen = np.where(random.random((60, 16)) < 0.02, np.nan, y[:60])
-    model = gf.FunctionOnFunctionGP().fit(x[:60], seen)
+    with torch.device("meta"):
+        model = gf.FunctionOnFunctionGP().fit(x[:60], seen)
     found = model.predict(x[60:], noisy=True)
     coverage = (np.abs(found.mean - y[60:]) < 1.96 * found.std).mean(0)
     assert model.summary()["value"]["nugget"] > 0

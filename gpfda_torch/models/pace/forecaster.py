@@ -94,7 +94,7 @@ class Forecaster:
         data = data.of_curves(seen[thinned(len(seen))])
         ends = _ends(data)
         is_last = data.t == ends[data.index]
-        before = LongForm(*(part[~is_last] for part in data[:3]), data.n_curves)
+        before = LongForm(data.index[~is_last], data.t[~is_last], data.y[~is_last], data.n_curves)
         is_early = _ends(before).isfinite() & (ends < ends.quantile(_EARLY, interpolation="lower"))
         rows = is_last & is_early[data.index]
         if not (count := int(rows.sum())):

@@ -66,7 +66,8 @@ def wide_curves(
     refuse("grid", ~np.isfinite(times), times, "finite")
     refuse("x", np.isinf(values), values, "finite or NaN")
 
-    is_frame, are_times = isinstance(x, pd.DataFrame), np.array_equal(column_times(x), times)
+    is_frame = isinstance(x, pd.DataFrame)
+    are_times = own is not None and np.array_equal(np.sort(own), np.sort(times))
     labels = as_labels("The index of x", x.index) if is_frame else pd.RangeIndex(len(values))
     rows, columns = np.nonzero(~np.isnan(values))
     parts = rows, times[columns], values[rows, columns]

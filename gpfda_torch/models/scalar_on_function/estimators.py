@@ -177,7 +177,7 @@ class _SlopeRegression(
     def _centred(self, x: Any) -> Tensor:
         """New curves, completed and less the mean, (C, P)."""
         check_is_fitted(self)
-        values = self._layout.values(*aligned_cases(x), type(self).__name__)
+        values = self._layout.values(aligned_cases(x)[0], type(self).__name__)
         return self._source.complete(values) - self._mean
 
     def _increments(self, x: Any) -> Tensor:

@@ -34,7 +34,7 @@ _FITTED_IN_2: dict[str, dict[str, Any]] = {
     "FPCR": {"_projection": None},
     "FPLS": {"_projection": None},
     "FTSM": {"_times": None, "_are_curves": False},
-    "FunctionOnFunctionGP": {"_band_scales": None},
+    "FunctionOnFunctionGP": {"_band_scales": None, "_y_labels": []},
     "GPFR": {"varying_": False, "forecast_inflation_": 1.0, "_levels": None, "_long_columns": None},
     "PACE": {"_forecaster": None, "_columns": None, "_is_truncated": False},
     "SPACE": {"_remainder": None},

@@ -32,7 +32,7 @@ _SPATIAL = f"""{_GP} {_COMPONENTS} score_kernels_ sites_ _lonlat _remainder _sha
 _SCALAR_ON_FUNCTION = """components_ grids_ intercept_ n_components_ scores_
     n_features_in_ slopes_ _explained _layout _level _like _mean _projection _source _steps"""
 _CURVE_PAIRS = """converged_ log_likelihood_ model_ n_features_in_ noise_variance_ y_grid_
-    _band_scales _labels _like _pairs _times"""
+    _band_scales _labels _like _pairs _times _y_labels"""
 _FROM_PACE = "fitted gaps_only layout models template training"
 _MODEL = "mean_module covar_module"
 _FIELD = "num_outputs positive scalar_input _columns"

@@ -145,14 +145,47 @@ class Case(NamedTuple):
     ask: Callable[[Any], np.ndarray]
 
 
+RESPONSES = Y.cumsum(1)[:, ::2] + 0.2 * noise(6, 4)
+SHAPED = 5 * np.sin(2 * T) + 0.5 * Y
+WALKS = noise(12, 20).cumsum(1) + 9 * noise(21)[1:]
+
+
 def response_gp(**settings):
-    return gf.FunctionOnFunctionGP(**settings).fit(Y, Y.cumsum(1)[:, ::2] + 0.2 * noise(6, 4))
+    return gf.FunctionOnFunctionGP(**settings).fit(Y, RESPONSES)
+
+
+def fit_rough_field():
+    """One component, and a field at each time that is smooth in space but new at the next."""
+    s, t = np.linspace(0, 1, 10), np.arange(60.0)
+    waves = np.sin(np.outer(s, 5.5 + 3.5 * noise(60)) + 3 * noise(61)[1:])
+    y = 5 * np.outer(np.cos(3 * s), 1 + t / 60) + waves + 0.05 * noise(10, 60)
+    return gf.SPACE(nu=1.5).fit(s.repeat(60), np.tile(t, 10), y.ravel())
+
+
+def fit_few_gaps():
+    x = noise(30, 10).cumsum(1)
+    y, x[3, 4] = x[:, 2] - x[:, 7], np.nan
+    return gf.FPLS("auto").fit(x, y)
 
 
 CASES = {
     "GPR": Case(lambda: gf.GPR(ScaleKernel(MaternKernel()), "linear").fit(T, GAPPY), at_times),
     "NSGPR": Case(lambda: gf.NSGPR(n_basis=4, penalty=10.0).fit(T, Y), at_times),
     "MGPR": Case(lambda: gf.MGPR().fit([T, T], [Y, Y[::-1]]), of_outputs),
+    "GPR-student": Case(
+        lambda: gf.GPR(noise="student_t").fit(T, Y + 4 * (noise(6, 8) > 0.98)),
+        lambda model: flat(*model.predict(NEW, noisy=True).interval()),
+    ),
+    "NSGPR-noise": Case(
+        lambda: gf.NSGPR(n_basis=4, penalty=10.0, varying_noise=True).fit(T, Y), at_times
+    ),
+    "MGPR-shape": Case(lambda: gf.MGPR().fit([T, T], [SHAPED, Y[::-1]]), of_outputs),
+    "GPFR-varying": Case(
+        lambda: gf.GPFR(basis=gf.basis.BSplineBasis((0, 3), 4), varying=True).fit(
+            T, Y, [*"ababab"]
+        ),
+        lambda model: flat(model.predict(NEW, ["b"], given=[[0.1, np.nan, np.nan]], noisy=True)),
+    ),
     "GPFR": Case(
         lambda: gf.GPFR(basis=gf.basis.BSplineBasis((0, 3), 4)).fit(T, Y, SCORES[:, :1]),
         lambda model: flat(model.predict(NEW, [[0.3]])),
@@ -162,6 +195,14 @@ CASES = {
     "PACE": Case(
         lambda: gf.PACE(2, n_basis=5).fit(LABELS, np.tile(T, 6), GAPPY.ravel()),
         lambda model: flat(model.predict(["b", "e"], NEW)),
+    ),
+    "PACE-matrix": Case(
+        lambda: gf.PACE(n_basis=6).fit(pd.DataFrame(WALKS).add_prefix("c")),
+        lambda model: flat(model.predict([0, 1], [0.2, 0.5]), model.transform(WALKS[:2])),
+    ),
+    "CPACE-nugget": Case(lambda: gf.CPACE(1, nugget=True).fit(*SITED), at_sites),
+    "SPACE-remainder": Case(
+        fit_rough_field, lambda model: flat(model.predict([0.25, 0.6], [3.0, 7.5], noisy=True))
     ),
     "CPACE": Case(lambda: gf.CPACE(1).fit(*SITED), at_sites),
     "CPACE-covariates": Case(
@@ -173,10 +214,21 @@ CASES = {
     ),
     "SPACE": Case(lambda: gf.SPACE(1).fit(*SITED), at_sites),
     "FTSM": Case(lambda: gf.FTSM(1).fit(T, FIELD.T.reshape(8, 4, 4)), at_times),
+    "FTSM-curves": Case(lambda: gf.FTSM(1, trend=True).fit(T, FIELD.T), at_times),
     "STPDE": Case(lambda: gf.STPDE(n_nodes=10, n_basis=4).fit(SITES, T, FIELD), at_sites),
     "FunctionOnFunctionGP": Case(response_gp, of_curves),
     "FunctionOnFunctionGP-mcmc": Case(
         lambda: response_gp(method="mcmc", n_chains=2, n_draws=4, n_warmup=2), of_curves
+    ),
+    "FunctionalLinearModel": Case(lambda: gf.FunctionalLinearModel().fit(Y, RESPONSES), of_curves),
+    "FunctionalLinearModel-gaps": Case(
+        lambda: gf.FunctionalLinearModel().fit(Y[::-1], GAPPY), of_curves
+    ),
+    "FPLS-auto": Case(
+        fit_few_gaps, lambda model: flat(model.predict(noise(2, 10)), model.transform(noise(2, 10)))
+    ),
+    "FPCR-pace": Case(
+        lambda: gf.FPCR(1, covariance=gf.PACE(2, n_basis=5)).fit(GAPPY, SCORES[:, 0]), of_curves
     ),
     "FPCR": Case(lambda: gf.FPCR().fit(Y, SCORES[:, 0]), of_curves),
     "FPLS": Case(lambda: gf.FPLS().fit(GAPPY, torch.tensor(SCORES[:, 0])), of_curves),

@@ -85,6 +85,31 @@ def test_periods_put_each_value_in_its_place(fits, short_periods, held):  # noqa
     assert_array_equal(result.v, values.fillna(FILL).where(values.count("time") > 0))
 
 
+def test_each_level_has_its_own_periods(fits, short_periods):  # noqa: F811
+    values = images(30, 6).compute()
+    values = xr.concat([values, 5 + values[::-1].assign_coords(time=values.time)], "depth")
+    values = values.assign_coords(depth=[0, 10]).transpose("time", "y", "depth", "x")
+    values[:, 0, 1, 0] = np.nan  # the sea bed
+    result = gf.fill(values.chunk(time=1)).compute(scheduler="synchronous")
+    assert "and 10 dates" in result.attrs["gpfda_model"]
+    assert_array_equal(result.v, values.fillna(FILL).where(values.count("time") > 0))
+
+
+def test_periods_give_the_smooth_field_of_the_whole_record(short_periods, monkeypatch):
+    monkeypatch.setattr(plan, "_is_mostly_halo", lambda *args: True)
+    rng, (t, y, x) = np.random.default_rng(0), np.ogrid[:24, :6, :6]
+    truth = labelled(np.sin(x / 3 + t / 4) * np.cos(y / 4))
+    data = truth.copy(data=rng.normal(truth, 0.2)).where(rng.random(truth.shape) > 0.1)
+    with fits_of(6):
+        filler = gf.Filler(smooth=True).fit(data)
+    whole = filler.fill(data)
+    tiled = filler.fill(data.chunk(time=1)).compute(scheduler="synchronous")
+    assert "and 12 dates" in tiled.attrs["gpfda_model"]
+    assert float(abs(tiled.v_smooth - whole.v_smooth).mean(skipna=False)) < 0.03
+    assert float(abs(tiled.v_smooth - truth).mean()) < 0.7 * float(abs(data - truth).mean())
+    assert_allclose(tiled.v_smooth_std.mean(), whole.v_smooth_std.mean(), rtol=0.1)
+
+
 @pytest.mark.parametrize("asked", [{"draws": 2}, {"times": "2D"}])
 def test_draws_and_chosen_dates_keep_time_whole(asked):
     (level,) = split_levels(labelled(da.zeros((2000, 300, 300))))

@@ -10,6 +10,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from types import FrameType
 from typing import Any, NoReturn
@@ -32,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _set_up_process()
     try:
         with _signals_unwind(), warnings.catch_warnings():
-            warnings.showwarning = _show_note
+            warnings.showwarning = partial(_show_note, set())
             from gpfda_torch.cli import commands
 
             getattr(commands, args.command)(args)
@@ -56,8 +57,11 @@ def _set_up_process() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
-def _show_note(message: Warning | str, *args: Any, **kwargs: Any) -> None:
-    print("gpfda: note:", *in_flags(str(message)).split(), file=sys.stderr)
+def _show_note(shown: set[str], message: Warning | str, *args: Any, **kwargs: Any) -> None:
+    """Print a warning once, however many tiles or steps give it."""
+    if (text := str(message)) not in shown:
+        shown.add(text)
+        print("gpfda: note:", *in_flags(text).split(), file=sys.stderr)
 
 
 class _Stopped(KeyboardInterrupt):

@@ -43,6 +43,9 @@ _PHRASES = {
     "Correct them, or remove the repeats with drop_duplicates.": (
         "Correct them, or remove the repeats, in the input."
     ),
+    "give their dates, as with data.assign_coords(time=('band', dates)).": (
+        "add a variable named time along them, with units such as 'days since 2020-01-01'."
+    ),
     ", which drop_duplicates removes": "",
     "Select along those with sel, or rename them.": (
         "Give a file without those dimensions, or rename them in it."

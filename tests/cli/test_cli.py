@@ -128,7 +128,7 @@ def test_demo_on_a_corner_of_its_data(monkeypatch, capsys):
         ("fill in.nc in.nc --overwrite", "also an input"),
         ("fill in.nc link.nc --overwrite", "also an input"),
         ("fill in.nc two.nc --mask two.nc --overwrite", "also an input"),
-        ("fill in.nc out.png --plot out.png", "names the output"),
+        ("fill in.nc out.nc --plot a.png --save-model a.png", "names the output"),
         ("fill in.nc . --overwrite", "is a directory"),
         ("fill in.nc absent/out.nc", "cannot be written"),
         ("fill in.nc out.nc --plot absent/out.png", "cannot be written"),
@@ -142,7 +142,7 @@ def test_demo_on_a_corner_of_its_data(monkeypatch, capsys):
         ("fill in.nc out.nc --bounds -1e3 5", "bound"),
         ("fill in.nc out.nc --day-first", "for a CSV table"),
         ("fill in.nc out.csv", "Only a table"),
-        ("fill in.nc out.nc --device abacus", "device='abacus' cannot be used"),
+        ("fill in.nc out.nc --device abacus", "--device 'abacus' cannot be used"),
     ],
 )
 def test_an_error_is_one_line_and_touches_no_file(command, message, folder, capsys):

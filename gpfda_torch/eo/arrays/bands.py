@@ -101,6 +101,11 @@ def check_split(
     )
 
 
+def is_stack(data: xr.DataArray) -> bool:
+    """Whether `data` has numbered bands, as from rioxarray."""
+    return "band" in data.dims and "band" in data.coords and data["band"].dtype.kind in "iu"
+
+
 def with_band_dates(data: xr.DataArray) -> xr.DataArray:
     """A stack from rioxarray, which lists the bands' descriptions in `long_name`, with dates."""
     labels = data.attrs.get("long_name") if isinstance(data, xr.DataArray) else None
@@ -108,7 +113,7 @@ def with_band_dates(data: xr.DataArray) -> xr.DataArray:
         return data
     timed = [data[name] for name in (*data.dims, *data.coords) if data[name].ndim]
     numbers = data["band"].values
-    if any(map(is_time, timed)) or "band" not in data.coords or numbers.dtype.kind not in "iu":
+    if any(map(is_time, timed)) or not is_stack(data):
         return data
     # A selection of bands keeps all the descriptions, and the bands' numbers.
     if numbers.min() < 1 or numbers.max() > len(labels) or len(set(numbers)) < len(numbers):

@@ -12,7 +12,11 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from gpfda_torch.eo.arrays.integer_dates import as_integer_dates, read_integer_dates
+from gpfda_torch.eo.arrays.integer_dates import (
+    as_integer_dates,
+    note_six_digits,
+    read_integer_dates,
+)
 
 _TIME_NAMES = {"t", "time", "times", "date", "dates", "datetime", "day", "doy", "month", "year"}
 _TIME_NAMES |= {"yyyymm", "yyyyddd", "yyyymmdd", "yyyymmddhh"}
@@ -90,6 +94,13 @@ def read_times(time: xr.DataArray) -> tuple[NDArray[np.float64], tuple[float, ..
     else:
         times, cycles = time.values.astype(np.float64), ()
     return times, cycles
+
+
+def note_doubtful_times(time: xr.DataArray) -> None:
+    """Tell how a coordinate of numbers such as 200105, with no unit of time, is read."""
+    if time.dtype.kind in "iuf" and not _units_per_day(time, _GREGORIAN_YEAR):
+        texts = (str(number).removesuffix(".0") for number in time.values.tolist())
+        note_six_digits(texts, f"values of {time.name!r}")
 
 
 def main_time(coordinates: Iterable[xr.DataArray]) -> xr.DataArray | None:

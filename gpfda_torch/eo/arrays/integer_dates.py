@@ -1,6 +1,10 @@
 """Dates that are written as numbers, such as ERA5's 20200131."""
 
+import re
+import warnings
+from collections.abc import Iterable
 from datetime import timedelta
+from itertools import pairwise
 
 import cftime
 import numpy as np
@@ -8,6 +12,9 @@ from numpy.typing import NDArray
 
 _FORMS = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _FIRST_YEAR, _LAST_YEAR = 1800, 2199
+_MONTH = "(0[1-9]|1[0-2])"
+_YYYYMM = re.compile(rf"(18|19|20|21)\d\d{_MONTH}")
+_YYMMDD = re.compile(rf"\d\d{_MONTH}(0[1-9]|[12]\d|3[01])")
 
 
 def read_integer_dates(numbers: NDArray, calendar: str) -> list[cftime.datetime] | None:
@@ -46,6 +53,26 @@ def as_integer_dates(dates: NDArray, like: NDArray) -> NDArray[np.float64]:
             raise ValueError(f"numbers like {like[0]:.0f} cannot hold {date}. Pass a longer step.")
         numbers.append(int(text) + fraction)
     return np.array(numbers)
+
+
+def note_six_digits(texts: Iterable[str], what: str) -> None:
+    """Tell how numbers that may be YYMMDD are read: as YYYYMM if they can be, else as a count."""
+    distinct = sorted(set(texts))
+    if not distinct or not all(map(_YYMMDD.fullmatch, distinct)):
+        return
+    first = distinct[0]
+    if all(map(_YYYYMM.fullmatch, distinct)):
+        # Days would hardly stop on the 12th and go on from the 1st, as months do.
+        if any(int(b) - int(a) == 89 and a.endswith("12") for a, b in pairwise(distinct)):
+            return
+        reading = f"months, so that {first} is {first[:4]}-{first[4:]}"
+    else:
+        reading = f"plain numbers, though {first} looks like a date"
+    warnings.warn(
+        f"The {what} were read as {reading}. If they are days in the form YYMMDD, write their "
+        "years with four digits.",
+        stacklevel=2,
+    )
 
 
 def _digits(numbers: NDArray) -> int:

@@ -7,6 +7,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
+from gpfda_torch.eo.arrays.integer_dates import note_six_digits
+
 _MONTHS = [
     *("january", "february", "march", "april", "may", "june", "july"),
     *("august", "september", "october", "november", "december"),
@@ -112,6 +114,9 @@ def _check_alike(found: dict[str, Dated], what: str) -> None:
             f"its days. {_YEAR_FIRST}"
         )
     months = {p.get("m", "") for p in parts}
+    digits = {label: one.parts["Y"] + one.parts.get("m", "") for label, one in found.items()}
+    if "month" in units and all(text in label for label, text in digits.items()):
+        note_six_digits(digits.values(), f"numbers in the {what}")
     if "month" in units and any(len(month) == 1 for month in months) and "12" not in months:
         warnings.warn(
             f"In the {what}, such as {example!r}, the number after the year is taken as a month. "

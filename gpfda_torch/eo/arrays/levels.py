@@ -1,5 +1,6 @@
 """A labelled array as its levels: one array over time and space for each depth, band or member."""
 
+import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -9,8 +10,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from gpfda_torch.eo.arrays.bands import is_stack
 from gpfda_torch.eo.arrays.covariates import Predictor
-from gpfda_torch.eo.arrays.dates import find_time, read_times
+from gpfda_torch.eo.arrays.dates import find_time, note_doubtful_times, read_times
 from gpfda_torch.eo.arrays.layers import Error, Quality, holds_classes, read_layers
 from gpfda_torch.eo.arrays.markers import Markers, Missing, checked_missing, declared_markers
 from gpfda_torch.eo.arrays.masks import Mask, read_mask
@@ -114,6 +116,18 @@ def split_levels(
         when = times, cycles, dates is not None
         levels.append(Level(level, space, *when, wanted, labels, markers, own, classes, index))
     return levels
+
+
+def note_doubtful_axes(data: xr.DataArray, level: Level) -> None:
+    """Tell of an axis that may hold days, but is not read so. `level` is any of `data`."""
+    if (time := find_time(level.data, level.space.dims)) is not None:
+        note_doubtful_times(time)
+    elif not level.dated and "band" in level.index and is_stack(data):
+        warnings.warn(
+            f"The {data.sizes['band']} bands have no time axis, so each is filled alone. If they "
+            "are a series, give their dates, as with data.assign_coords(time=('band', dates)).",
+            stacklevel=2,
+        )
 
 
 def join_levels(

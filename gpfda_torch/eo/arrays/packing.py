@@ -1,6 +1,8 @@
 """From stored numbers to physical values, with NaN wherever CF says that one is missing."""
 
 import operator
+import re
+import sys
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
@@ -54,7 +56,7 @@ def unpack(stored: xr.Variable) -> xr.Variable:
     counts = counts.copy(deep=False, data=counts.data.astype(true_type, copy=False))
     counts.attrs, counts.encoding = {}, {}
     numbers = counts.copy(deep=False)
-    numbers.attrs = {key: attrs[key] for key in ("scale_factor", "add_offset") if key in attrs}
+    numbers.attrs = _scaling(stored)
     with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
         values = xr.decode_cf(xr.Dataset({"v": numbers}))["v"].variable
 
@@ -78,15 +80,22 @@ def without_infinities(values: xr.Variable, name: object) -> xr.Variable:
     if values.dtype.kind != "f":
         return values
     if values.chunks is not None:
-        return values.copy(deep=False, data=values.data.map_blocks(_finite, dtype=values.dtype))
-    if count := np.count_nonzero(np.isinf(values.values)):
+        finite = values.data.map_blocks(_finite_chunk, str(name), dtype=values.dtype)
+        return values.copy(deep=False, data=finite)
+    if count := np.count_nonzero(infinite := np.isinf(values.values)):
         warnings.warn(f"The {count:,} infinite values of {name} are taken as gaps.", stacklevel=2)
-        return values.copy(deep=False, data=_finite(values.values))
+        return values.copy(deep=False, data=np.where(infinite, np.nan, values.values))
     return values
 
 
-def _finite(values: NDArray) -> NDArray:
-    return np.where(np.isinf(values), np.nan, values)
+def _finite_chunk(values: NDArray, name: str) -> NDArray:
+    """Every chunk gives the same note, since a count would take another pass over the input."""
+    if not (infinite := np.isinf(values)).any():
+        return values
+    # That of `distributed` takes a worker's warning to the client too.
+    warn = sys.modules.get("distributed", warnings).warn
+    warn(f"The infinite values of {name} are taken as gaps.")
+    return np.where(infinite, np.nan, values)
 
 
 def outside_limits(
@@ -131,11 +140,22 @@ def _numbers(value: object, stored: xr.Variable) -> NDArray:
     numbers = np.ravel(np.asarray(value))
     if numbers.dtype.kind == "U":
         with suppress(ValueError):
-            return numbers.astype(float)
+            return np.array(re.findall(r"[^\s,;{}()[\]]+", " ".join(numbers))).astype(float)
     if numbers.dtype.kind in "iu" and (true_type := _true_type(stored)) != stored.dtype:
         wraps = numbers == numbers.astype(stored.dtype)
         return np.where(wraps, numbers.astype(true_type), numbers)
     return numbers if numbers.dtype.kind in "iuf" else np.empty(0)
+
+
+def _scaling(stored: xr.Variable) -> dict[str, Any]:
+    """The scale and the offset that are given, as numbers even if they are written as text."""
+    given = {k: stored.attrs[k] for k in ("scale_factor", "add_offset") if k in stored.attrs}
+    for key, value in given.items():
+        if isinstance(value, str):
+            if (numbers := _numbers(value, stored)).size != 1:
+                raise ValueError(f"The {key} {value!r} is no number. Correct it in the input.")
+            given[key] = numbers[0]
+    return given
 
 
 def _markers(stored: xr.Variable) -> list[np.generic]:
@@ -160,7 +180,8 @@ def _is_packed(limit: np.generic, stored: xr.Variable) -> bool:
     """CF wants limits in stored units, but those of packed integers are often physical floats."""
     if limit.dtype.kind != "f" or stored.dtype.kind == "f":
         return True
-    scale, offset = stored.attrs.get("scale_factor", 1), stored.attrs.get("add_offset", 0)
+    scaling = _scaling(stored)
+    scale, offset = scaling.get("scale_factor", 1), scaling.get("add_offset", 0)
     span = np.iinfo(_true_type(stored))
     low, high = (None if end is None else float(end.item()) for end in _limits(stored))
     bottom, top = sorted(end * float(scale) + float(offset) for end in (span.min, span.max))

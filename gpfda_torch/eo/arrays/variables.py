@@ -9,7 +9,7 @@ import xarray as xr
 from gpfda_torch.eo.arrays.bands import with_band_dates
 from gpfda_torch.eo.arrays.covariates import Covariates, named_covariates, read_covariate
 from gpfda_torch.eo.arrays.layers import Error, Quality
-from gpfda_torch.eo.arrays.levels import Level, split_levels
+from gpfda_torch.eo.arrays.levels import Level, note_doubtful_axes, split_levels
 from gpfda_torch.eo.arrays.markers import Missing
 from gpfda_torch.eo.arrays.masks import Mask
 from gpfda_torch.eo.arrays.roles import filled_names, naming
@@ -76,6 +76,7 @@ def split_variables(
     for name, data in arrays.items():
         with naming(name):
             levels[name] = split_levels(data, mask, codes[name], qualities[name], errors[name])
+        note_doubtful_axes(data, levels[name][0])
     given = named_covariates(covariates, list(arrays.values()))
     units = {name: units_of(array) for name, array in given.items()}
     read: dict[tuple, Any] = {}  # variables on one grid share one copy of each covariate

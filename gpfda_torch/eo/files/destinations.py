@@ -14,8 +14,13 @@ from gpfda_torch.eo.files.formats.kinds import is_store, kind_of_input
 from gpfda_torch.eo.files.formats.variables import measurements
 from gpfda_torch.eo.files.opening import open_stored
 from gpfda_torch.eo.files.signatures import kind_held
+from gpfda_torch.eo.files.tables.containers import read_starts
+from gpfda_torch.eo.files.tables.header import column_names
+from gpfda_torch.eo.files.tables.roles import find_roles, given_axes
+from gpfda_torch.eo.files.tables.text import split_lines
 
 _ZARR_METADATA = {"zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata", ".DS_Store"}
+_PLACED = "a table with positions"
 
 
 def check_apart(outputs: Sequence[Path]) -> None:
@@ -74,9 +79,10 @@ def check_not_forgotten(output: Path, inputs: Sequence[Path]) -> None:
         return
     numbered_alike = re.sub(r"\d+", "0", output.name) == re.sub(r"\d+", "0", inputs[-1].name)
     numbered_alike &= output.resolve().parent == inputs[-1].resolve().parent
-    # Tables of different things share columns, such as the date.
+    # Tables of different things share columns, such as the date, but two of stations are alike.
     shared = len(ours & theirs)
     holds_alike = shared > (len(ours | theirs) / 2 if kind_of_input(inputs[-1]) == "CSV" else 0)
+    holds_alike |= _PLACED in ours & theirs
     is_copy = holds_alike and output.is_file() and filecmp.cmp(output, inputs[-1], shallow=False)
     if numbered_alike or (holds_alike and not is_copy):
         raise ValueError(
@@ -89,15 +95,23 @@ def _contents(path: Path) -> set[str]:
     """What a file holds: its measurements, its columns, or the size of its unnamed images."""
     with suppress(ValueError, OSError, ImportError), warnings.catch_warnings(action="ignore"):
         if (kind := kind_of_input(path)) == "CSV":
-            with path.open("rb") as file:
-                start = file.read(4096).replace(b"\0", b"").decode("latin-1")
-            return set(re.findall(r"[a-z_]+(?=\"?[,;\t|\r\n])", start.lower()))
+            return {name for text in read_starts(path) for name in _columns(text)}
         with open_stored(path) as dataset:
             names = {*measurements(dataset)}
             if kind == "GeoTIFF":
                 names = {str(dataset[name].shape[-2:]) for name in names}
             return names | dataset.attrs.keys() & {"gpfda_model"}
     return set()
+
+
+def _columns(text: str) -> set[str]:
+    """The titles in a table, which are alike if they have one role or differ only in digits."""
+    titles = column_names(split_lines(text))
+    roles = find_roles(titles, {})
+    if given_axes(roles):
+        return {_PLACED, *titles}
+    role_of = {index: role for role, index in roles.items()}
+    return {role_of.get(i) or re.sub(r"\d+", "0", title.lower()) for i, title in enumerate(titles)}
 
 
 def _is_result(contents: set[str]) -> bool:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import xarray as xr
 
+from gpfda_torch.eo.arrays.bands import is_stack
 from gpfda_torch.eo.arrays.dates import find_time
 from gpfda_torch.eo.arrays.masks import Mask
 from gpfda_torch.eo.arrays.packing import unpack
@@ -163,6 +164,8 @@ def _named_mask(dataset: xr.Dataset, source: str | None) -> Mask:
 
 def _note_missing_time(data: xr.DataArray) -> None:
     """An axis of dates that nothing marks as such would silently be taken for levels."""
+    if data.ndim == 3 and is_stack(data):  # the fill itself tells of these
+        return
     if data.ndim > 2 and find_time(data, dims := find_space(data).dims) is None:
         levels = ", ".join(str(dim) for dim in data.dims if dim not in dims)
         warnings.warn(

@@ -12,6 +12,7 @@ from gpfda_torch.eo.arrays.bands import dated_bands, variables_of
 from gpfda_torch.eo.arrays.chosen_dates import chosen_dates
 from gpfda_torch.eo.arrays.dates import read_times
 from gpfda_torch.eo.arrays.labels import date_in, read_labels
+from gpfda_torch.eo.arrays.variables import split_variables
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 MOMENTS = st.datetimes(datetime(1972, 1, 1), datetime(2040, 1, 1))
@@ -133,3 +134,35 @@ def test_integer_dates_are_chosen_in_their_own_form():
     assert_array_equal(chosen_dates("1D", time)[0], [20200228, 20200229, 20200301, 20200302])
     with pytest.raises(ValueError, match="20200230 is not one"):
         chosen_dates([20200230], time)
+
+
+def split(**coords):
+    dims, axis = (next(iter(coords)), "y", "x"), [0.0, 1.0]
+    data = xr.DataArray(np.ones((2, 2, 2)), {**coords, "y": axis, "x": axis}, dims)
+    split_variables({"": data}, None, None, None, None, None)
+
+
+@pytest.mark.parametrize(
+    ("coords", "note"),
+    [
+        ({"time": [200105, 200106]}, "200105 is 2001-05"),
+        ({"time": [200131.0, 200201.0]}, "plain numbers, though 200131"),
+        ({"band": [1, 2]}, "each is filled alone.*assign_coords"),
+    ],
+)
+def test_an_axis_that_may_hold_days_gets_a_note(coords, note):
+    with pytest.warns(UserWarning, match=note):
+        split(**coords)
+
+
+def test_six_digits_in_labels_get_a_note():
+    with pytest.warns(UserWarning, match="210105 is 2101-05"):
+        read_labels(["ndvi_210105.tif", "ndvi_210106.tif"], "labels")
+
+
+@pytest.mark.filterwarnings("error")
+def test_what_is_beyond_doubt_gets_none():
+    read_labels(["ndvi_2001_05.tif", "ndvi_2001_06.tif"], "labels")
+    split(time=("time", [200105, 200106], {"units": "hours since 2000-01-01"}))
+    split(band=[1, 2], time=np.datetime64("2020-01-01"))
+    split(band=["red", "nir"])

@@ -36,7 +36,7 @@ def creating(path: Path, renames: ExitStack, **profile: Any) -> Iterator[Any]:
             contents |= {_sidecar(place, _METADATA): metadata for place in places}
         stale = {_sidecar(place, suffix) for place in places for suffix in _SIDECARS}
         if path.exists():
-            stale |= {place.with_suffix(".tfw") for place in places}
+            stale |= {place.with_suffix(".tfw") for place in places if not _has_namesake(place)}
         renames.enter_context(_then_removing(stale - contents.keys()))
         for name, content in contents.items():
             temporary = renames.enter_context(replacing(name))
@@ -46,6 +46,12 @@ def creating(path: Path, renames: ExitStack, **profile: Any) -> Iterator[Any]:
 
 def _sidecar(path: Path, suffix: str) -> Path:
     return path.with_name(path.name + suffix)
+
+
+def _has_namesake(path: Path) -> bool:
+    """Whether another TIFF goes by the same world file, as a.tiff does beside a.tif."""
+    others = (path.with_suffix(suffix) for suffix in (".tif", ".tiff", ".TIF", ".TIFF"))
+    return any(other.exists() and not other.samefile(path) for other in others)
 
 
 def _metadata(wanted: Any, written: CRS | None) -> bytes:

@@ -9,6 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Collection, Iterable, Sequence
 from datetime import datetime, time, timedelta
+from itertools import islice
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -22,6 +23,7 @@ from gpfda_torch.support.extras import require
 
 _LIBRARIES = {".xlsx": "openpyxl", ".parquet": "pyarrow.parquet", ".pq": "pyarrow.parquet"}
 _SHEET_SIZE = 1_048_576, 16_384
+_START = 100  # rows of a sheet, among which is its header
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 # Codes such as 007, and those too long for a float, are text.
 _NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?(e[+-]?\d{1,2})?", re.ASCII)
@@ -31,12 +33,7 @@ def read_table(
     path: Path, encoding: str | None, decimal: str | None, sheet: str | None = None
 ) -> str:
     """The table in a file of any format, as delimited text with a line for each row."""
-    raw = path.read_bytes()
-    if raw.startswith(GZIP):
-        try:
-            raw = gzip.decompress(raw)
-        except (OSError, EOFError, zlib.error) as error:
-            raise _damaged(path, "gzip", error) from error
+    raw = _unpacked(path)
     if raw.startswith(ZIP):
         return _as_text(_read_workbook(raw, path, sheet), decimal)
     if raw.startswith(_OLD_WORKBOOK):
@@ -49,6 +46,19 @@ def read_table(
     if raw.startswith(PARQUET):
         return _as_text(_read_parquet(raw, path), decimal)
     return decode(raw, path, encoding)
+
+
+def read_starts(path: Path) -> list[str]:
+    """The start of each table in a file, such as every sheet, with text in any code page."""
+    raw = _unpacked(path)
+    if raw.startswith(ZIP):
+        return [_as_text(rows, None) for rows in _read_sheets(raw, path, True, _START).values()]
+    if raw.startswith(PARQUET):
+        return [_as_text(_read_parquet(raw, path, 0), None)]
+    try:
+        return [decode(raw, path, None)]
+    except ValueError:
+        return [raw.decode("latin-1")]
 
 
 def check_writable(path: Path, rows: int = 0, columns: int = 0) -> None:
@@ -81,6 +91,14 @@ def write_table(path: Path, rows: Sequence[Sequence[str]], numeric: Collection[s
         buffer.write(gzip.compress(raw, 6, mtime=0) if name.endswith(".gz") else raw)
     with replacing(path) as temporary:
         temporary.write_bytes(buffer.getvalue())
+
+
+def _unpacked(path: Path) -> bytes:
+    raw = path.read_bytes()
+    try:
+        return gzip.decompress(raw) if raw.startswith(GZIP) else raw
+    except (OSError, EOFError, zlib.error) as error:
+        raise _damaged(path, "gzip", error) from error
 
 
 def _library(suffix: str) -> ModuleType:
@@ -124,14 +142,16 @@ def _read_workbook(raw: bytes, path: Path, name: str | None) -> list[Sequence[An
     return sheets[name]
 
 
-def _read_sheets(raw: bytes, path: Path, computed: bool) -> dict[str, list[Sequence[Any]]]:
+def _read_sheets(
+    raw: bytes, path: Path, computed: bool, rows: int | None = None
+) -> dict[str, list[Sequence[Any]]]:
     openpyxl = _library(".xlsx")
     try:
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=computed)
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # some programs declare too few rows
-            return {sheet.title: list(sheet.values) for sheet in book.worksheets}
+            return {sheet.title: list(islice(sheet.values, rows)) for sheet in book.worksheets}
     except Exception as error:  # those of zipfile, zlib, the XML parser and openpyxl
         raise _damaged(path, "a workbook", error) from error
 
@@ -140,10 +160,10 @@ def _holds_figures(rows: list[Sequence[Any]]) -> bool:
     return sum(sum(bool(re.match(r"-?\d", str(cell))) for cell in row) > 1 for row in rows) > 1
 
 
-def _read_parquet(raw: bytes, path: Path) -> list[Sequence[Any]]:
+def _read_parquet(raw: bytes, path: Path, rows: int | None = None) -> list[Sequence[Any]]:
     parquet, arrow = _library(".parquet"), require("pyarrow", "tables", "A .parquet file")
     try:
-        table = parquet.ParquetFile(io.BytesIO(raw)).read()
+        table = parquet.ParquetFile(io.BytesIO(raw)).read().slice(0, rows)
     except (arrow.ArrowException, OSError) as error:
         raise _damaged(path, "Parquet", error) from error
     columns = []

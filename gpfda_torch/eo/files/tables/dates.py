@@ -13,6 +13,7 @@ from datetime import UTC, datetime, timedelta, timezone
 import numpy as np
 from numpy.typing import NDArray
 
+from gpfda_torch.eo.arrays.integer_dates import note_six_digits
 from gpfda_torch.eo.files.tables.column import Column, plain
 from gpfda_torch.eo.files.tables.numbers import is_missing, is_number, read_numbers
 
@@ -70,7 +71,10 @@ def read_dates(
     compact = [_COMPACT.fullmatch(plain(cell)) for cell in column.distinct]
     if all(compact):
         with suppress(ValueError):  # they only look like 20240131
-            return _as_times(column, [_from_compact(match) for match in compact if match])
+            months_or_days = [_from_compact(match) for match in compact if match]
+            digits = (plain(cell).partition(".")[0] for cell in column.distinct)
+            note_six_digits(digits, f"numbers in column {column.name!r}")
+            return _as_times(column, months_or_days)
     if all(_ORDINAL.fullmatch(cell) for cell in column.distinct):
         return _as_times(column, _from_text(column, None))
     if is_number(column.cells[0]) and all(map(is_number, column.distinct)):
@@ -91,6 +95,19 @@ def is_date(text: str) -> bool:
 def is_month(text: str) -> bool:
     """Whether `text` is the name of a month, or its first three letters or more."""
     return len(text) > 2 and text.isalpha() and _parse(f"{text} 2000", "dmy") is not None
+
+
+def crosses_new_year(months: list[str]) -> bool:
+    """Whether these names of months follow one another, and go on from December to January."""
+    steps = np.diff([date.month for name in months if (date := _parse(f"{name} 2000", "dmy"))])
+    return -11 in steps and bool((steps % 12 == 1).all())
+
+
+def is_zone(text: str) -> bool:
+    """Whether `text` names a time zone, even one with several meanings."""
+    return bool(re.fullmatch(r"(ak|[acehimnp])[sd]t|bst|(utc|gmt)[+-][\d:]+", text)) or (
+        text in _ZONES and text != "z"
+    )
 
 
 def day_of_year(year: int, day: int) -> datetime:
@@ -158,6 +175,12 @@ def _from_numbers(column: Column, numbers: NDArray[np.float64]) -> NDArray:
                 stacklevel=2,
             )
             return times
+    if all(re.fullmatch(r"(19|20)\d\d[0-5]\d", cell) for cell in column.distinct):
+        warnings.warn(
+            f"The numbers in column {column.name!r}, such as {column.cells[0]}, were read as plain "
+            "numbers. If they are years and weeks, write them as 2024-W05.",
+            stacklevel=2,
+        )
     return numbers
 
 

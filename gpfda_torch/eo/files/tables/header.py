@@ -65,6 +65,14 @@ def find_header(lines: list[str], named: Mapping[str, str], sites: Collection[st
     )
 
 
+def column_names(lines: list[str]) -> list[str]:
+    """Those in the header or, if no row names a time, in the first that has the most."""
+    with suppress(ValueError):
+        return find_header(lines, {}).names
+    marked = (h.names for h in possible_headers(lines[:_HEADER_LINES]) if h.separator != " ")
+    return max(marked, key=len, default=[])
+
+
 def dated_columns(names: list[str], roles: Mapping[str, int]) -> dict[int, tuple[str, str]]:
     """The variable, if any, and the time that each column of a wide table is named after.
 

@@ -61,7 +61,8 @@ _BESIDE = {
 }
 _NOT_VALUES = {
     *" ".join(_NAMES.values()).split(),
-    *("elev", "elevation", "alt", "altitude", "index", "unnamed0"),
+    *("elev", "elevation", "alt", "altitude", "index", "unnamed0", "systemindex"),
+    *("timestampend", "decimaldate", "decimalyear"),
 }
 
 
@@ -72,8 +73,9 @@ def key(name: str) -> str:
 
 
 def may_hold_values(name: str) -> bool:
-    """Whether a column is named like neither a place, a time nor an index."""
-    return key(name.removesuffix("_input")) not in _NOT_VALUES
+    """Whether a column is named like neither a place, a time, an index nor an identifier."""
+    name = name.removesuffix("_input")
+    return key(name) not in _NOT_VALUES and not re.search(r"[ _.](id|ID|Id)$|[a-z]I[dD]$", name)
 
 
 def is_plainly(role: str, name: str) -> bool:

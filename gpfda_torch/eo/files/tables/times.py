@@ -7,13 +7,15 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 
 from gpfda_torch.eo.files.tables.column import Column, plain
-from gpfda_torch.eo.files.tables.dates import day_of_year, is_date
+from gpfda_torch.eo.files.tables.dates import day_of_year, is_date, is_zone
 from gpfda_torch.eo.files.tables.numbers import is_number
-from gpfda_torch.eo.files.tables.roles import CLOCK_ROLES, TIME_ROLES, is_plainly
+from gpfda_torch.eo.files.tables.roles import CLOCK_ROLES, TIME_ROLES, is_plainly, key
 from gpfda_torch.eo.files.tables.sheet import Sheet
 
 _CLOCK = re.compile(r"\d\d?(:.*|\s*[ap]m)|\d{1,4}([.,]\d*)?|[01]\d{5}|2[0-4]\d{4}")
 _MIDNIGHT = re.compile(r"[ T]+(00?:00(:00(\.0+)?)?|12:00(:00)? ?AM)$", re.IGNORECASE)
+_HALF = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
+_BARE_CLOCK = re.compile(r"[ T](\d\d?)(:\d\d){1,2}(\.\d+)?$")  # with no zone, AM or PM
 _DAY = 86_400
 
 
@@ -55,8 +57,41 @@ def read_times(sheet: Sheet) -> tuple[Column, list[int]]:
             used.append(role)
         if clock:
             cells = _with_clock(replace(days, cells=dates), clock, first == "time")
+    indices = [sheet.roles[role] for role in used]
+    if _BARE_CLOCK.search(cells[0]):
+        _note_zones(sheet)
+        if (half := _half_of_day(sheet, cells)) is not None:
+            cells = [f"{c} {h}" for c, h in zip(cells, sheet.column(half).cells, strict=True)]
+            indices.append(half)
     name = " + ".join(parts[role].name for role in used)
-    return Column(name, cells, sheet.lines), [sheet.roles[role] for role in used]
+    return Column(name, cells, sheet.lines), indices
+
+
+def _half_of_day(sheet: Sheet, times: list[str]) -> int | None:
+    """The column that says AM or PM, if there is one and the `times` are on a 12-hour clock."""
+    for index, title in enumerate(sheet.header):
+        if index in sheet.roles.values() or not _HALF.fullmatch(sheet.rows[0][index].strip()):
+            continue
+        halves = {key(cell) for cell in sheet.column(index).distinct}
+        # AM alone may be a state, and PM a pollutant.
+        if halves == {"am", "pm"} or (len(halves) == 1 and re.search("ampm|meridi", key(title))):
+            clocks = map(_BARE_CLOCK.search, set(times))
+            if all(clock and 1 <= int(clock[1]) <= 12 for clock in clocks):
+                return index
+    return None
+
+
+def _note_zones(sheet: Sheet) -> None:
+    """Times in several zones are compared as they are written, so say if a column names them."""
+    for index, cell in enumerate(sheet.rows[0]):
+        if is_zone(plain(cell)) and index not in sheet.roles.values():
+            column = sheet.column(index)
+            if column.distinct[1:] and all(is_zone(plain(zone)) for zone in column.distinct):
+                warnings.warn(
+                    f"The time zones in column {column.name!r} differ, and are not applied. To "
+                    "apply them, write each after its time, as in 14:30 EST or 14:30-05:00.",
+                    stacklevel=2,
+                )
 
 
 def _days(parts: dict[str, Column], is_time_certain: bool) -> tuple[list[str], Column]:

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+from gpfda_torch.eo.files.tables.dates import crosses_new_year
 from gpfda_torch.eo.files.tables.header import dated_columns, possible_headers
 from gpfda_torch.eo.files.tables.roles import ROLES, TIME_ROLES, find_roles, given_axes
 from gpfda_torch.eo.files.tables.sheet import Sheet
@@ -72,6 +73,13 @@ def _as_long(sheet: Sheet, sites: Sites | None, name: str) -> Sheet:
         places = {_composed(title): place for title, *place in list(columns)[1:] if title}
         sites = Sites(tuple(sheet.position_rows), list(sheet.position_rows), places)
     if dated := dated_columns(sheet.header, sheet.roles):
+        titles = [title for _, title in dated.values()]
+        if "year" in sheet.roles and crosses_new_year(titles):
+            raise ValueError(
+                f"The months run from {titles[0]} to {titles[-1]}, as in a water year, so a row's "
+                "year is not that of all its cells. Give each calendar year a row, with its "
+                "months in their order."
+            )
         variables = {variable for variable, _ in dated.values()}
         roles = ["parameter", "month" if sheet.roles.keys() & TIME_ROLES else "time"]
         start = int(len(variables) == 1)

@@ -75,3 +75,24 @@ def test_integer_dates_are_dates_and_stay_integers(cloudy, run, fits):
     run("fill in.nc out.nc")
     assert (np.diff(fits[0]["times"]).tolist(), fits[0]["cycles"]) == ([31, 29], (365.2425, 1))
     assert_array_equal(xr.load_dataset("out.nc").date, dates)
+
+
+def test_infinities_in_tiles_are_gaps_with_one_note(cloudy, run, monkeypatch):
+    pytest.importorskip("dask")
+    monkeypatch.setattr("gpfda_torch.eo.files.inputs.needs_chunks", lambda *args: True)
+    data = cloudy.fillna(cloudy.mean())
+    data[0, 0, 0], data[1, -1, -1] = -np.inf, np.inf
+    data.to_netcdf("in.nc")
+    assert run("fill in.nc out.nc").count("infinite values of sst are taken as gaps") == 1
+    np.testing.assert_array_equal(xr.load_dataset("out.nc").sst_filled, np.isinf(data))
+
+
+@pytest.mark.parametrize("limits", ["0, 1000", "{0,1000}", "0 1000"])
+def test_packing_that_is_written_as_text(limits, run, refused):
+    counts = xr.DataArray(np.int16([[100, 200], [300, 1001]]), {"y": [0, 1], "x": [0, 1]}, name="v")
+    counts.attrs = {"scale_factor": "0.01", "add_offset": "5", "valid_range": limits}
+    counts.to_netcdf("in.nc")
+    run("fill in.nc out.nc")
+    np.testing.assert_allclose(xr.load_dataset("out.nc").v, [[6, 7], [8, FILL]])
+    counts.assign_attrs(scale_factor="see the manual").to_netcdf("in.nc")
+    assert "is no number" in refused("fill in.nc other.nc")

@@ -104,3 +104,11 @@ def test_sidecars_come_with_a_geotiff_and_stale_ones_go(cloudy, run, tmp_path):
     assert left == {"out.tif", "out_std.tif", "out_filled.tif"}
     with rasterio.open("out.tif") as file:
         assert (file.crs, file.overviews(1)) == ("EPSG:4326", [])
+
+
+def test_the_world_file_of_an_input_stays(cloudy, run):
+    pytest.importorskip("rioxarray")
+    cloudy[0].rename(lon="x", lat="y").rio.to_raster("scene.tiff", TFW="YES")
+    for _ in range(2):
+        run("fill scene.tiff scene.tif --overwrite")
+    assert Path("scene.tfw").exists()

@@ -258,3 +258,30 @@ def test_parameters_are_never_mixed(mixed, refused):
     mixed.loc[0, "unit"] = "mg/m³"
     mixed.to_csv("in.csv", index=False)
     assert "several units" in refused("fill in.csv out.csv")
+
+
+def test_the_months_of_a_water_year_are_refused(refused):
+    Path("in.csv").write_text("site,lat,lon,year,Nov,Dec,Jan\na,1,2,2020,3,4,5\nb,2,2,2020,3,,5\n")
+    assert "water year" in refused("fill in.csv out.csv")
+
+
+def test_identifiers_are_not_values(long, run):
+    rows = long.rename(columns={"v": "value"}).assign(sensors_id=range(12), parameter="pm25")
+    pd.concat([rows, rows.assign(parameter="no2")]).to_csv("in.csv", index=False)
+    run("fill in.csv out.csv --var pm25")
+    assert pd.read_csv("out.csv").value[4] == FILL
+
+
+@pytest.mark.parametrize(
+    ("suffix", "writer"),
+    [("csv", "to_csv"), ("csv.gz", "to_csv"), ("xlsx", "to_excel"), ("parquet", "to_parquet")],
+)
+@pytest.mark.parametrize("placed", [True, False])
+def test_a_forgotten_output_costs_no_table(suffix, writer, placed, long, run, refused):
+    north = long.replace("=A1", "a") if placed else long[::3].drop(columns=["lon", "lat"])
+    south = north.assign(site=north.site + "s").rename(columns={"v": "PM2.5"} if placed else {})
+    for name, frame in {"north": north, "south": south}.items():
+        getattr(frame, writer)(f"{name}.{suffix}", index=False)
+    assert "OUTPUT was forgotten" in refused(f"fill north.{suffix} south.{suffix} --overwrite")
+    for _ in range(2):
+        run(f"fill south.{suffix} out.{suffix} --overwrite")

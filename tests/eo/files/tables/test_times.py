@@ -32,6 +32,10 @@ def read(tmp_path):
         ("h", {"year": "%Y", "doy": "%j", "hour": "%H"}),
         ("h", {"YYYYMMDD": "%Y%m%d", "HH": "%H"}),
         ("h", {"day": "%F", "hour": "%I %p"}),
+        ("h", {"date": "%F", "time": "%I:%M", "period": "%p"}),
+        ("h", {**YMD, "hour": "%I", "AM/PM": "%p"}),
+        ("h", {"datetime": "%F %I:%M", "half": "%p"}),
+        ("h", {"datetime": "%F %H:%M", "state": "AM"}),
         ("h", {"time": "%F", "hour": "%H"}),
         ("h", {"date": "%F 00:00:00", "time": "%T"}),
         ("h", {"Date Local": "%F", "Time Local": "%H:%M"}),
@@ -99,6 +103,30 @@ def test_a_short_name_may_be_a_variable(read):
 def test_what_is_faulty_or_ambiguous_is_refused(parts, message, read):
     with pytest.raises(ValueError, match=message):
         read(parts)
+
+
+def test_a_state_named_am_moves_no_noon(read):
+    data = read({"time": ["2020-01-01 12:00", "2020-01-02 12:00"], "state": "AM"})
+    assert data.time.dt.hour.values.tolist() == [12, 12]
+
+
+@pytest.mark.parametrize(
+    ("parts", "note"),
+    [
+        ({"date": [200105, 200106]}, "200105 is 2001-05. If they are days"),
+        ({"date": [202051, 202052, 202101]}, "years and weeks"),
+        ({"time": ["2020-03-08 01:00", "2020-03-08 03:00"], "tz": ["CST", "CDT"]}, "not applied"),
+    ],
+)
+def test_a_doubtful_reading_gets_a_note(parts, note, read):
+    with pytest.warns(UserWarning, match=note):
+        read(parts)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("months", [[200112, 200201], [202001, 202002]])
+def test_months_that_cannot_be_days_get_none(months, read):
+    assert read({"date": months}).time.dt.strftime("%Y%m").astype(int).values.tolist() == months
 
 
 def test_an_unknown_part_is_refused_until_it_is_named(read):

@@ -22,7 +22,7 @@ from gpfda_torch.cube.core.kernel import CubeKernel
 from gpfda_torch.cube.fit.hold_out import HoldOut
 from gpfda_torch.cube.fit.patches import PatchSource, fit_to_patches
 from gpfda_torch.cube.predict.blocks import search_among, usual_sizes
-from gpfda_torch.cube.predict.network import few_sites, network_mean
+from gpfda_torch.cube.predict.network import LOOSE, few_sites, network_mean
 from gpfda_torch.cube.predict.sharing import SharedBlocks
 from gpfda_torch.cube.predict.sweep import Predicted, Sweep
 from gpfda_torch.fields.tabulated import Tabulated
@@ -40,6 +40,7 @@ _CHANCE_DISAGREEMENT = 0.5  # variance of the log of a mean of five normal squar
 # Relative residuals of a network's conjugate gradients, in a fill and in its calibration. With a
 # looser one, rounding would make the calibration depend on the data's units.
 _TOLERANCE, _CHECK_TOLERANCE = 1e-6, 1e-4
+_MANY_CELLS = 10_000  # from which time matters more than that
 _LEAST_NUGGET = 1e-4
 _MOST_NUGGET = 0.98  # of the latent variance in a gap
 _NO_SIGNAL = 1e-6  # of the noise's variance
@@ -245,6 +246,8 @@ class AnomalyGP:
         sweep, exact = self.sweep(anomalies, tables, search, smooth), None
         if self.solves_exactly and few_sites(curves.isfinite().cpu().numpy()):
             data = pad(sweep.points, (0, 1)), times, curves, sweep.offset_variance, wanted
+            if curves.numel() >= _MANY_CELLS:  # that moves a mean by under 1% of its std
+                tolerance = LOOSE
             exact = network_mean(self.kernel, sweep.noise, *data, tolerance, excess, sweep.signal)
         nugget = self.nugget
         for (sites, dates, means, latent, *_), roughness in sweep.predict(wanted, shared):

@@ -1,6 +1,5 @@
 """Filling the levels of one variable with its fitted models, in memory or in tiles."""
 
-import math
 import warnings
 import zlib
 from collections.abc import Sequence
@@ -83,12 +82,12 @@ def fill_variable(
         models.append(model)
         unseen = max(unseen, own)
     notes += _note_outputs(levels[0], outputs, unseen)
+    device = torch.device(setting.device or torch.get_default_device())
     with naming(variable.name):
         if levels[0].is_lazy:
-            arrays, more = _fill_in_tiles(levels, models, setting.device)
+            arrays, more = _fill_in_tiles(levels, models, device)
         else:
-            arrays, more = _fill_in_memory(levels, models, setting.reusable)
-            more += _note_engine([levels[0].values.size], setting.device)
+            arrays, more = _fill_in_memory(levels, models, setting.reusable, device)
     return FilledVariable(variable, levels, models, arrays, notes + more)
 
 
@@ -98,21 +97,24 @@ def has_new_dates(model: LevelModel, level: Level) -> bool:
 
 
 def _fill_in_memory(
-    levels: Sequence[Level], models: Sequence[LevelModel], reusable: bool
+    levels: Sequence[Level], models: Sequence[LevelModel], reusable: bool, device: torch.device
 ) -> tuple[list[dict[str, Any]], str]:
     """The arrays of each level, and further lines for the report."""
-    arrays, notes = [], ""
+    arrays, notes, engines = [], "", []
     for level, model in zip(levels, models, strict=True):
-        filled = model.fill(Cube.from_level(level))
+        cube = Cube.from_level(level)
+        engines.append(engine(len(np.unique(cube.times)) * len(cube.sites), device))
+        filled = model.fill(cube)
+        del cube
         arrays.append(filled.arrays)
         _warn_of(level, filled.warning)
         if reusable and filled.summary.strip() not in model.summary():
             notes += _note_of_data(level, " ".join(filled.summary.split()))
-    return arrays, notes
+    return arrays, notes + report_line("computed by", "; ".join(dict.fromkeys(engines)))
 
 
 def _fill_in_tiles(
-    levels: Sequence[Level], models: Sequence[LevelModel], device: str | torch.device | None
+    levels: Sequence[Level], models: Sequence[LevelModel], device: torch.device
 ) -> tuple[list[dict[str, Any]], str]:
     """The same, as lazy arrays."""
     halo = max((model.halo_ for fitted in models for model in fitted.models), default=0)
@@ -120,10 +122,8 @@ def _fill_in_tiles(
     for level, model in zip(levels, models, strict=True):
         arrays.append(chunked.fill_in_tiles(level, model, plan))
         _warn_of(level, model.warning)
-    sizes = [
-        math.prod(end(len(cut.outer) for cut in along) for along in plan.cuts) for end in (max, min)
-    ]
-    return arrays, _note_engine(sizes, device) + report_line("tiled", plan.describe())
+    notes = report_line("computed by", engine(None, device))
+    return arrays, notes + report_line("tiled", plan.describe())
 
 
 def _ready(
@@ -162,12 +162,6 @@ def _warn_of(level: Level, warning: str) -> None:
 def _note_of_data(level: Level, text: str) -> str:
     """The report's line on data that are not the fitted ones."""
     return report_line("these data", about(level.labels, text))
-
-
-def _note_engine(sizes: Sequence[int], device: str | torch.device | None) -> str:
-    """The report's line on what fills cubes or tiles with these numbers of cells."""
-    place = torch.get_default_device() if device is None else torch.device(device)
-    return report_line("computed by", "; ".join(dict.fromkeys(engine(n, place) for n in sizes)))
 
 
 def _note_repeats(level: Level) -> str:

@@ -1,10 +1,10 @@
 """Fill cubes with 40% cloud and whole-image chunks on a local Dask cluster.
 
-    python scripts/benchmarks/dask_tiles.py [memory] [time] [--workers 2] [--side 300] [--kriged 1]
+    python scripts/benchmarks/dask_tiles.py [memory] [time] [--workers 2] [--side 600] [--kriged 1]
 
 `memory` fills a float64 cube of twice the workers' memory into Zarr. Its images repeat a small one,
 and are generated whole whenever they are read. All of it is read, tiled and written, but a mask
-limits the kriging to a corner, unless `--kriged` is 1.
+limits the kriging to a corner, unless `--kriged` is 1. `--cells 2e8` sets its size.
 
 `time` runs `gpfda fill` on daily NetCDF files with a saved model: once to the end, for its CPU time
 against the fill in memory, and once killed half way and resumed.
@@ -78,7 +78,7 @@ def repeated(patch: np.ndarray, side: int) -> np.ndarray:
 
 def measure_memory(args: argparse.Namespace, filler: gf.Filler, folder: Path, table: Table) -> None:
     limit, (patch, truth) = args.workers * args.memory, cloudy_cube(PATCH)
-    side = math.ceil(math.sqrt(2 * limit * 1e9 / 8 / DATES))
+    side = math.ceil(math.sqrt((args.cells or 2 * limit * 1e9 / 8) / DATES))
     images = da.from_array(patch.values.astype("f8"), (1, -1, -1))
     values = images.map_blocks(partial(repeated, side=side), chunks=(1, side, side), dtype="f8")
     axis, corner = 0.01 * np.arange(side), math.ceil(side * math.sqrt(args.kriged))
@@ -182,7 +182,8 @@ def main() -> None:
     add("--workers", type=int, default=2)
     add("--memory", type=float, default=1.25, help="GB for each worker, in `memory`")
     add("--kriged", type=float, default=0.002, help="the share of pixels, in `memory`")
-    add("--side", type=int, default=300, help="pixels, in `time`")
+    add("--cells", type=float, help="in `memory`, in place of twice what the workers hold")
+    add("--side", type=int, default=600, help="pixels, in `time`")
     args = parser.parse_args()
     if set(args.parts) - set(parts):
         parser.error(f"the parts are {' and '.join(parts)}")

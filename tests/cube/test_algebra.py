@@ -476,3 +476,20 @@ def test_trend_bridges_empty_dates_and_distrusts_poor_ones():
     mean, variance = smooth_trend(t, estimates, errors, torch.ones(40, 1).double(), NOISE / 10)
     torch.testing.assert_close(mean, truth, rtol=0, atol=0.03)
     assert variance[[10, 20]].min() > 100 * variance[5]
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("noise", [0.05, 1e-6])
+def test_a_loose_network_mean_uses_float32_if_that_converges(monkeypatch, noise):
+    dtypes, solve = [], network.conjugate_gradients
+    monkeypatch.setattr(
+        network, "conjugate_gradients", lambda *a, **k: dtypes.append(a[1].dtype) or solve(*a, **k)
+    )
+    times, noise = torch.arange(9).double(), torch.tensor(noise).double()
+    kernel, points, curves = make_kernel(times), noise**0.5 * normal(12, 2), gappy(12, 9)
+    silence_white_terms(kernel)
+    data = torch.nn.functional.pad(points, (0, 1)), times, curves, 0 * times, curves.isnan().numpy()
+    ours = network.network_mean(kernel, noise, *data, network.LOOSE)[curves.isnan()]
+    assert dtypes == [torch.float32] + [torch.float64] * bool(noise < 0.01)
+    covariance = joint(kernel, points, times) - NOISE * torch.eye(108) + noise * torch.eye(108)
+    torch.testing.assert_close(ours, exact(covariance, curves)[0], rtol=0, atol=0.02)

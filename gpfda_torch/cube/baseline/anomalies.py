@@ -21,6 +21,7 @@ from gpfda_torch.cube.baseline.trend import bridging_trend, smooth_trend
 
 _MAX_CURVES = 6000  # for EM; all of them then refine the mean
 _N_CLEAR_DATES = 32
+_MAX_CLOUDED = 50_000  # sites, which are enough to show the shapes of the clouds
 MIN_SERIES = 8  # readings, from which a lone site's noise can be told from its signal
 _SAME_TIME = 1e-6  # of a typical step
 
@@ -121,8 +122,9 @@ def find_baseline(
     factors = fit_factors(sample, components.functions, components.functions[:, :0], iterations=12)
     residuals = factors.residuals(values)
     estimates = factors.mean + residuals.nanmean(0).nan_to_num()
-    errors = factors.noise / counts + _sampling_error(residuals)
-    del residuals
+    some = residuals[:: 1 + len(residuals) // _MAX_CLOUDED]
+    errors = factors.noise / counts + _sampling_error(some)
+    del residuals, some
     unseen = _unseen_share(observed).to(times)
     if is_series(observed):
         # No other site tells a reading's noise from the date's mean, so the other dates must.

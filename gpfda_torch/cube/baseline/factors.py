@@ -1,5 +1,6 @@
 """Curves on common dates as a mean, a few components and noise: PACE on a grid, fitted by EM."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,12 +10,13 @@ from torch import Tensor
 from gpfda_torch.cube.compiled.algebra import invert_columns
 from gpfda_torch.cube.compiled.jit import runs_compiled
 from gpfda_torch.cube.compiled.simd import scratch
+from gpfda_torch.cube.core.workers import workers
 
 _NOISE_FLOOR = 1e-8  # the curves are standardised
 # A date's noise is shrunk to the overall one as if by so many curves. They are many because
 # the curves are treated as independent, which neighbouring pixels are far from being.
 _NOISE_POOLING = 300
-_ROWS_AT_ONCE = 4096
+_ROWS_AT_ONCE = 2048
 
 
 @dataclass
@@ -44,10 +46,13 @@ class FactorModel:
 
     def residuals(self, curves: Tensor) -> Tensor:
         """What the mean and the components leave of the curves, (n, T)."""
-        result = curves - self.mean
-        for rows, out in zip(curves.split(_ROWS_AT_ONCE), result.split(_ROWS_AT_ONCE), strict=True):
-            out.addmm_(self.scores(rows)[0], self.loadings.mT, alpha=-1)
-        return result
+
+        def find(rows: Tensor, out: Tensor) -> None:
+            torch.sub(rows, self.mean, out=out).addmm_(
+                self.scores(rows)[0], self.loadings.mT, alpha=-1
+            )
+
+        return _by_rows(find, curves)
 
     def log_likelihood(self, curves: Tensor) -> Tensor:
         """The log density of each curve, (n,), up to a constant that the model does not affect."""
@@ -62,15 +67,17 @@ class FactorModel:
 
     def leading_score_without_each_date(self, curves: Tensor) -> Tensor:
         """The same, (n, T), had each date in turn not been observed."""
-        direction, result = self._leading_direction(), torch.empty_like(curves)
-        for rows, out in zip(curves.split(_ROWS_AT_ONCE), result.split(_ROWS_AT_ONCE), strict=True):
+        direction = self._leading_direction()
+
+        def find(rows: Tensor, out: Tensor) -> None:
             scores, covariance = self.scores(rows)
             explained = covariance.flatten(1) @ _outer(self.loadings).flatten(1).mT
             residuals = rows - self.mean - scores @ self.loadings.mT
             influence = covariance @ direction @ self.loadings.mT
             change = (residuals / (self.noise - explained)).nan_to_num_()
             out.copy_((scores @ direction)[:, None] - influence * change)
-        return result
+
+        return _by_rows(find, curves)
 
     def truncated(self, size: int) -> "FactorModel":
         """The first `size` components, with the variance of the others added to the noise."""
@@ -129,6 +136,14 @@ def root_mean_square(values: Tensor) -> Tensor:
     """Of the finite values, or one if all are zero. No square underflows, whatever their unit."""
     largest = values.nan_to_num().abs_().max()
     return torch.where(largest > 0, largest * (values / largest).square_().nanmean().sqrt(), 1)
+
+
+def _by_rows(find: Callable[[Tensor, Tensor], None], curves: Tensor) -> Tensor:
+    """A table like the `curves`, of which `find` writes a chunk of rows at a time."""
+    result = torch.empty_like(curves)
+    with workers(curves.device, len(curves) > _ROWS_AT_ONCE) as each:
+        list(each(find, curves.split(_ROWS_AT_ONCE), result.split(_ROWS_AT_ONCE)))
+    return result
 
 
 def _inverses(matrices: Tensor, compiled: bool) -> Tensor:

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
+from gpfda_torch.cube.core.indexing import rows_of
+from gpfda_torch.cube.core.workers import workers
 from gpfda_torch.support.geometry import quick_tree
 
 NOTABLE = 0.1  # the share of the variance from which a date counts as unseen
@@ -18,7 +20,7 @@ _RANGE = 1 / 8  # of a cycle, or of twice the seen record: how long a season res
 _CHANCE = 0.01  # under which a run of empty dates is no accident
 SPANNED = 0.9  # of a cycle, which a record must last to show it
 _REGION = 16  # sites, any of which can show a season to the others
-_CELLS_AT_ONCE = 2**20
+_CELLS_AT_ONCE = 2**17
 _MISSED = 5  # dates with readings that a run of empty bins should have held, not to be chance
 
 
@@ -56,7 +58,7 @@ def unseen_places(
 
     `added`, (T,), is NaN on the data's own dates, if there are others.
     """
-    observed = curves.isfinite()
+    observed = ~curves.isnan().contiguous()
     sources = np.flatnonzero(observed.any(1).cpu().numpy())
     if not periods or len(sources) < 2:
         return None
@@ -64,18 +66,23 @@ def unseen_places(
     sites = np.flatnonzero(_may_lack_a_season(times[own], observed[:, own], periods).cpu().numpy())
     if not len(sites):
         return None
-    ranks, threads = np.arange(min(_REGION, len(sources))) + 1, torch.get_num_threads()
-    near = sources[quick_tree(points[sources]).query(points[sites], ranks, workers=threads)[1]]
-    share, at_once = None, 1 + _CELLS_AT_ONCE // len(times)
-    parts = (torch.as_tensor(x, device=curves.device).split(at_once) for x in (sites, near))
-    for rows, region in zip(*parts, strict=True):
-        counts = observed[region].sum(1, dtype=torch.uint8)
+    ranks, tree = np.arange(min(_REGION, len(sources))) + 1, quick_tree(points[sources])
+
+    def around(sites: NDArray) -> tuple[Tensor, Tensor]:
+        region = torch.as_tensor(sources[tree.query(points[sites], ranks)[1]], device=curves.device)
+        counts = rows_of(observed, region).sum(1, dtype=torch.uint8)
         if added is not None:
             counts = counts.to(times).where(own, torch.nan)
         some = unseen_in_phase(times, counts, periods)
-        if (notable := some.amax(1) > NOTABLE).any():
-            share = torch.zeros_like(curves, dtype=torch.float32) if share is None else share
-            share[rows[notable]] = some[notable].float()
+        notable = some.amax(1) > NOTABLE
+        return torch.as_tensor(sites, device=curves.device)[notable], some[notable].float()
+
+    share, parts = None, np.array_split(sites, 1 + len(sites) // (1 + _CELLS_AT_ONCE // len(times)))
+    with workers(curves.device, len(parts) > 1) as each:
+        for rows, some in each(around, parts):
+            if len(rows):
+                share = torch.zeros_like(curves, dtype=torch.float32) if share is None else share
+                share[rows] = some
     return share
 
 

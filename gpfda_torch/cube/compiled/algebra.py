@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from gpfda_torch.cube.compiled.jit import inner, kernel
 from gpfda_torch.cube.compiled.simd import entry, lanes, load, store, zeros
 
-ROWS = 8  # of a tile of a product, which is one vector wide and stays in registers
+ROWS = 8  # of a tile of a product, which stays in registers. It is a vector wide: 4, 8 or 16 lanes
 
 
 @inner

@@ -43,11 +43,15 @@ def find_histories(tile: Tile, covariance: Tensor, noise: Tensor, rows: Tensor) 
     results = tile.weights.numpy(), tile.histories.numpy()
 
     def attempt(dtype: type, least: float, rows: NDArray) -> NDArray[np.bool_]:
-        joint = scratch(dtype, width + ROWS, 3 * (width + GRANULE))
-        squares = scratch(dtype, 4, width, width)
         work = _Work(
-            joint, *squares, scratch(dtype, n_columns + 1, width), np.empty(width, np.intp)
-        )  # type: ignore[call-arg]
+            scratch(dtype, width + ROWS, 3 * (width + GRANULE)),
+            scratch(dtype, width, width),
+            scratch(dtype, width, len(dates)),
+            scratch(dtype, 1, len(dates)),
+            scratch(dtype, len(dates), width),
+            scratch(dtype, n_columns + 1, width),
+            np.empty(width, np.intp),
+        )
         work.covariance[:width, :width] = as_array(covariance)
         work.with_dates[:, : len(dates)] = work.covariance[:, dates]
         return _histories(rows, *given, work, least, *results)

@@ -12,13 +12,26 @@ import numba
 import numpy as np
 import torch
 from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 from torch import Tensor
 
-# Numba notices changes to a kernel's own file, but not to those of the functions that it calls.
-_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
+from gpfda_torch.cube.core import matern, precision, tile
+from gpfda_torch.support import neighbours
+
+# Numba notices changes to a kernel's own file, but not to the functions and constants that it uses.
+_FOLDER = Path(__file__).parent
+_USED = [
+    *_FOLDER.glob("*.py"),
+    *map(Path, (m.__file__ or "" for m in (matern, precision, tile, neighbours))),
+]
+_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(_USED))))
 _MANY_CELLS = 10_000  # fewer would not repay the loading of the kernels, nor float32's rounding
+CPU_FEATURES: str = (
+    get_host_cpu_features() if numba.config.CPU_FEATURES is None else numba.config.CPU_FEATURES
+)
 _COMPILED = "compiled CPU kernels"
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
@@ -28,12 +41,14 @@ def runs_compiled(curves: Tensor) -> bool:
     return engine(curves.size(0) * curves.size(1), curves.device) == _COMPILED
 
 
-def engine(n_cells: int, device: torch.device) -> str:
-    """In words, what computes a cube or a tile of this size."""
+def engine(n_cells: int | None, device: torch.device) -> str:
+    """In words, what computes a cube of this size, or with None, tiles of any size."""
     if device.type != "cpu":
         return f"torch on {device}"
     if os.environ.get("GPFDA_COMPILED") == "0" or numba.config.DISABLE_JIT:
         return "torch, as the compiled kernels are switched off"
+    if n_cells is None:
+        return f"{_COMPILED}, or torch in a tile of fewer than {_MANY_CELLS:,} cells"
     return _COMPILED if n_cells >= _MANY_CELLS else f"torch, for fewer than {_MANY_CELLS:,} cells"
 
 
@@ -44,16 +59,38 @@ def as_array(tensor: Tensor | None) -> NDArray:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, on its first use, and keep the code on disk."""
-    function.__qualname__ += f"_{_SOURCES:08x}"  # which names the files of the cache
+    function.__qualname__ += (
+        f"_{zlib.crc32(CPU_FEATURES.encode(), _SOURCES):08x}"  # names its files
+    )
     compiled = numba.njit(function, nogil=True, **_OPTIONS)
     with suppress(RuntimeError):  # no folder can be written, so each process compiles anew
-        compiled.enable_caching()
+        compiled._cache = _Cache(function)
     return compiled
 
 
 def inner(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call. It allocates nothing, so counts no references."""
     return register_jitable(_nrt=False, **_OPTIONS)(function)
+
+
+class _Cache(FunctionCache):
+    """A cache whose faults cost only the time to compile."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            found = super().load_overload(signature, context)
+            # Processes that save at once can leave the index pointing at each other's code.
+            if found is None or found.signature.args == tuple(signature):
+                return found
+        except Exception:  # a damaged pickle can raise anything
+            pass
+        with suppress(OSError):
+            self.flush()
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with suppress(Exception):  # such as a full disk
+            super().save_overload(signature, result)
 
 
 class _Notice(event.Listener):

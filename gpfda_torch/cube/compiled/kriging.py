@@ -85,7 +85,11 @@ def krige_blocks(
         as_array(offset_variance),
         in_time,
         in_time if tile.signal is None else as_array(tile.signal),
-        *map(as_array, (tile.dates, tile.curves, tile.excess, tile.weights, tile.histories)),
+        as_array(tile.dates),
+        as_array(tile.curves),
+        as_array(tile.excess),
+        as_array(tile.weights),
+        as_array(tile.histories),
         n_values,
         n_targets,
     )
@@ -98,9 +102,11 @@ def krige_blocks(
         work = _Work(
             scratch(dtype, size, size + n_targets + n_columns),
             scratch(dtype, len(in_time), width, width + 1),
-            *scratch(dtype, 2, width + 1, n_sites),
+            scratch(dtype, width, n_sites),
+            scratch(dtype, width + 1, n_sites),
             scratch(dtype, n_columns, n_sites),
-            *scratch(dtype, 2, roots.size(1), n_sites),
+            scratch(dtype, roots.size(1), n_sites),
+            scratch(dtype, roots.size(1), n_sites),
             scratch(dtype, 1, n_sites),
             np.zeros(len(points) + 1, np.int16),
         )
@@ -202,7 +208,7 @@ def _add_range(
                 place += load(offsets, k, c) * (math.sqrt(3) * p.roots[j - 1, k, axis])
             store(places, axis, c, place)
     for s in range(max(n_histories, m)):
-        first = s - s % step  # of the columns on and above the diagonal
+        first = s - s % max(step, ROWS)  # the first column, which the rows of a tile share
         # Two short loops overlap better in the processor than one long one.
         for c in range(0 if n_histories else first, n_sites, step):
             store(row, 0, c, distance(places, n_axes, s, c))
@@ -226,6 +232,7 @@ def _add_range(
 def _add_scaled(
     joint: NDArray, i: int, j: int, row: NDArray, first: int, count: int, scale: float
 ) -> None:
+    """Whole vectors spill into the next columns: padding, which is `UNSEEN`, or data set later."""
     for c in range(0, count, lanes(joint)):
         store(joint, i, j + c, load(joint, i, j + c) + load(row, 0, first + c) * scale)
 

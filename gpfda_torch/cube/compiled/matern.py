@@ -24,7 +24,7 @@ def squared_distance(places: NDArray, n_axes: int, site: int, first: int) -> Any
 
 @inner
 def distance(places: NDArray, n_axes: int, site: int, first: int) -> Any:
-    """r, among `places` that are scaled to a range."""
+    """r, among `places` that are scaled to a range, and finite."""
     return minimum(sqrt(squared_distance(places, n_axes, site, first)), FARTHEST)
 
 

@@ -44,9 +44,10 @@ class _Work(NamedTuple):
     alpha: NDArray  # (1, n): K⁻¹ y
     places: NDArray  # (J - 1, d, n + S): the cells', and after them the sites'
     tables: NDArray  # (J, S + W, n): a_j, and below it b_j
-    # Each (S + W, n), for one j. With row s of a_j goes the sum over the cells c at site s of
-    slopes: NDArray  # (α α' - K⁻¹)[c] b_j[c], and with each row of b_j likewise,
-    moves: NDArray  # and of α[c] b_j[c].
+    # For one j, each row of a_j sums over the cells c at its site, and each of b_j over those on
+    # its date. The sum is of the other table's row at c, times a weight.
+    by_density: NDArray  # (S + W, n): the weight is (α α' - K⁻¹)[c]
+    by_alpha: NDArray  # likewise: it is α[c]
     of_range: NDArray  # (2, n)
     changes: NDArray  # (n + 1, parameters): the dK α, and last twice the gradient
     solved: NDArray
@@ -68,7 +69,7 @@ def patch_scores(
     count = n_ranges * d * (d + 1) // 2 + n_terms * n_own + 1
     log_density, totals = np.zeros(cells[..., 0].numel()), np.zeros((count + 1, count))
     data = places.mT, cells // width, cells % width, values, noise
-    given = [as_array(x.flatten(0, 1)) for x in data]
+    where, site, date, y, variances = (as_array(x.flatten(0, 1)) for x in data)
 
     def attempt(dtype: type, least: float, patches: NDArray) -> NDArray[np.bool_]:
         derivatives = np.zeros((n_groups, n_terms * width * width, padded(n_own)), dtype)
@@ -79,12 +80,14 @@ def patch_scores(
             scratch(dtype, 1, n),
             scratch(dtype, n_ranges, d, padded(n) + n_sites),
             scratch(dtype, n_terms, n_sites + width, n),
-            *scratch(dtype, 2, n_sites + width, n),
+            scratch(dtype, n_sites + width, n),
+            scratch(dtype, n_sites + width, n),
             scratch(dtype, d * (d + 1), n),
-            *scratch(dtype, 2, n + 1, count),
+            scratch(dtype, n + 1, count),
+            scratch(dtype, n, count),
             scratch(dtype, count, count),
         )
-        problem = _Problem(*given, as_array(in_time), derivatives, n_own)  # type: ignore[call-arg]
+        problem = _Problem(where, site, date, y, variances, as_array(in_time), derivatives, n_own)
         return _scores(patches, problem, work, least, log_density, totals)
 
     in_precision(attempt, np.arange(len(log_density)), large)
@@ -163,19 +166,24 @@ def _tabulate(p: _Problem, work: _Work, k: int, group: int, n: int) -> None:
 
 @inner
 def _collect(p: _Problem, work: _Work, k: int, j: int, n: int) -> None:
-    """The `slopes` and `moves` of term j."""
-    n_sites, table, slopes, moves = p.places.shape[3], work.tables[j], work.slopes, work.moves
-    clear(slopes, n_sites + p.in_time.shape[2], n)
-    clear(moves, n_sites + p.in_time.shape[2], n)
+    """The `by_density` and `by_alpha` of term j."""
+    n_sites, table, by_density, by_alpha = (
+        p.places.shape[3],
+        work.tables[j],
+        work.by_density,
+        work.by_alpha,
+    )
+    clear(by_density, n_sites + p.in_time.shape[2], n)
+    clear(by_alpha, n_sites + p.in_time.shape[2], n)
     for i in range(n):
         s, t, alpha = p.site[k, i], n_sites + p.date[k, i], work.alpha[0, i]
         for c in range(0, n, lanes(table)):
-            slope = load(work.alpha, 0, c) * alpha - load(work.inverse, i, c)
+            weight = load(work.alpha, 0, c) * alpha - load(work.inverse, i, c)
             a, b = load(table, s, c), load(table, t, c)
-            store(slopes, s, c, load(slopes, s, c) + slope * b)
-            store(slopes, t, c, load(slopes, t, c) + slope * a)
-            store(moves, s, c, load(moves, s, c) + b * alpha)
-            store(moves, t, c, load(moves, t, c) + a * alpha)
+            store(by_density, s, c, load(by_density, s, c) + weight * b)
+            store(by_density, t, c, load(by_density, t, c) + weight * a)
+            store(by_alpha, s, c, load(by_alpha, s, c) + b * alpha)
+            store(by_alpha, t, c, load(by_alpha, t, c) + a * alpha)
 
 
 @inner
@@ -188,13 +196,16 @@ def _by_space(p: _Problem, work: _Work, j: int, n: int) -> None:
         site = padded(n) + s
         for c in range(0, n, lanes(sums)):
             derivative, pair = decay(distance(places, d, site, c)) * -0.5, 0
-            move, slope = derivative * load(work.moves, s, c), derivative * load(work.slopes, s, c)
+            change, weight = (
+                derivative * load(work.by_alpha, s, c),
+                derivative * load(work.by_density, s, c),
+            )
             for a in range(d):
                 step = load(places, a, c) - entry(places, a, site)
                 for b in range(a, d):
                     both = step * (load(places, b, c) - entry(places, b, site))
-                    store(sums, pair, c, load(sums, pair, c) + move * both)
-                    store(sums, n_pairs + pair, c, load(sums, n_pairs + pair, c) + slope * both)
+                    store(sums, pair, c, load(sums, pair, c) + change * both)
+                    store(sums, n_pairs + pair, c, load(sums, n_pairs + pair, c) + weight * both)
                     pair += 1
     for pair in range(n_pairs):
         gradient = 0.0
@@ -212,11 +223,11 @@ def _by_time(p: _Problem, work: _Work, k: int, group: int, j: int, n: int, count
     for q in range(0, p.n_own, lanes(changes)):
         gradient = load(changes, n, first + q)
         for c in range(n):
-            move = slope = zeros(changes)
+            change = weight = zeros(changes)
             for t in range(width):
                 derivative = load(by_time, (j * width + p.date[k, c]) * width + t, q)
-                move += derivative * entry(work.moves, n_sites + t, c)
-                slope += derivative * entry(work.slopes, n_sites + t, c)
-            store(changes, c, first + q, load(changes, c, first + q) + move)
-            gradient += slope
+                change += derivative * entry(work.by_alpha, n_sites + t, c)
+                weight += derivative * entry(work.by_density, n_sites + t, c)
+            store(changes, c, first + q, load(changes, c, first + q) + change)
+            gradient += weight
         store(changes, n, first + q, gradient)

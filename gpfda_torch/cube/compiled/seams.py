@@ -100,7 +100,7 @@ def blend(
             for g in range(n_guests):
                 weight, ours, theirs = weights[g] / (2 * total), own[b + g], at_owners[block, g]
                 out[block, k, width - 1] -= weight * (ours[width - 1] - theirs[width - 1])
-                if own[k, width - 2] < ours[width - 2]:
-                    weight *= math.sqrt(own[k, width - 2] / ours[width - 2])
+                if own[k, width - 2] <= ours[width - 2]:
+                    weight *= math.sqrt(own[k, width - 2] / max(ours[width - 2], 1e-300))
                 for r in range(width - 2):
                     out[block, k, r] -= weight * (ours[r] - theirs[r])

@@ -30,6 +30,8 @@ class CompiledSearch(NeighbourSearch):
     """It finds the same neighbours, wherever no distances tie."""
 
     def __init__(self, points: NDArray) -> None:
+        if len(points) > TAG:
+            raise ValueError(f"Over {TAG:,} sites must be filled in tiles. Pass `data.chunk()`.")
         super().__init__(np.ascontiguousarray(points))
         self._path = np.full(len(points) + 1, -1)  # the last stands for padding
         self._path[self.position] = np.arange(len(points))
@@ -149,7 +151,7 @@ def _thin(
         if sizes[n_pools] <= (2 * share if n_pools else count) or n_pools == shared:
             break
         for k in range(size):
-            best[grids[grid, pools[source, k]]] = 2
+            best[grids[grid, pools[source, k]]] = 2  # above any rank
         for k in range(size):
             cell = grids[grid, pools[source, k]]
             best[cell] = min(best[cell], ranks[pools[source, k]])

@@ -11,17 +11,15 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import config, types
+from numba import types
 from numba.core import cgutils
-from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike, NDArray
 
-from gpfda_torch.cube.compiled.jit import inner
+from gpfda_torch.cube.compiled.jit import CPU_FEATURES, inner
 
 GRANULE = 16  # entries: a multiple of the lanes of any vector
-_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-_BITS = 512 if "+avx512f" in _FEATURES else 256
+_BITS = 512 if "+avx512f" in CPU_FEATURES else 256
 TAG = 2**28 - 1  # the last bits of a float64, which may hold an index
 _FUSED = ("contract",)  # lets a product and a sum be one instruction
 
@@ -41,7 +39,7 @@ def scratch(dtype: DTypeLike, *shape: int) -> NDArray:
     *batch, rows, columns = shape
     shape = *batch, padded(rows), (padded(columns) + GRANULE) | GRANULE
     memory = np.zeros(math.prod(shape) + GRANULE, dtype)
-    return memory[-memory.ctypes.data % 64 // memory.itemsize :][: math.prod(shape)].reshape(shape)
+    return np.ndarray(shape, dtype, memory, -memory.__array_interface__["data"][0] % 64)
 
 
 class _Vector(types.Type):

@@ -8,15 +8,19 @@ costs a few products of small matrices, and conjugate gradients do the rest.
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import hardshrink
 
+from gpfda_torch.cube.core.precision import NEGLIGIBLE, Precision
 from gpfda_torch.cube.core.terms import Terms
 from gpfda_torch.operators.linalg.conjugate_gradients import conjugate_gradients
 
+LOOSE = 1e-3  # a tolerance from which float32 is tried
 _MAX_SITES = 500
 _MIN_DATES = 4
 _GRID_SLACK = 4  # a grid's sites take at least one in so many crossings of its rows and columns
@@ -104,24 +108,33 @@ def _solve(
     """(Σ_j A_j ⊗ B_j + diag(noise))⁻¹ y over the finite cells, as (R, n, W), and else zero."""
     observed = curves[0].isfinite()
     typical, shape = noise.expand_as(observed)[observed].median(), (len(curves), -1, 1)
+    rough_inverse = _rough_inverse(in_space, in_time, typical)
 
-    def covariance(x: Tensor) -> Tensor:
-        return torch.einsum("jab,rjbt->rat", in_space, x[:, None] @ in_time) + noise * x
+    def attempt(dtype: torch.dtype) -> Tensor:
+        narrow, own_noise, mask = dtype != curves.dtype, noise.to(dtype), observed.to(dtype)
+        a, b = (hardshrink(x, NEGLIGIBLE * narrow).to(dtype) for x in (in_space, in_time))
+        a, precondition = a.transpose(0, 1).flatten(1), rough_inverse(dtype)
 
-    def over_cells(product: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-        return lambda column: (product(column.view(curves.shape)) * observed).reshape(shape)
+        def covariance(x: Tensor) -> Tensor:
+            return (a @ (x[:, None] @ b).flatten(1, 2)).addcmul_(own_noise, x)
 
-    return conjugate_gradients(
-        over_cells(covariance),
-        curves.nan_to_num().reshape(shape),
-        over_cells(_rough_inverse(in_space, in_time, typical)),
-        tolerance,
-        _MAX_STEPS,
-    ).values.view(curves.shape)
+        def over_cells(product: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+            return lambda column: (product(column.view(curves.shape)) * mask).reshape(shape)
+
+        right, limit = curves.nan_to_num().reshape(shape).to(dtype), _MAX_STEPS // (1 + 3 * narrow)
+        system = over_cells(covariance), right, over_cells(precondition)
+        found = conjugate_gradients(*system, tolerance, limit, warn=not narrow)
+        if narrow and not (found.residual <= tolerance).all():
+            raise torch.linalg.LinAlgError("The system is too ill-conditioned for float32.")
+        return found.values.view(curves.shape).to(curves)
+
+    return Precision(curves.dtype, tolerance >= LOOSE).run(attempt)
 
 
-def _rough_inverse(in_space: Tensor, in_time: Tensor, noise: Tensor) -> Callable[[Tensor], Tensor]:
-    """Nearly the inverse of the covariance, were there no gaps.
+def _rough_inverse(
+    in_space: Tensor, in_time: Tensor, noise: Tensor
+) -> Callable[[torch.dtype], Callable[[Tensor], Tensor]]:
+    """For any dtype, nearly the inverse of the covariance, were there no gaps.
 
     The eigenvectors of Σ_j B_j almost diagonalise every B_j, which leaves one matrix over the sites
     for each. Those whose eigenvalues are within a factor of two share theirs.
@@ -136,8 +149,8 @@ def _rough_inverse(in_space: Tensor, in_time: Tensor, noise: Tensor) -> Callable
     covariances.diagonal(dim1=1, dim2=2).add_(noise)
     inverses = torch.cholesky_inverse(torch.linalg.cholesky(covariances))
 
-    def multiply(x: Tensor) -> Tensor:
+    def multiply(basis: Tensor, inverses: Tensor, x: Tensor) -> Tensor:
         groups = zip(inverses, (x @ basis).split(sizes, dim=-1), strict=True)
         return torch.cat([inverse @ group for inverse, group in groups], dim=-1) @ basis.mT
 
-    return multiply
+    return lambda dtype: partial(multiply, basis.to(dtype), inverses.to(dtype))

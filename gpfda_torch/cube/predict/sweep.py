@@ -146,7 +146,7 @@ class Sweep:
             for first, closeness in zip(some, covariances.amax(1).cpu().numpy(), strict=True):
                 group = np.arange(first, min(first + size, len(self.times)))
                 if not self.busy[group].any():
-                    # Far from any readings, the group's seasons would not get equal shares otherwise.
+                    # Far from any readings, its seasons would not get equal shares otherwise.
                     covariance = self._with_all_dates(group)
                     covariance.masked_fill_(~self._tensor(self.busy), -torch.inf)
                     ranks = covariance.argsort(dim=1, stable=True).argsort(dim=1)

@@ -65,6 +65,7 @@ def conjugate_gradients(
     precondition: Callable[[Tensor], Tensor],
     tolerance: float | None = None,
     max_steps: int | None = None,
+    warn: bool = True,
 ) -> Solution:
     """Solve a positive-definite system, and warn with the residual if that fails.
 
@@ -77,6 +78,7 @@ def conjugate_gradients(
         precondition: Multiplies ``(..., n, p)`` by ``M^-1``, where M is positive definite.
         tolerance: The largest :attr:`Solution.residual` to accept: :func:`default_tolerance`.
         max_steps: The most steps to take: by default, GPyTorch's ``max_cg_iterations``.
+        warn: False if the caller looks at the residual itself.
 
     Example:
         >>> matrix, rhs = torch.tensor([[2.0, 1.0], [1.0, 3.0]]), torch.tensor([[4.0], [7.0]])
@@ -116,7 +118,7 @@ def conjugate_gradients(
     residual = rhs - matmul(values)
     square = _dot(residual, precondition(residual))
     error = (square / initial.where(initial > 0, 1)).sqrt().squeeze(-2)
-    if not (error <= tolerance).all():
+    if warn and not (error <= tolerance).all():
         warnings.warn(
             f"Conjugate gradients stopped after {len(steps)} steps with a relative residual of "
             f"{error.max():.2e}, above the tolerance of {tolerance:g}. Raise "

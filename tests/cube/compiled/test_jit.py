@@ -40,10 +40,10 @@ def test_both_paths_give_one_fill_and_the_report_says_which_ran(monkeypatch, clo
 
 @fits_of(2)
 def test_a_small_cube_needs_no_compiling(monkeypatch, cloudy):
-    monkeypatch.setattr(jit, "_MANY_CELLS", cloudy.size + 1)
+    monkeypatch.setattr(jit, "_MANY_CELLS", cloudy.size)  # of which some is land
     for owner, name in (sweep, "krige_blocks"), (patches, "compiled_scores"):
         monkeypatch.setattr(owner, name, lambda *a: pytest.fail("a compiled kernel ran"))
-    assert "computed by  torch, for fewer than 961 cells" in gf.fill(cloudy).gpfda_model
+    assert "computed by  torch, for fewer than 960 cells" in gf.fill(cloudy).gpfda_model
 
 
 def test_kernels_are_kept_until_any_source_changes_and_need_no_folder(tmp_path):
@@ -63,6 +63,17 @@ def test_kernels_are_kept_until_any_source_changes_and_need_no_folder(tmp_path):
     with (folder / "simd.py").open("a") as source:
         source.write("# A change to a function that the kernel calls.\n")
     assert "compiling" in told()
+    for index in folder.glob("__pycache__/*.nbi"):
+        index.write_bytes(b"")
+    assert "compiling" in told()
+    assert any(index.stat().st_size for index in folder.glob("__pycache__/*.nbi"))
     shutil.rmtree(folder / "__pycache__")
     (folder / "__pycache__").touch()
     assert "set NUMBA_CACHE_DIR" in told()
+
+
+@pytest.mark.skipif("+avx512f" not in jit.CPU_FEATURES, reason="the other tests run this width")
+def test_the_kernels_with_vectors_of_256_bits():
+    environment = os.environ | {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
+    command = [sys.executable, "-m", "pytest", "-q", Path(__file__).with_name("test_predictor.py")]
+    subprocess.run([*command, "-k", "histories_lose"], env=environment, check=True)

@@ -9,6 +9,7 @@ from gpfda_torch.cube.baseline import factors
 from gpfda_torch.cube.compiled import kriging
 from gpfda_torch.cube.compiled.search import CompiledSearch
 from gpfda_torch.cube.compiled.waves import sum_of_waves
+from gpfda_torch.cube.core import precision
 from gpfda_torch.cube.predict import guests, seams, sweep
 from gpfda_torch.cube.predict.blocks import search_among
 from gpfda_torch.support.neighbours import NeighbourSearch
@@ -38,13 +39,17 @@ def forbid_torch(monkeypatch):
 
 
 @pytest.mark.parametrize(("n_dates", "familiar"), [(1, False), (2, False), (2, True)])
-def test_it_equals_dense_when_histories_lose_nothing(monkeypatch, n_dates, familiar):
+@pytest.mark.parametrize(
+    ("least", "error"), [(1e-4, 1e-4), (2.0, 1e-6)], ids=["float32", "float64"]
+)
+def test_it_equals_dense_when_histories_lose_nothing(monkeypatch, n_dates, familiar, least, error):
     forbid_torch(monkeypatch)
+    monkeypatch.setattr(precision, "_LEAST_SHARE", least)
     times = torch.arange(n_dates).double()
     kernel, points, curves = make_kernel(times), 4 * normal(40, 2), gappy(40, n_dates)
     expected = exact(joint(kernel, points, times), curves)
     ours = swept(kernel, points, times, curves, familiar=familiar)
-    torch.testing.assert_close(ours, expected, rtol=0, atol=1e-4)
+    torch.testing.assert_close(ours, expected, rtol=0, atol=error)
 
 
 def test_blocks_without_noise_return_to_float64(monkeypatch):

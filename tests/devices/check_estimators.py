@@ -48,6 +48,8 @@ def _few_steps(monkeypatch):
         "inference.pilot._CANDIDATES": 3,
         "inference.pilot._RESTARTS": 0,
         "models.gpfr.alternation._MOST_ROUNDS": 2,
+        "models.gpr.heavy_tails._MOST_ROUNDS": 1,
+        "models.gpfr.shrinkage._SHARES": (0.5,),
         "models.nsgpr.model._MOST_ROUNDS": 1,
     }.items():
         monkeypatch.setattr(f"gpfda_torch.{name}", value)
@@ -106,6 +108,18 @@ VARIANTS = {
     "keops": regression(inference=gf.KeOps("torch")),
     "sites-vecchia": curves(inference=gf.Vecchia(4)),
     "sites-nystrom": curves(inference=gf.Nystrom(6), lonlat=True),
+    "mixture": cases.CASES["GPFR"]._replace(
+        ask=lambda model: flat(model.predict(NEW, [[0.3]], mixture=True))
+    ),
+    "parameter-bands": cases.CASES["NSGPR-noise"]._replace(
+        ask=lambda model: flat(*(end.noise_std for end in model.parameter_intervals(NEW)))
+    ),
+    "paired": cases.CASES["PACE"]._replace(
+        ask=lambda model: flat(model.predict([*"bee"], NEW, paired=True))
+    ),
+    "slope": cases.CASES["FunctionalLinearModel"]._replace(
+        ask=lambda model: flat(model.slope(), model.intercept())
+    ),
     "MGPR-nonstationary": Case(
         lambda: gf.MGPR(nonstationary=True, n_basis=4, lags=True).fit([T, T], [Y, Y[::-1]]),
         cases.of_outputs,

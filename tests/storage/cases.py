@@ -163,7 +163,7 @@ def fit_rough_field():
 
 
 def fit_few_gaps():
-    x = noise(30, 10).cumsum(1)
+    x = noise(16, 30).cumsum(1)
     y, x[3, 4] = x[:, 2] - x[:, 7], np.nan
     return gf.FPLS("auto").fit(x, y)
 
@@ -225,7 +225,7 @@ CASES = {
         lambda: gf.FunctionalLinearModel().fit(Y[::-1], GAPPY), of_curves
     ),
     "FPLS-auto": Case(
-        fit_few_gaps, lambda model: flat(model.predict(noise(2, 10)), model.transform(noise(2, 10)))
+        fit_few_gaps, lambda model: flat(model.predict(noise(2, 30)), model.transform(noise(2, 30)))
     ),
     "FPCR-pace": Case(
         lambda: gf.FPCR(1, covariance=gf.PACE(2, n_basis=5)).fit(GAPPY, SCORES[:, 0]), of_curves

@@ -182,5 +182,5 @@ def test_a_kept_file_is_small_and_names_no_path_or_module_of_ours(file):
     contents = archive.read(file)
     assert not re.search(r'gpfda_torch\.|"/|:\\\\', json.dumps(contents.records))
     assert not contents.custom
-    is_large = file.stem in ("parts", "FPLS-auto", "SPACE-remainder")  # whose paths need more data
+    is_large = file.stem in ("parts", "SPACE-remainder")  # a remainder needs many times
     assert file.stat().st_size < (60_000 if is_large else 20_000)

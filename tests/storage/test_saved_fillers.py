@@ -18,8 +18,10 @@ LARGE = sorted(FIXTURES.glob("v*/Filler-large.gpfda"))
 
 @pytest.mark.parametrize("file", LARGE, ids=lambda file: file.parent.name)
 def test_a_kept_filler_is_as_accurate_as_it_was(file, monkeypatch):
-    sizes, run = [], sweep.Sweep._predict_batch
-    monkeypatch.setattr(sweep.Sweep, "_predict_batch", lambda *a: sizes.append(a[2]) or run(*a))
+    sizes, run = [], sweep.Sweep._predict_blocks
+    monkeypatch.setattr(
+        sweep.Sweep, "_predict_blocks", lambda *a: sizes.append(a[2].sizes) or run(*a)
+    )
     rmse, coverage = of_landscape(gf.load(file))
     old_rmse, old_coverage = np.load(file.with_suffix(".npy"))
     assert 0 < max(size.neighbours for size in sizes) < 40 * 40 / 10

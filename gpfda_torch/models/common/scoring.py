@@ -31,7 +31,7 @@ class ScoredRegressor(RegressorMixin):
             y, x, sample_weight = aligned_rows(y=y, x=x, sample_weight=sample_weight)
         if (grid := getattr(self, "y_grid_", None)) is not None:
             y, _ = on_grid("y", y, grid, "y_grid_")
-        predicted = as_array("x", self.predict(x).mean)  # type: ignore[attr-defined]
+        predicted = as_array("x", self.predict(x).mean)
         truth = as_array("y", y)
         refuse_infinities("y", truth)
         if truth.shape != predicted.shape:

@@ -79,6 +79,7 @@ class GPR(ScoredRegressor, ShapedEstimator):
         kernel_: The fitted kernel, without any approximation of ``inference``.
         noise_variance_: :math:`\sigma^2`. For Student-t noise it is the variance, which is the
             squared scale times ν / (ν - 2).
+        noise_df_: The noise's degrees of freedom ν, which are infinite if it is Gaussian.
         n_features_in_: Q, the number of input columns.
         log_likelihood_: The log marginal likelihood of all observations, without priors, as
             ``inference_`` computes it.
@@ -177,7 +178,6 @@ class GPR(ScoredRegressor, ShapedEstimator):
 
     @property
     def noise_df_(self) -> float:
-        """The noise's degrees of freedom ν, which are infinite if it is Gaussian."""
         check_is_fitted(self)
         return self.model_.df.item() if isinstance(self.model_, HeavyTailedModel) else math.inf
 

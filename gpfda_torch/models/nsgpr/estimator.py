@@ -89,7 +89,7 @@ class NSGPR(GPR):
         varying_dims_: The numbers of the columns on which the parameters depend.
         kernel_: The fitted ``NonstationaryKernel``, without any approximation of ``inference``.
         noise_variance_: The noise variance, or its mean over the inputs if it varies.
-        model_, n_features_in_: As for :class:`GPR`.
+        model_, n_features_in_, noise_df_: As for :class:`GPR`.
         log_likelihood_, converged_, inference_, inference_note_: As for :class:`GPR`.
 
     Example:

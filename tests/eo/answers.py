@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 import gpfda_torch as gf
 from tests.eo.short_fits import fits_of
 
-FULL = 200  # steps of a fit
+FULL = 200  # groups of patches in a fit
 SHAPE, NOISE = (16, 28, 28), 0.3
 
 

@@ -28,11 +28,14 @@ class Parameters:
             self.n_spatial + self._n_terms * (kernel.eigenvalues.size(1) + 6) + 1
         )
 
-    def by_kind(self, length: float, stretch: float, power: float, other: float) -> Tensor:
+    def by_kind(
+        self, length: float, stretch: float, timescale: float, power: float, other: float
+    ) -> Tensor:
         """A vector with one value for each kind of parameter."""
         vector = torch.full_like(self.moved, other)
         in_space, in_time = self._split(vector)
         in_space[:, 0], in_space[:, 1:], in_time[:, -1] = length, stretch, power
+        in_time[:, -3:-1] = timescale
         return vector
 
     @property

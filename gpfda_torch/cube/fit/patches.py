@@ -28,12 +28,12 @@ _GROWTH = 1.3  # the patches used so far grow as this power of the steps
 _SETTLING = 0.6  # the share of the steps after which they shrink, to average the patches' noise
 _MEMORY = 0.5  # the weight of the information that earlier steps found
 # The most by which a step changes each kind of parameter.
-_LIMITS = {"length": 0.25, "stretch": 0.4, "power": 0.5, "other": 1.5}
+_LIMITS = {"length": 0.25, "stretch": 0.4, "timescale": 0.4, "power": 0.5, "other": 0.8}
 # The stds of priors about the start. Patches overlap and the model is never right, so the
 # likelihood overstates its evidence, and would otherwise bunch the ranges and drop whole terms.
-_PRIOR = {"length": 0.1, "stretch": 0.2, "power": 0.3, "other": 0.5}
-# Fewer readings than this overstate less, and the priors widen to keep their weight beside them.
-_FEW_READINGS, _WIDEST_PRIOR = 10_000, 3.0
+_PRIOR = {"length": 0.1, "stretch": 0.2, "timescale": 0.5, "power": 0.3, "other": 0.5}
+# With fewer readings than these the priors widen, so as to weigh no more against each reading.
+_FEW_READINGS, _FEW_IN_A_NETWORK, _WIDEST_PRIOR = 100_000, 10_000, 3.0
 _ANISOTROPY_STD = 0.35  # of the logarithms by which a range differs with direction
 
 
@@ -79,12 +79,14 @@ def fit_to_patches(
 
     # The priors' precisions, like the gradient and the information, are per reading.
     n_seen = min(n_groups * CELLS_PER_GROUP, n_observed)
-    drift = parameters.by_kind(**_PRIOR) ** -2 / max(n_seen, _FEW_READINGS)
+    drift = parameters.by_kind(**_PRIOR) ** -2 / max(
+        n_seen, _FEW_IN_A_NETWORK if network else _FEW_READINGS
+    )
     drift.clamp_(min=_WIDEST_PRIOR**-2 / n_seen)
     # Every date of a network repeats the same pairs of sites, so the evidence for anisotropy, and
     # its weight against the prior, grows with the sites and not with the observations.
     n_sites = int(observed.any(axis=1).sum())
-    isotropy = parameters.by_kind(0, network / (_ANISOTROPY_STD**2 * n_sites), 0, 0)
+    isotropy = parameters.by_kind(0, network / (_ANISOTROPY_STD**2 * n_sites), 0, 0, 0)
     limits, information = parameters.by_kind(**_LIMITS), None
 
     def evaluate(sites: Tensor, dates: Tensor) -> tuple[Tensor, ...]:

@@ -19,6 +19,7 @@ from gpfda_torch.cube.baseline.components import TimeShapes
 from gpfda_torch.cube.baseline.seasons import unseen_places
 from gpfda_torch.cube.compiled.jit import runs_compiled
 from gpfda_torch.cube.core.kernel import CubeKernel
+from gpfda_torch.cube.core.tables import count
 from gpfda_torch.cube.fit.hold_out import HoldOut
 from gpfda_torch.cube.fit.patches import PatchSource, fit_to_patches
 from gpfda_torch.cube.predict.blocks import search_among, usual_sizes
@@ -34,6 +35,7 @@ MIN_HISTORY = 3  # observations, for a site's leading score to be worth using
 _SCORE_STEP = 0.5  # by which adjacent sites differ in likeness, in typical steps
 _NOISE_FLOOR = 1e-8
 _POOLED_SITES = 16  # whose residuals give the variability of a place
+_CELLS_AT_ONCE = 2**21
 _POOLED_PRIOR = 8  # pseudo-observations of average size, which shrink that estimate
 _OWN_PRIOR = 2  # pseudo-observations of the region's size, in a site's own variance
 _CHANCE_DISAGREEMENT = 0.5  # variance of the log of a mean of five normal squares
@@ -92,7 +94,7 @@ class AnomalyGP:
         """Learn the covariance, then check its intervals on values that are hidden from it."""
         points, times, curves, excess = anomalies = self.usable(anomalies)
         self._take_averages(anomalies)
-        if is_series(curves.isfinite()):
+        if is_series(~curves.isnan()):
             self._keep_only_noise()
             return self
         most_dates = len(times) // 2 if self.by_likeness else len(times)
@@ -216,7 +218,7 @@ class AnomalyGP:
             terms=self.kernel,
             noise=self.likelihood.noise[0],
             search=search or self._search(points, curves),
-            points=times.new_tensor(points),
+            points=times.new_tensor(points).contiguous(),
             times=times,
             curves=tables,
             covariate=covariate,
@@ -274,14 +276,14 @@ class AnomalyGP:
         """Sites are compared by likeness only if they have a history."""
         if not self.by_likeness:
             return anomalies
-        known = (~anomalies.curves.isnan()).sum(1, keepdim=True) >= MIN_HISTORY
+        known = count(~anomalies.curves.isnan(), 1)[:, None] >= MIN_HISTORY
         if known.all():
             return anomalies
         return anomalies._replace(curves=anomalies.curves.where(known, torch.nan))
 
     def _take_averages(self, anomalies: Anomalies) -> None:
         points, times, curves, _ = anomalies
-        counts = (~curves.isnan()).sum(1).cpu().numpy()
+        counts = count(~curves.isnan(), 1).cpu().numpy()
         seen = np.flatnonzero(counts)
         if seen.size:
             self.density = float(counts[seen].mean() / len(times))
@@ -312,15 +314,17 @@ class AnomalyGP:
         ranks = np.arange(min(_POOLED_SITES, len(points))) + 1
         _, near = quick_tree(points).query(points[sites], ranks, workers=torch.get_num_threads())
         used = np.flatnonzero(np.bincount(near.ravel()))
-        squares, (total, count) = self._squares(curves[used]), curves.new_zeros(2, len(curves))
-        total[used] = squares.nansum(1) / self.mean_square
-        count[used] = (~squares.isnan()).sum(1).to(count)
-        region = (total[near].sum(1) + _POOLED_PRIOR) / (count[near].sum(1) + _POOLED_PRIOR)
+        total, n = curves.new_zeros(2, len(curves))
+        for some in np.array_split(used, 1 + len(used) * curves.size(1) // _CELLS_AT_ONCE):
+            squares = self._squares(curves[some])
+            total[some] = squares.nansum(1) / self.mean_square
+            n[some] = count(~squares.isnan(), 1).to(n)
+        region = (total[near].sum(1) + _POOLED_PRIOR) / (n[near].sum(1) + _POOLED_PRIOR)
 
         def relative(own: NDArray) -> Tensor:
-            return (total[own] / region[:, None] + _OWN_PRIOR) / (count[own] + _OWN_PRIOR)
+            return (total[own] / region[:, None] + _OWN_PRIOR) / (n[own] + _OWN_PRIOR)
 
-        logs = relative(near).log_().where(count[near] >= MIN_HISTORY, torch.nan)
+        logs = relative(near).log_().where(n[near] >= MIN_HISTORY, torch.nan)
         disagreement = (logs - logs.nanmean(1, keepdim=True)).square_().nanmean(1).nan_to_num_()
         trust = (1 - _CHANCE_DISAGREEMENT / disagreement).clamp_(min=0)
         # The neighbours in a network are far apart, so they are a region only if its spread varies.

@@ -114,7 +114,7 @@ class CubeModel:
                 self.progress,
             )
             training = Training(points, steps, trusted, excess, *setting)
-            if suspects.marked.sum() > _REFIT_SHARE * observed.sum():
+            if suspects.marked.count_nonzero() > _REFIT_SHARE * np.count_nonzero(observed):
                 # A first fit serves to learn what the quality means, and the next one uses it.
                 self.gps_ = training.fit()[0]
                 self.screen_, weighed = self._weigh(

@@ -14,6 +14,7 @@ from torch import Tensor
 from gpfda_torch.cube.anomaly_gp import MIN_HISTORY, AnomalyGP
 from gpfda_torch.cube.baseline.anomalies import Anomalies
 from gpfda_torch.cube.core.covariate import Covariate
+from gpfda_torch.cube.core.tables import count
 from gpfda_torch.cube.covariates.fitted import Covariates
 from gpfda_torch.cube.draws.errors import drawn_errors
 from gpfda_torch.cube.predict.sharing import SharedBlocks
@@ -52,8 +53,10 @@ class Posterior:
     ) -> Tables:
         """At the `wanted` gaps, (N, T)."""
         # Their transposes are contiguous, since callers want tables of dates by sites.
+        cells = np.ascontiguousarray(wanted.T)
         mean, std = (
-            self.curves.new_tensor(np.where(wanted.T, v, np.nan)).T for v in (self.constant, 0.0)
+            torch.as_tensor(np.where(cells, v, np.nan), device=self.curves.device).T
+            for v in (self.constant, 0.0)
         )
         tables = Tables(mean, std, std.clone() if smooth else std.new_empty(0))
         self._enter(tables, wanted, task, shared)
@@ -70,15 +73,15 @@ class Posterior:
         self._enter(tables, wanted, "Smoothing", None, smooth=True)
 
     def drawn_errors(
-        self, wanted: NDArray[np.bool_], error_variance: float, count: int, seed: int
+        self, wanted: NDArray[np.bool_], error_variance: float, n_draws: int, seed: int
     ) -> Tensor:
-        """Joint draws, (count, T, N), of a measurement's error over its std, at `wanted` gaps."""
+        """Joint draws, (n_draws, T, N), of a measurement's error over its std, at `wanted` gaps."""
         errors = self.curves.new_tensor(np.where(wanted.T, 0, np.nan), dtype=torch.float32)
-        errors = errors.repeat(count, 1, 1)
-        with progress_bar(count * int(wanted.sum()), "Drawing", self.progress) as bar:
+        errors = errors.repeat(n_draws, 1, 1)
+        with progress_bar(n_draws * int(wanted.sum()), "Drawing", self.progress) as bar:
             for gp, own in self._shares(wanted):
                 data = self._anomalies, own, error_variance / gp.baseline.scale**2
-                for draws, sites, dates, some in drawn_errors(gp, *data, count, seed):
+                for draws, sites, dates, some in drawn_errors(gp, *data, n_draws, seed):
                     errors[draws, dates, sites] = some.T
                     bar.update(some.numel())
         return errors
@@ -108,10 +111,14 @@ class Posterior:
     @cached_property
     def _anomalies(self) -> Anomalies:
         points = self.covariates.points(self.given, self.surroundings)
-        return self.gps[0].baseline.anomalies(points, self.curves, self.excess)
+        anomalies = self.gps[0].baseline.anomalies(points, self.curves, self.excess)
+        self.curves = (
+            anomalies.curves
+        )  # only their gaps matter from here on, and this frees a table
+        return anomalies
 
     def _shares(self, wanted: NDArray[np.bool_]) -> Iterator[tuple[AnomalyGP, NDArray[np.bool_]]]:
         """Each GP with the cells that it serves. A one-off fit may lack that for unknown sites."""
-        has_history = (~self.curves.isnan()).sum(1, keepdim=True).cpu().numpy() >= MIN_HISTORY
+        has_history = count(~self.curves.isnan(), 1)[:, None].cpu().numpy() >= MIN_HISTORY
         for gp in self.gps:
             yield gp, wanted & (has_history == gp.by_likeness) if len(self.gps) > 1 else wanted

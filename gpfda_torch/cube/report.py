@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from gpfda_torch.cube.anomaly_gp import AnomalyGP
 from gpfda_torch.cube.baseline.anomalies import Anomalies, is_series
@@ -14,9 +15,11 @@ from gpfda_torch.cube.baseline.seasons import (
     unseen_places,
 )
 from gpfda_torch.cube.core.frame import Frame
+from gpfda_torch.cube.core.tables import count
 from gpfda_torch.support.reports import report_line
 
 _FEW = 3
+_MOST_SURVEYED = 50_000  # sites, for unseen seasons
 
 
 @torch.no_grad()
@@ -24,7 +27,7 @@ def describe(gp: AnomalyGP, anomalies: Anomalies, frame: Frame) -> str:
     """A few lines on `gp`, which was fitted to the `anomalies`."""
     kernel, components = gp.kernel, gp.baseline.components
     (n_sites, n_dates), unit = anomalies.curves.shape, "km" if frame.lonlat else "map units"
-    counts = anomalies.curves.isfinite().sum(0)
+    counts = count(observed := ~anomalies.curves.isnan(), 0)
     n_observed, n_busy = int(counts.sum()), int(counts.count_nonzero())
     n_harmonics = components.known.size(1) - 1
 
@@ -45,7 +48,7 @@ def describe(gp: AnomalyGP, anomalies: Anomalies, frame: Frame) -> str:
         hidden = "outages" if gp.network else "patches"
         check = f"RMSE {_short(gp.hold_out_rmse)} on hidden {hidden}"
         check += f"; std scaled by {gp.inflation:.2f}"
-    n_neighbours = min(gp.n_neighbours, int(anomalies.curves.isfinite().any(1).sum()))
+    n_neighbours = min(gp.n_neighbours, int(observed.any(1).sum()))
     approximate = f"fitted on random patches; gaps kriged from {n_neighbours} sites"
     if gp.solves_exactly:
         approximate = f"fitted on random patches; mean from all sites, std from {n_neighbours}"
@@ -59,7 +62,7 @@ def describe(gp: AnomalyGP, anomalies: Anomalies, frame: Frame) -> str:
         "approximate": approximate,
     }
     title, cautions = "CPACE with a space-time residual", []
-    if series := is_series(anomalies.curves.isfinite()):
+    if series := is_series(observed):
         title = "A single series: a level, " + "seasons, " * bool(n_harmonics) + "a drift and noise"
         rows = {name: rows[name] for name in ("data", "noise std")}
         rows["approximate"] = "the drift is conditioned on nearby dates"
@@ -67,24 +70,25 @@ def describe(gp: AnomalyGP, anomalies: Anomalies, frame: Frame) -> str:
         series and n_sites == 1
     ):
         cautions.append("too few sites or dates to learn how they differ; the std is a guess")
-    if unseen := _unseen(anomalies, components.periods):
+    if unseen := _unseen(anomalies, counts, components.periods):
         cautions.append(f"{unseen}; fills there are extrapolated, and their std is widened")
     if cautions:
         rows["caution"] = ". Also, ".join(cautions)
     return title + "".join(report_line(*row) for row in rows.items())
 
 
-def _unseen(anomalies: Anomalies, periods: tuple[float, ...]) -> str:
+def _unseen(anomalies: Anomalies, counts: Tensor, periods: tuple[float, ...]) -> str:
     """Which dates or places are far from all readings, if any are."""
     points, times, curves, _ = anomalies
-    counts = curves.isfinite().sum(0)
     season = "a season that was seldom or never observed"
     if n_dates := int((unseen_in_phase(times, counts[None], periods) > NOTABLE).sum()):
         return f"{n_dates:,} of {len(times):,} dates lie deep in {season}"
     if n_dates := int((unseen_in_time(times, counts, periods) > NOTABLE).sum()):
         return f"{n_dates:,} of {len(times):,} dates lie deep in a run with few or no readings"
-    if (local := unseen_places(points, times, curves, periods)) is not None:
-        return f"{int(local.any(1).sum()):,} of {len(points):,} sites have {season} around them"
+    step = 1 + len(points) // _MOST_SURVEYED
+    if (local := unseen_places(points, times, curves, periods, step=step)) is not None:
+        n_sites = f"{'about ' * (step > 1)}{step * int(local.any(1).sum()):,}"
+        return f"{n_sites} of {len(points):,} sites have {season} around them"
     return ""
 
 

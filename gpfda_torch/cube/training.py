@@ -34,7 +34,7 @@ class Training:
     progress: bool | None
 
     def __post_init__(self) -> None:
-        self._observed = self.values.isfinite().cpu().numpy()
+        self._observed = ~self.values.isnan().cpu().numpy()
         has_history = _has_history(self._observed) & (not self.network)
         self._by_likeness = bool(has_history.any())
         self._sites = has_history if self._by_likeness else ~has_history  # of the first GP

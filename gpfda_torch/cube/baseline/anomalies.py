@@ -18,6 +18,7 @@ from gpfda_torch.cube.baseline.seasons import (
 )
 from gpfda_torch.cube.baseline.series import fit_series
 from gpfda_torch.cube.baseline.trend import bridging_trend, smooth_trend
+from gpfda_torch.cube.core.tables import count
 
 _MAX_CURVES = 6000  # for EM; all of them then refine the mean
 _N_CLEAR_DATES = 32
@@ -108,12 +109,14 @@ def find_baseline(
     as cold any date on which clouds hid the warm sites.
     """
     observed = ~values.isnan()
-    centre = values.nanmean()
+    centre = values.nansum() / observed.count_nonzero()
     values = values - centre
-    spread = max(float(root_mean_square(values)) * bool(values.nan_to_num().any()), scale or 0)
+    spread = max(
+        float(root_mean_square(values)) * bool(((values > 0) | (values < 0)).any()), scale or 0
+    )
     values /= spread
     seen = np.flatnonzero(observed.any(1).cpu().numpy())
-    counts, periods = observed.sum(0), components.periods
+    counts, periods = count(observed, 0), components.periods
     in_phase = unseen_in_phase(times, counts[None], periods)[0]
     in_time = unseen_in_time(times, counts, periods)
     has_long_gaps = in_phase.maximum(in_time).max() > NOTABLE
@@ -121,7 +124,7 @@ def find_baseline(
     sample = values[rng.permutation(seen)[:_MAX_CURVES]]
     factors = fit_factors(sample, components.functions, components.functions[:, :0], iterations=12)
     residuals = factors.residuals(values)
-    estimates = factors.mean + residuals.nanmean(0).nan_to_num()
+    estimates = factors.mean + residuals.nansum(0) / counts.clamp(min=1)
     some = residuals[:: 1 + len(residuals) // _MAX_CLOUDED]
     errors = factors.noise / counts + _sampling_error(some)
     del residuals, some
@@ -142,7 +145,9 @@ def find_baseline(
         unseen = unseen.maximum(new_season_variance(times, counts, periods) - trend_variance)
 
     if scale is None:
-        scale = spread * max(float(values.sub_(trend).square_().nanmean().sqrt()), 1e-4)
+        scale = spread * max(
+            float((values.sub_(trend).square_().nansum() / counts.sum()).sqrt()), 1e-4
+        )
     ratio = spread / scale
     return Baseline(
         times=times,
@@ -170,7 +175,7 @@ def _unseen_share(observed: Tensor) -> Tensor:
     would then find no variance. So the share is one without such data, and decays quickly.
     """
     busy = observed.any(0)
-    contrasts = (observed.sum() - busy.sum()).double()
+    contrasts = (observed.count_nonzero() - busy.sum()).double()
     between_sites = (1 + contrasts / 3) ** -3 * (len(observed) > 1)
     return between_sites + ~busy * busy.sum().double() ** -3
 

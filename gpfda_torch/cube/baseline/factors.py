@@ -11,12 +11,14 @@ from gpfda_torch.cube.compiled.algebra import invert_columns
 from gpfda_torch.cube.compiled.jit import runs_compiled
 from gpfda_torch.cube.compiled.simd import scratch
 from gpfda_torch.cube.core.workers import workers
+from gpfda_torch.support.memory import batch_size
 
 _NOISE_FLOOR = 1e-8  # the curves are standardised
 # A date's noise is shrunk to the overall one as if by so many curves. They are many because
 # the curves are treated as independent, which neighbouring pixels are far from being.
 _NOISE_POOLING = 300
 _ROWS_AT_ONCE = 2048
+_ENTRIES_AT_ONCE = 2**19
 
 
 @dataclass
@@ -134,8 +136,12 @@ def fit_factors(curves: Tensor, shapes: Tensor, free: Tensor, iterations: int) -
 
 def root_mean_square(values: Tensor) -> Tensor:
     """Of the finite values, or one if all are zero. No square underflows, whatever their unit."""
-    largest = values.nan_to_num().abs_().max()
-    return torch.where(largest > 0, largest * (values / largest).square_().nanmean().sqrt(), 1)
+    parts = values.flatten().split(batch_size(_ENTRIES_AT_ONCE, values.device))
+    largest = torch.stack([part.nan_to_num().abs_().max() for part in parts]).max()
+    squares = sum((part / largest).square_().nansum() for part in parts)
+    return torch.where(
+        largest > 0, largest * (squares / (~values.isnan()).count_nonzero()).sqrt(), 1
+    )
 
 
 def _by_rows(find: Callable[[Tensor, Tensor], None], curves: Tensor) -> Tensor:

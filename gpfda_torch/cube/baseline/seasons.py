@@ -53,10 +53,12 @@ def unseen_places(
     curves: Tensor,
     periods: Sequence[float],
     added: Tensor | None = None,
+    step: int = 1,
 ) -> Tensor | None:
     """That share, (N, T), around each site of the `curves`, or None if it is nowhere notable.
 
-    `added`, (T,), is NaN on the data's own dates, if there are others.
+    `added`, (T,), is NaN on the data's own dates, if there are others. With a `step`, only one
+    in so many of the sites is looked at.
     """
     observed = ~curves.isnan().contiguous()
     sources = np.flatnonzero(observed.any(1).cpu().numpy())
@@ -64,7 +66,7 @@ def unseen_places(
         return None
     own = times.new_ones(len(times), dtype=torch.bool) if added is None else added.isnan()
     sites = np.flatnonzero(_may_lack_a_season(times[own], observed[:, own], periods).cpu().numpy())
-    if not len(sites):
+    if not len(sites := sites[::step]):
         return None
     ranks, tree = np.arange(min(_REGION, len(sources))) + 1, quick_tree(points[sources])
 
@@ -97,7 +99,8 @@ def _may_lack_a_season(times: Tensor, observed: Tensor, periods: Sequence[float]
             ).sum()
         )
         members = torch.nn.functional.one_hot(bins, size).float()
-        rates = observed.float() @ (members / members.sum(0).clamp(min=1))
+        members /= members.sum(0).clamp(min=1)
+        rates = torch.cat([rows.float() @ members for rows in observed.split(8192)])
         seldom = run = rates <= rates.mean(1, keepdim=True) / 2
         for shift in range(1, 2 * depth + 1):
             run = run & seldom.roll(shift, 1)

@@ -151,6 +151,10 @@ def _krige(
             for t in range(0, p.curves.shape[1] + GRANULE - 1, GRANULE):
                 prefetch(p.weights[row], date_row[following], t)
             prefetch(p.histories[row], date_row[following], 0)
+            prefetch(p.curves[row], p.dates[date_row[following]], 0)
+        for site in sites[following]:
+            prefetch(p.points, site, 0)
+            prefetch(p.covariate, site, date[following])
         done[number] = eliminate(work.joint, targets, width, width, least)
         _read_off(p, work, now, p.offset_variance[date[k]], targets, results[k])
         _roughness(p, work, rows[k], now, n_sites, values, targets, results[k])

@@ -8,4 +8,11 @@ from torch import Tensor
 
 def as_curves(table: NDArray, device: str | torch.device | None) -> Tensor:
     """From (T, N) to a contiguous (N, T) in float64."""
-    return torch.tensor(np.ascontiguousarray(table.T), dtype=torch.float64, device=device)
+    return torch.as_tensor(np.array(table.T, np.float64, order="C"), device=device)
+
+
+def count(cells: Tensor, dim: int) -> Tensor:
+    """`cells.sum(dim)` of a mask, which on a CPU torch would first copy whole as integers."""
+    return (
+        torch.from_numpy(cells.numpy().sum(dim)) if cells.device.type == "cpu" else cells.sum(dim)
+    )

@@ -48,7 +48,7 @@ class GapBlocks(NamedTuple):
     """B blocks, as sites padded with -1."""
 
     date: Indices  # (B,)
-    sites: Indices  # (B, C): those observed on the date, those from other dates, then the targets
+    sites: NDArray  # (B, C): those observed on the date, those from other dates, then the targets
     sizes: Sizes
 
     @property
@@ -120,7 +120,7 @@ def in_tiles(
     parts = [np.split(np.arange(len(own)), np.searchsorted(own, ends)) for own in places]
     for rows in zip(*parts, strict=True):
         tile = [
-            GapBlocks(blocks.date[own], blocks.sites[own], blocks.sizes)
+            GapBlocks(blocks.date[own], blocks.sites[own].astype(np.intp), blocks.sizes)
             for blocks, own in zip(kinds, rows, strict=True)
             if len(own)
         ]
@@ -158,15 +158,19 @@ class BlockFinder:
         """Any blocks of some dates, in an order in which nearby ones follow each other."""
         if not len(dates := dates[self._wanted[dates].any(axis=1)]):
             return None
-        date, targets, same_date = map(np.concatenate, zip(*each(self._on, dates), strict=True))
-        sites = np.hstack([same_date, targets])
+        found = list(each(self._on, dates))
+        date, sites = dates.repeat([len(own) for own in found]), np.vstack(found)
+        del found
         if self.sizes.other_dates:
-            parts = np.array_split(sites, -(-targets.size // _TARGETS_AT_ONCE))
-            sites = np.hstack([same_date, np.vstack(list(each(self._others, parts))), targets])
-        order = np.argsort(self._search.position[targets[:, 0]], kind="stable")
+            parts = np.array_split(sites, -(-len(sites) * self.sizes.targets // _TARGETS_AT_ONCE))
+            same_date, targets = np.hsplit(sites, [self.sizes.same_date])
+            others = np.vstack(list(each(self._others, parts)))
+            sites = np.hstack([same_date, others, targets], dtype=np.int32)
+        order = np.argsort(self._search.position[sites[:, -self.sizes.targets]], kind="stable")
         return GapBlocks(date[order], sites[order], self.sizes)
 
-    def _on(self, date: int) -> tuple[Indices, Indices, Indices]:
+    def _on(self, date: int) -> NDArray[np.int32]:
+        """The sites observed on the date and the targets, narrow since a cube has very many."""
         search, clear = self._search, np.flatnonzero(self._observed[date])
         sizes = self.sizes
         targets = search.blocks(np.flatnonzero(self._wanted[date]), sizes.targets - sizes.guests)
@@ -178,8 +182,8 @@ class BlockFinder:
         if sizes.guests:
             guests = choose_guests(search, self._adjacent, targets, sizes.guests)
             targets = np.hstack([targets, guests])
-        return np.full(len(targets), date), targets, same_date
+        return np.hstack([same_date, targets], dtype=np.int32)
 
-    def _others(self, sites: Indices) -> Indices:
-        same_date, targets = np.hsplit(sites, [self.sizes.same_date])
+    def _others(self, sites: NDArray) -> Indices:
+        same_date, targets = np.hsplit(sites.astype(np.intp), [self.sizes.same_date])
         return self._search.nearest(targets, self._seen, self.sizes.other_dates, same_date)

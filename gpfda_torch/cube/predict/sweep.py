@@ -1,5 +1,6 @@
 """Working through all the gaps of a cube, a block at a time and in bounded memory."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -43,7 +44,7 @@ _BLOCKS_PER_TILE = 2048
 _ENTRIES_AT_ONCE = 2**19  # of the neighbours' correlations; more would leave the cache
 _FEWEST_AT_ONCE = 3  # blocks, however large
 _WEIGHTS_AT_ONCE = 2**18
-_COMPILED_BATCH = 2  # times as many, since the compiled kernel has no temporaries
+_COMPILED_BATCH = 3  # times as many, since the compiled kernels have no temporaries
 _MANY_GAPS = 4000  # from which float32 and threads are tried
 
 
@@ -85,6 +86,7 @@ class Sweep:
         self._columns = self.curves.view(*self.curves.shape[:2], -1)
         self._site_variances = self.terms.site_variances(self.points)
         self._in_space = self.terms.in_space
+        self._weights = self.curves.new_empty(0, dtype=torch.float32)
         self._roots = None  # of the default kernel's ranges, if the compiled kernels are to run
         if isinstance(self.terms, CubeKernel) and runs_compiled(self.curves):
             self._roots = self.terms.roots.detach()
@@ -197,7 +199,7 @@ class Sweep:
         dates = self._tensor(np.searchsorted(window, predicted))
         signal = None if self.signal is None else self.signal.in_time(self.times[window])
         shape = len(curves), len(dates)
-        weights = curves.new_empty(*shape, len(window), dtype=torch.float32)
+        weights = self._room_for_weights(math.prod(shape) * len(window)).view(*shape, -1)
         histories = curves.new_zeros(*shape, curves.size(2) + 1)
         data = dates, curves, excess, weights, histories
         tile = Tile(large, used.cumsum() - 1, predicted, in_time, signal, *data)
@@ -207,6 +209,13 @@ class Sweep:
             weights.zero_()
         return tile
 
+    def _room_for_weights(self, size: int) -> Tensor:
+        """Each tile takes the memory of the last, since fresh pages cost as much as the weights."""
+        if len(self._weights) < size:
+            self._weights = self._weights.new_empty(0)  # frees it first
+            self._weights = self._weights.new_empty(size + size // 8)
+        return self._weights[:size]
+
     def _predict_blocks(self, tile: Tile, blocks: GapBlocks, each: Map) -> Tensor:
         sizes, entries = blocks.sizes, batch_size(_ENTRIES_AT_ONCE, self.curves.device)
         at_once = max(entries // (sizes.neighbours * blocks.sites.shape[1]), _FEWEST_AT_ONCE)
@@ -214,6 +223,7 @@ class Sweep:
         predict: Callable[..., Tensor] = partial(self._predict_batch, tile, sizes)
         if self._roots is not None:
             fixed = self.points, self.covariate, self._roots, self.noise, self.offset_variance
+            at_once *= _COMPILED_BATCH
             predict = partial(krige_blocks, tile, sizes.same_date, sizes.targets, *fixed)
         batches = (self._tensor(x).split(at_once) for x in (blocks.date, blocks.sites, *in_tile))
         return torch.cat(list(each(predict, *batches))).to(self.curves)

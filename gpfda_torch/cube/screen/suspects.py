@@ -112,7 +112,10 @@ def suspect(
         values.masked_fill_(marked, torch.nan)
     found = found._replace(screen=Screen((), quality), wild=is_wild, marked=marked)
     # Among readings that are nearly all equal, as in a dry season, any other one stands out.
-    if hints.trust or (values.abs() > 0).sum() <= _VARIED * observed.sum():
+    if (
+        hints.trust
+        or ((values > 0) | (values < 0)).count_nonzero() <= _VARIED * observed.count_nonzero()
+    ):
         return found
 
     # A reading that is known to be poor needs no other explanation.

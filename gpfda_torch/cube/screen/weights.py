@@ -54,7 +54,11 @@ def weigh(
         excess = torch.zeros_like(curves) if excess is None else excess
         _censor(values, excess, bound_side(values, hints), suspects.edges, krige)
     summary, warning = count_doubted(
-        screen, int((~curves.isnan()).sum()), int(suspects.wild.sum()), n_found, int(doubted.sum())
+        screen,
+        int((~curves.isnan()).count_nonzero()),
+        int(suspects.wild.count_nonzero()),
+        n_found,
+        int(doubted.count_nonzero()),
     )
     if is_unanchored:
         warning = f"{warning} {NONE_OF_THE_BEST}".strip()

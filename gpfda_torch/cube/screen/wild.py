@@ -22,6 +22,8 @@ def far_from_all(surroundings: Surroundings, curves: Tensor) -> Tensor:
     """The readings, (N, T), that are wild among all the values of `curves`, of median zero."""
     candidates = _beyond_tails(curves, ~curves.isnan())
     # A site that is far out on nearly all of its dates, as a gas flare is, has a level of its own.
+    if not candidates.any():
+        return candidates
     counts = candidates.sum(1, keepdim=True)
     candidates &= (counts < 3) | (counts < _PERSISTENT * (~curves.isnan()).sum(1, keepdim=True))
     return _unsupported(surroundings, candidates, curves, curves)
@@ -39,7 +41,10 @@ def far_from_neighbours(surroundings: Surroundings, curves: Tensor, residuals: R
 
 
 def _beyond_tails(departures: Tensor, observed: Tensor) -> Tensor:
-    count, sample = int(observed.sum()), departures.flatten()[some_cells(observed)].double()
+    count, sample = (
+        int(observed.count_nonzero()),
+        departures.flatten()[some_cells(observed)].double(),
+    )
     sides = [own[own > 0] for own in (-sample, sample)]
     if count < _FEWEST or max(map(len, sides)) < _FEWEST / 2:
         return torch.zeros_like(observed)

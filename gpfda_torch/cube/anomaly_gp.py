@@ -212,7 +212,8 @@ class AnomalyGP:
         points, times, curves, excess = anomalies
         covariate = curves.new_zeros(()).expand_as(curves)
         if self.by_likeness:
-            covariate = self.baseline.factors.leading_score_without_each_date(curves)
+            dtype = torch.float32 if runs_compiled(curves) else None
+            covariate = self.baseline.factors.leading_score_without_each_date(curves, dtype)
             covariate *= self.score_scale
         return Sweep(
             terms=self.kernel,

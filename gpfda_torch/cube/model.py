@@ -305,7 +305,12 @@ class CubeModel:
 
         # A reading is not vouched for by other bands, which the same cloud would have spoiled.
         plain = self.without_cokriging()
-        return weigh(as_curves(values, self.device), hints, suspects, krige if self.gps_ else None)
+        curves = as_curves(values, self.device)
+        screen, screened = weigh(curves, hints, suspects, krige if self.gps_ else None)
+        changed = len(suspects.cells) or suspects.marked.any() or suspects.wild.any()
+        if not changed and suspects.edges is None:  # the copy need not be kept
+            screened = screened._replace(values=values)
+        return screen, screened
 
     @torch.no_grad()
     def on_dates(

@@ -67,7 +67,9 @@ class FactorModel:
         """Each curve's score, (n,), on the direction in which the curves differ most."""
         return self.scores(curves)[0] @ self._leading_direction()
 
-    def leading_score_without_each_date(self, curves: Tensor) -> Tensor:
+    def leading_score_without_each_date(
+        self, curves: Tensor, dtype: torch.dtype | None = None
+    ) -> Tensor:
         """The same, (n, T), had each date in turn not been observed."""
         direction = self._leading_direction()
 
@@ -79,7 +81,7 @@ class FactorModel:
             change = (residuals / (self.noise - explained)).nan_to_num_()
             out.copy_((scores @ direction)[:, None] - influence * change)
 
-        return _by_rows(find, curves)
+        return _by_rows(find, curves, dtype)
 
     def truncated(self, size: int) -> "FactorModel":
         """The first `size` components, with the variance of the others added to the noise."""
@@ -144,9 +146,11 @@ def root_mean_square(values: Tensor) -> Tensor:
     )
 
 
-def _by_rows(find: Callable[[Tensor, Tensor], None], curves: Tensor) -> Tensor:
+def _by_rows(
+    find: Callable[[Tensor, Tensor], None], curves: Tensor, dtype: torch.dtype | None = None
+) -> Tensor:
     """A table like the `curves`, of which `find` writes a chunk of rows at a time."""
-    result = torch.empty_like(curves)
+    result = torch.empty_like(curves, dtype=dtype)
     with workers(curves.device, len(curves) > _ROWS_AT_ONCE) as each:
         list(each(find, curves.split(_ROWS_AT_ONCE), result.split(_ROWS_AT_ONCE)))
     return result

@@ -83,7 +83,8 @@ def unseen_places(
     with workers(curves.device, len(parts) > 1) as each:
         for rows, some in each(around, parts):
             if len(rows):
-                share = torch.zeros_like(curves, dtype=torch.float32) if share is None else share
+                if share is None:  # NumPy's zeros take no memory until they are written
+                    share = torch.as_tensor(np.zeros(curves.shape, "f4"), device=curves.device)
                 share[rows] = some
     return share
 

@@ -79,7 +79,7 @@ def krige_blocks(
     in_time = as_array(tile.in_time)
     problem = _Problem(
         as_array(points),
-        as_array(covariate),
+        as_array(covariate).astype(np.float32, copy=False),
         as_array(roots),
         float(noise),
         as_array(offset_variance),
@@ -95,7 +95,7 @@ def krige_blocks(
     )
     date, sites, date_row, rows = map(as_array, batch)
     (n_blocks, n_sites), (_, width, n_columns) = sites.shape, problem.curves.shape
-    results = np.empty((n_blocks, n_targets, n_columns + 2), problem.curves.dtype)
+    results = np.empty((n_blocks, n_targets, n_columns + 2), np.float32)
     size = (rows.shape[1] + GRANULE) * (width > 1) + n_values + GRANULE
 
     def attempt(dtype: type, least: float, blocks: NDArray) -> NDArray[np.bool_]:

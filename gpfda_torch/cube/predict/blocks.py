@@ -1,5 +1,6 @@
 """Splitting the gaps of a cube into blocks, and choosing the sites on which each is conditioned."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -117,12 +118,12 @@ def in_tiles(
     ).cumsum()
     count = int(np.ceil(work[-1] / size))
     ends = np.searchsorted(work, np.arange(1, count) * work[-1] / count)
-    parts = [np.split(np.arange(len(own)), np.searchsorted(own, ends)) for own in places]
+    parts = [itertools.pairwise([0, *np.searchsorted(own, ends), len(own)]) for own in places]
     for rows in zip(*parts, strict=True):
         tile = [
-            GapBlocks(blocks.date[own], blocks.sites[own].astype(np.intp), blocks.sizes)
-            for blocks, own in zip(kinds, rows, strict=True)
-            if len(own)
+            GapBlocks(blocks.date[first:last], blocks.sites[first:last], blocks.sizes)
+            for blocks, (first, last) in zip(kinds, rows, strict=True)
+            if first < last
         ]
         if tile:
             yield tile
@@ -158,9 +159,11 @@ class BlockFinder:
         """Any blocks of some dates, in an order in which nearby ones follow each other."""
         if not len(dates := dates[self._wanted[dates].any(axis=1)]):
             return None
-        found = list(each(self._on, dates))
-        date, sites = dates.repeat([len(own) for own in found]), np.vstack(found)
-        del found
+        sizes = self.sizes
+        counts = -(-np.count_nonzero(self._wanted[dates], axis=1) // (sizes.targets - sizes.guests))
+        date = dates.repeat(counts)
+        sites = np.empty((len(date), sizes.same_date + sizes.targets), np.int32)  # there are many
+        list(each(self._on, dates, np.split(sites, counts.cumsum()[:-1])))
         if self.sizes.other_dates:
             parts = np.array_split(sites, -(-len(sites) * self.sizes.targets // _TARGETS_AT_ONCE))
             same_date, targets = np.hsplit(sites, [self.sizes.same_date])
@@ -169,8 +172,8 @@ class BlockFinder:
         order = np.argsort(self._search.position[sites[:, -self.sizes.targets]], kind="stable")
         return GapBlocks(date[order], sites[order], self.sizes)
 
-    def _on(self, date: int) -> NDArray[np.int32]:
-        """The sites observed on the date and the targets, narrow since a cube has very many."""
+    def _on(self, date: int, out: NDArray) -> None:
+        """Write the sites that are observed on the date, and then the targets."""
         search, clear = self._search, np.flatnonzero(self._observed[date])
         sizes = self.sizes
         targets = search.blocks(np.flatnonzero(self._wanted[date]), sizes.targets - sizes.guests)
@@ -182,7 +185,7 @@ class BlockFinder:
         if sizes.guests:
             guests = choose_guests(search, self._adjacent, targets, sizes.guests)
             targets = np.hstack([targets, guests])
-        return np.hstack([same_date, targets], dtype=np.int32)
+        out[:, : sizes.same_date], out[:, sizes.same_date :] = same_date, targets
 
     def _others(self, sites: NDArray) -> Indices:
         same_date, targets = np.hsplit(sites.astype(np.intp), [self.sizes.same_date])

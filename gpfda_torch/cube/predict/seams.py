@@ -17,6 +17,7 @@ from gpfda_torch.cube.compiled.seams import blend
 from gpfda_torch.cube.core.indexing import rows_of
 from gpfda_torch.cube.core.workers import Map
 from gpfda_torch.cube.predict.blocks import GapBlocks
+from gpfda_torch.support.neighbours import Indices
 
 _REACH = 0.8  # of a block's root mean square radius: where a lone guest has half of its effect
 _BLOCKS_AT_ONCE = 256
@@ -33,8 +34,10 @@ def without_seams(
     yield from (part for part in found if not part[0].sizes.guests)
     if not (found := [part for part in found if part[0].sizes.guests]):
         return
-    for (blocks, results), at_owners in zip(found, _at_owners(found, len(points)), strict=True):
-        targets = torch.as_tensor(blocks.targets, device=points.device)
+    for (blocks, results), at_owners in zip(
+        found, _at_owners(found, len(points), each), strict=True
+    ):
+        targets = torch.as_tensor(blocks.targets.astype(np.intp), device=points.device)
         parts = (x.split(_BLOCKS_AT_ONCE) for x in (targets, results, at_owners))
         yield (
             blocks,
@@ -42,19 +45,27 @@ def without_seams(
         )
 
 
-def _at_owners(found: Sequence[tuple[GapBlocks, Tensor]], n_sites: int) -> list[Tensor]:
+def _at_owners(found: Sequence[tuple[GapBlocks, Tensor]], n_sites: int, each: Map) -> list[Tensor]:
     """For each part, what the owners predict at its guests, (B, g, R + 2), or zero for padding."""
     n_guests, device = found[0][0].sizes.guests, found[0][1].device
-    cells = [np.where(b.targets < 0, -1, b.date[:, None] * n_sites + b.targets) for b, _ in found]
-    asked, where = np.unique(np.vstack([c[:, -n_guests:] for c in cells]), return_inverse=True)
-    table = found[0][1].new_zeros(len(asked), found[0][1].size(2))
-    for own, (_, results) in zip(cells, found, strict=True):
-        own = own[:, :-n_guests]
+
+    def cells(blocks: GapBlocks, slots: slice) -> Indices:
+        sites = blocks.targets[:, slots]
+        return np.where(sites < 0, -1, blocks.date[:, None] * n_sites + sites)
+
+    def owned(blocks: GapBlocks, results: Tensor) -> tuple[Indices, Tensor]:
+        own = cells(blocks, slice(-n_guests))
         place = np.searchsorted(asked, own).clip(max=len(asked) - 1)
         block, slot = hits = np.nonzero((asked[place] == own) & (own >= 0))
-        table[place[hits]] = results[block, slot]
+        return place[hits], results[block, slot]
+
+    guests = np.vstack([cells(blocks, slice(-n_guests, None)) for blocks, _ in found])
+    asked, where = np.unique(guests, return_inverse=True)
+    table = found[0][1].new_zeros(len(asked), found[0][1].size(2))
+    for places, results in each(owned, *zip(*found, strict=True)):
+        table[places] = results
     rows = torch.as_tensor(where.reshape(-1, n_guests), device=device)
-    return [rows_of(table, own) for own in rows.split([len(c) for c in cells])]
+    return [rows_of(table, own) for own in rows.split([len(results) for _, results in found])]
 
 
 def _blended(points: Tensor, targets: Tensor, results: Tensor, at_owners: Tensor) -> Tensor:

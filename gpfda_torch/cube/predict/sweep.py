@@ -40,7 +40,7 @@ from gpfda_torch.support.neighbours import Indices, NeighbourSearch
 _OBSERVATIONS_PER_HISTORY = 24
 _WINDOW_LIMITS = 32, 128
 _LIKENESSES_AT_ONCE = 2**15  # between groups of dates and all the dates
-_BLOCKS_PER_TILE = 2048
+_BLOCKS_PER_TILE = 1536
 _ENTRIES_AT_ONCE = 2**19  # of the neighbours' correlations; more would leave the cache
 _FEWEST_AT_ONCE = 3  # blocks, however large
 _WEIGHTS_AT_ONCE = 2**18
@@ -171,9 +171,10 @@ class Sweep:
             found += [(blocks, self._predict_blocks(tile, blocks, each)) for blocks in kinds]
         points, compiled = self._tensor(self.search.points), self._roots is not None
         for blocks, results in without_seams(found, points, each, compiled):
-            own = blocks.targets[:, : results.size(1)]
+            own = blocks.targets[:, : results.size(1)].astype(np.intp)
             real = own >= 0
             results = rows_of(results.flatten(0, 1), self._tensor(np.flatnonzero(real)))
+            results = results.to(self.curves)
             mean = results[:, :-2].reshape(-1, *self.curves.shape[2:])
             sites, dates = map(self._tensor, (own[real], blocks.date.repeat(real.sum(axis=1))))
             yield Predicted(sites, dates, mean, results[:, -2]), results[:, -1].exp()
@@ -225,8 +226,10 @@ class Sweep:
             fixed = self.points, self.covariate, self._roots, self.noise, self.offset_variance
             at_once *= _COMPILED_BATCH
             predict = partial(krige_blocks, tile, sizes.same_date, sizes.targets, *fixed)
-        batches = (self._tensor(x).split(at_once) for x in (blocks.date, blocks.sites, *in_tile))
-        return torch.cat(list(each(predict, *batches))).to(self.curves)
+        columns = blocks.date, blocks.sites.astype(np.intp), *in_tile
+        results = torch.cat(list(each(predict, *(self._tensor(x).split(at_once) for x in columns))))
+        # Those of all the blocks are kept until their seams are removed.
+        return results.to(self.curves) if self._roots is None else results
 
     def _predict_batch(
         self, tile: Tile, sizes: Sizes, date: Tensor, sites: Tensor, date_row: Tensor, rows: Tensor

@@ -110,7 +110,7 @@ def _fill_in_memory(
         _warn_of(level, filled.warning)
         if reusable and filled.summary.strip() not in model.summary():
             notes += _note_of_data(level, " ".join(filled.summary.split()))
-    return arrays, notes + report_line("computed by", "; ".join(dict.fromkeys(engines)))
+    return arrays, report_line("computed by", "; ".join(dict.fromkeys(engines))) + notes
 
 
 def _fill_in_tiles(

@@ -4,7 +4,8 @@
     .venv/bin/python scripts/benchmarks/fill_speed.py [--rows large threads ...] [--repeats 1]
 
 Each run is alone in a fresh process, with two threads, after a small fill that loads whatever is
-loaded on first use. The two sides of a row take turns, and the fastest run of each counts. The
+loaded on first use. The row `first` compares with a fill that has to compile. The two sides
+take turns, and the fastest run of each counts. The
 release is taken from this checkout's git history. Peak memory includes the data.
 """
 
@@ -41,6 +42,7 @@ ROWS = {
     "ozone": Row("Ozone stations", ("ozone_midwest",), "release 0.1.0"),
     "tmax": Row("Temperature stations", ("tmax_noaa_us",), "release 0.1.0"),
     "long": Row("3,000 dates of 12 x 12 pixels", ("long",), "release 0.1.0"),
+    "first": Row("Colorado", THREE[1:2], "an empty cache"),
 }
 
 
@@ -65,6 +67,8 @@ def measure(name: str, method: str, release: str) -> np.ndarray:
     """Seconds, peak gigabytes and RMSE."""
     if method == "release 0.1.0":
         sys.path.insert(0, release)
+    if method == "an empty cache":
+        os.environ["NUMBA_CACHE_DIR"] = tempfile.mkdtemp(dir=release)
     import gpfda_torch as gf
 
     assert gf.__file__.startswith(release) == (method == "release 0.1.0")
@@ -77,7 +81,8 @@ def measure(name: str, method: str, release: str) -> np.ndarray:
             mean = run(observed, mask)[0]
         mean = mean.reindex_like(observed).fillna(observed.mean())
     else:
-        gf.fill(cloudy_cube(24)[0], progress=False)
+        if method != "an empty cache":
+            gf.fill(cloudy_cube(24)[0], progress=False)
         with cost() as spent:
             mean = gf.fill(observed, mask, progress=False)[observed.name]
     rmse = np.sqrt(np.nanmean((mean.transpose(*observed.dims).values - truth) ** 2))

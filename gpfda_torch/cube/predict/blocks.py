@@ -159,11 +159,9 @@ class BlockFinder:
         """Any blocks of some dates, in an order in which nearby ones follow each other."""
         if not len(dates := dates[self._wanted[dates].any(axis=1)]):
             return None
-        sizes = self.sizes
-        counts = -(-np.count_nonzero(self._wanted[dates], axis=1) // (sizes.targets - sizes.guests))
-        date = dates.repeat(counts)
-        sites = np.empty((len(date), sizes.same_date + sizes.targets), np.int32)  # there are many
-        list(each(self._on, dates, np.split(sites, counts.cumsum()[:-1])))
+        found = list(each(self._on, dates))
+        date, sites = dates.repeat([len(own) for own in found]), np.vstack(found)
+        del found
         if self.sizes.other_dates:
             parts = np.array_split(sites, -(-len(sites) * self.sizes.targets // _TARGETS_AT_ONCE))
             same_date, targets = np.hsplit(sites, [self.sizes.same_date])
@@ -172,8 +170,8 @@ class BlockFinder:
         order = np.argsort(self._search.position[sites[:, -self.sizes.targets]], kind="stable")
         return GapBlocks(date[order], sites[order], self.sizes)
 
-    def _on(self, date: int, out: NDArray) -> None:
-        """Write the sites that are observed on the date, and then the targets."""
+    def _on(self, date: int) -> NDArray[np.int32]:
+        """The sites observed on the date and the targets, narrow since a cube has very many."""
         search, clear = self._search, np.flatnonzero(self._observed[date])
         sizes = self.sizes
         targets = search.blocks(np.flatnonzero(self._wanted[date]), sizes.targets - sizes.guests)
@@ -185,7 +183,7 @@ class BlockFinder:
         if sizes.guests:
             guests = choose_guests(search, self._adjacent, targets, sizes.guests)
             targets = np.hstack([targets, guests])
-        out[:, : sizes.same_date], out[:, sizes.same_date :] = same_date, targets
+        return np.hstack([same_date, targets], dtype=np.int32)
 
     def _others(self, sites: NDArray) -> Indices:
         same_date, targets = np.hsplit(sites.astype(np.intp), [self.sizes.same_date])
